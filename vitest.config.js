@@ -1,0 +1,38 @@
+import { defineConfig } from "vitest/config";
+
+/** Suites that need more than Node, or more than a minute. Each is a folder of test/ and has an npm script. */
+const slow = ["package", "browser", "interop", "faults", "docs"];
+
+const shared = {
+  globalSetup: ["test/support/server-binary.js"],
+  // Tests run the built package as Node loads it, so that they share its classes with the processes they start.
+  server: { deps: { external: [/\/dist\//, /\/fixtures\//] } },
+  expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 20 } },
+};
+
+export default defineConfig({
+  test: {
+    maxWorkers: 3,
+    projects: [
+      {
+        test: {
+          ...shared,
+          name: "unit",
+          include: ["test/**/*.test.js"],
+          exclude: [...slow.map((name) => `test/${name}/**`), "**/node_modules/**"],
+          testTimeout: 60_000,
+          hookTimeout: 60_000,
+        },
+      },
+      ...slow.map((name) => ({
+        test: {
+          ...shared,
+          name,
+          include: [`test/${name}/**/*.test.js`],
+          testTimeout: 900_000,
+          hookTimeout: 900_000,
+        },
+      })),
+    ],
+  },
+});
