@@ -1,0 +1,109 @@
+import { spawn } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { mkdtemp, rm, writeFile } from "node:fs/promises";
+import type { Socket } from "node:net";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { createInterface } from "node:readline";
+import { fileURLToPath } from "node:url";
+import { findBinary } from "./binary.js";
+import type { Report } from "./warden.js";
+
+/** How to start a private nats-server. */
+export interface ServerOptions {
+  /** A port on 127.0.0.1. By default the server takes a free one. */
+  port?: number;
+  /** A folder for JetStream's data, which is kept. By default a temporary one, removed when the server ends. */
+  storeDir?: string;
+  /** The token that clients must give, or `false` for none. By default a random one. */
+  token?: string | false;
+  /** More text for nats-server's configuration file. */
+  config?: string;
+  /** The path of the nats-server to run, in place of the usual search. */
+  binary?: string;
+}
+
+/** A running nats-server with JetStream. It ends with this process, and does not keep this process alive. */
+export interface NatsServer extends AsyncDisposable {
+  /** `nats://127.0.0.1:port`, with no secret in it. */
+  readonly url: string;
+  readonly port: number;
+  readonly token: string | undefined;
+  /** The process id of nats-server itself. */
+  readonly pid: number;
+  /** Resolves once the server has ended and its temporary files are gone. It can be repeated. */
+  stop(): Promise<void>;
+}
+
+/** Starts a nats-server on loopback, and resolves once it takes connections. */
+export async function startServer(options: ServerOptions = {}): Promise<NatsServer> {
+  const { port = 0, config = "" } = options;
+  const token = options.token === false ? undefined : (options.token ?? randomBytes(24).toString("hex"));
+  if (!Number.isInteger(port) || port < 0 || port > 65_535) {
+    throw new RangeError(`The server's port must be a whole number up to 65535, not ${port}.`);
+  }
+  if (token !== undefined && !/^[ -~]+$/.test(token)) {
+    throw new TypeError("The server's token must be printable ASCII and not empty. Pass false for no token.");
+  }
+  const binary = options.binary ?? (await findBinary());
+
+  // Only this user can read the folder, whereas anyone can read a command line.
+  const scratch = await mkdtemp(join(tmpdir(), "lyceum-nats-"));
+  const file = join(scratch, "server.conf");
+  const authorization = token === undefined ? "" : `authorization { token: ${JSON.stringify(token)} }`;
+  await writeFile(file, `${config}\n${authorization}\n`, { mode: 0o600 });
+  const store = resolve(options.storeDir ?? join(scratch, "store"));
+  const args = ["-c", file, "-a", "127.0.0.1", "-p", String(port || -1), "-js", "-sd", store];
+
+  const server = await supervise(scratch, binary, args);
+  return { ...server, url: `nats://127.0.0.1:${server.port}`, token, [Symbol.asyncDispose]: server.stop };
+}
+
+async function supervise(scratch: string, binary: string, args: string[]) {
+  const program = fileURLToPath(new URL("warden.js", import.meta.url));
+  // Detached, so that a terminal's Ctrl-C reaches only the parent, which needs the server to stop its agents.
+  const warden = spawn(process.execPath, [program, scratch, binary, ...args], {
+    detached: true,
+    windowsHide: true,
+    stdio: ["pipe", "pipe", "ignore"],
+    env: { ...process.env, NODE_OPTIONS: "", ELECTRON_RUN_AS_NODE: "1" },
+  });
+  const handles = [warden, warden.stdin as Socket, warden.stdout as Socket];
+  let running: number | undefined;
+  let failure = "its supervising process ended";
+  warden.on("error", (error) => {
+    failure = error.message;
+  });
+  warden.stdin.on("error", () => {});
+
+  const ended = new Promise((done) => warden.on("close", done)).then(async () => {
+    // A warden that was killed has left its work undone.
+    if (running !== undefined) kill(running);
+    await rm(scratch, { recursive: true, force: true, maxRetries: 5 }).catch(() => {});
+  });
+  const listening = await new Promise<{ pid: number; port: number }>((done, fail) => {
+    createInterface({ input: warden.stdout }).on("line", (line) => {
+      const report: Report = JSON.parse(line);
+      running = "pid" in report ? report.pid : undefined;
+      if ("pid" in report) done(report);
+      else failure = report.ended;
+    });
+    ended.then(() => fail(new Error(`nats-server (${binary}) did not start: ${failure}`)));
+  });
+  for (const handle of handles) handle.unref();
+
+  function stop(): Promise<void> {
+    for (const handle of handles) if (!("destroyed" in handle && handle.destroyed)) handle.ref();
+    warden.stdin.destroy();
+    return ended;
+  }
+  return { ...listening, stop };
+}
+
+function kill(pid: number): void {
+  try {
+    process.kill(pid, "SIGKILL");
+  } catch {
+    // It has ended already.
+  }
+}
