@@ -1,0 +1,59 @@
+import { writeSync } from "node:fs";
+import { isMainThread } from "node:worker_threads";
+
+// Control characters, line separators and the marks that reorder text.
+const UNSAFE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+const SHORT: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
+
+// Taken before the console bridge can replace it. Unlike a bare write, it survives a closed pipe.
+const printError = console.error.bind(console);
+
+/** Text that a terminal shows as it is, on one line. */
+export function harmless(text: string): string {
+  return text.replace(UNSAFE, (mark) => SHORT[mark] ?? `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);
+}
+
+/** Attributes as ` key=value` pairs. The agent and the exception are left out, as they have places of their own. */
+export function fieldsText(attributes: Record<string, unknown>): string {
+  const hasStack = typeof attributes["exception.stacktrace"] === "string";
+  const withoutStack = (key: string, value: unknown) => (hasStack && key === "stack" ? undefined : value);
+  let text = "";
+  for (const [key, value] of Object.entries(attributes)) {
+    if (key === "lyceum.agent.id" || key === "lyceum.agent.type" || (hasStack && key.startsWith("exception.")))
+      continue;
+    const bare = typeof value === "string" && /^[^\s"=]+$/.test(value);
+    text += ` ${key}=${bare ? value : JSON.stringify(value, withoutStack)}`;
+  }
+  return harmless(text);
+}
+
+/** The record's stack trace, indented so that no line of it passes for a record. Empty if there is none. */
+export function stackText(attributes: Record<string, unknown>): string {
+  const stack = attributes["exception.stacktrace"];
+  if (typeof stack !== "string") return "";
+  return stack
+    .split("\n")
+    .map((line) => `\n    ${harmless(line)}`)
+    .join("");
+}
+
+/** Writes a line to stderr. A closed stderr is no reason to fail. */
+export function writeStderr(line: string): void {
+  try {
+    // A thread's stderr goes through the main thread, and what is under way is lost when the thread ends.
+    if (isMainThread) printError("%s", line);
+    else writeSync(2, `${line}\n`);
+  } catch {}
+}
+
+/** Writes a record that no log handler takes. */
+export function writeUnhandled(level: string, message: string, attributes: Record<string, unknown>): void {
+  const agent = attributes["lyceum.agent.id"];
+  const writer = agent === undefined ? "" : ` [${harmless(String(agent))}]`;
+  writeStderr(`lyceum ${level}${writer}: ${harmless(message)}${fieldsText(attributes)}${stackText(attributes)}`);
+}
+
+/** Reports trouble with telemetry itself. It goes to stderr, as the log's own route may be what is broken. */
+export function warnOfTelemetry(message: string): void {
+  writeUnhandled("warn", message, {});
+}

@@ -1,0 +1,136 @@
+import type { LoggerProvider } from "@opentelemetry/api-logs";
+
+/** How much a log record matters. */
+export type LogLevel = "debug" | "info" | "warn" | "error";
+
+/** OpenTelemetry's severity number of each level. */
+export const SEVERITY: Readonly<Record<LogLevel, number>> = { debug: 5, info: 9, warn: 13, error: 17 };
+
+/** Whether a value names a level. */
+export function isLogLevel(value: unknown): value is LogLevel {
+  return typeof value === "string" && Object.hasOwn(SEVERITY, value);
+}
+
+/** Which arguments and results are recorded, and what is hidden in them. */
+export interface CaptureOptions {
+  /** Record arguments. Default: true. */
+  arguments?: boolean;
+  /** Record results. Default: true. */
+  results?: boolean;
+  /** Only these actions, each as `Type/action` or `Type/*`. Default: all. */
+  only?: string[];
+  /** Never these actions, written the same way. */
+  except?: string[];
+  /** Keys whose values are hidden at any depth, beside the usual names of secrets. Part of a key is enough. */
+  redact?: string[];
+  /** The most characters kept of one value. Default: 1,024. */
+  maxLength?: number;
+}
+
+/** A kind of telemetry. */
+export type Signal = "traces" | "logs" | "metrics";
+
+/** A way to speak OTLP. */
+export type Protocol = "http/protobuf" | "http/json" | "grpc";
+
+/** One place that telemetry goes to. Paths are absolute. `level` stands in for the set-up's own. */
+export type Destination = { level?: LogLevel } & (
+  | { kind: "otlp"; signal: Signal; url: string; protocol: Protocol }
+  | { kind: "console" }
+  | { kind: "file"; path: string }
+  | { kind: "pool"; folder: string; run: string }
+  | { kind: "module"; name: string; url: string; export?: string; options?: unknown }
+);
+
+/** A telemetry configuration as plain JSON data. Headers and keys are never in it: they stay in the environment. */
+export interface PortableSetup {
+  version: 1;
+  serviceName?: string;
+  logLevel?: LogLevel;
+  capture?: CaptureOptions;
+  spanEvents?: boolean;
+  destinations: Destination[];
+}
+
+/** A set-up in force, until it is closed. */
+export interface AppliedSetup {
+  /** Settles once its modules have loaded. */
+  ready: Promise<void>;
+  close(): Promise<void>;
+}
+
+/** The set-up of an agent on a pool host. Its inline children share the object. */
+export interface AgentSetup {
+  setup: PortableSetup;
+}
+
+/** The running SDK, as instrumentation/ registers it. */
+export interface RunningSdk {
+  /** Gets every record of the library, also where the host's own provider holds the global. */
+  loggerProvider: LoggerProvider;
+  apply(setup: PortableSetup, agent?: AgentSetup): AppliedSetup;
+  flush(): Promise<void>;
+  shutdown(): Promise<void>;
+}
+
+interface Settings {
+  /** Everything that applies to the whole process, merged. */
+  setup: PortableSetup | undefined;
+  /** The severity from which the process records. */
+  severity: number;
+  agents: Map<string, AgentSetup>;
+  sdk: RunningSdk | undefined;
+}
+
+/** The level that LYCEUM_LOG_LEVEL names, if any. */
+export function levelFromEnvironment(): LogLevel | undefined {
+  const named = process.env.LYCEUM_LOG_LEVEL?.trim().toLowerCase();
+  const level = named === "warning" ? "warn" : named;
+  return isLogLevel(level) ? level : undefined;
+}
+
+const KEY = Symbol.for("lyceum.telemetry.settings.1");
+const holder = globalThis as { [KEY]?: Settings };
+holder[KEY] ??= {
+  setup: undefined,
+  severity: SEVERITY[levelFromEnvironment() ?? "info"],
+  agents: new Map(),
+  sdk: undefined,
+};
+
+/** What is in force. It is global, as `lyceum run` and the program may each load their own copy of the package. */
+export const settings: Settings = holder[KEY];
+
+/** Makes a set-up the one of the whole process. */
+export function setProcessSetup(setup: PortableSetup | undefined): void {
+  settings.setup = setup;
+  settings.severity = SEVERITY[setup?.logLevel ?? levelFromEnvironment() ?? "info"];
+}
+
+/** The set-up that an agent brought to this host, if it did. */
+export function agentSetup(agentId: string | undefined): AgentSetup | undefined {
+  return agentId === undefined || settings.agents.size === 0 ? undefined : settings.agents.get(agentId);
+}
+
+/** Equal for two destinations that are the same place. */
+export function destinationKey({ level: _level, ...place }: Destination): string {
+  if (place.kind === "otlp") return `otlp ${place.signal} ${place.url}`;
+  if (place.kind === "module") return `module ${JSON.stringify([place.url, place.export, place.options])}`;
+  if (place.kind === "pool") return `pool ${JSON.stringify([place.folder, place.run])}`;
+  return place.kind === "file" ? `file ${place.path}` : place.kind;
+}
+
+/** One set-up with the destinations of all. Where they differ otherwise, the later one holds. */
+export function mergeSetups(setups: PortableSetup[]): PortableSetup {
+  const destinations = new Map<string, Destination>();
+  const merged: PortableSetup = { version: 1, destinations: [] };
+  for (const setup of setups) {
+    Object.assign(merged, Object.fromEntries(Object.entries(setup).filter(([, value]) => value !== undefined)));
+    for (const destination of setup.destinations) {
+      // A child that also runs the parent's preload has named a run of its own, and must join the parent's.
+      const key = destination.kind === "pool" ? `pool ${destination.folder}` : destinationKey(destination);
+      destinations.set(key, destination);
+    }
+  }
+  return { ...merged, destinations: [...destinations.values()] };
+}

@@ -1,0 +1,118 @@
+import { metrics } from "@opentelemetry/api";
+import { toText } from "./fields.js";
+import { acceptSetup, type HostPolicy } from "./host-policy.js";
+import { emitLog, hostLoggerProvider } from "./log.js";
+import { warnOfTelemetry } from "./log-text.js";
+import { tracerProvider } from "./scope.js";
+import {
+  type AgentSetup,
+  type AppliedSetup,
+  levelFromEnvironment,
+  mergeSetups,
+  type PortableSetup,
+  type RunningSdk,
+  settings,
+} from "./settings.js";
+
+export type { HostPolicy, PortableSetup };
+
+const DEFAULT_DEADLINE_MS = 2000;
+
+/** How long a flush or shutdown waits for a backend that makes no progress. */
+export function exitDeadline(): number {
+  const named = Number(process.env.LYCEUM_TELEMETRY_EXIT_TIMEOUT);
+  return named > 0 && named < 2 ** 31 / 8 ? named : DEFAULT_DEADLINE_MS;
+}
+
+/** Waits until `work` settles, either way, but no longer than `ms`. */
+export async function within(ms: number, work: Promise<unknown>): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
+  await Promise.race([work.catch(() => {}), new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
+  clearTimeout(timer);
+}
+
+/** The set-up for an agent launched from this process, or by the agent named. */
+export function portableSetup(agentId?: string): PortableSetup | undefined {
+  const shared = settings.setup;
+  const own = agentId === undefined ? undefined : settings.agents.get(agentId)?.setup;
+  const setup = shared && own ? mergeSetups([pinLevel(shared), own]) : (own ?? shared);
+  if (!setup) return undefined;
+  const logLevel = (own ?? shared)?.logLevel ?? (own ? "info" : levelFromEnvironment());
+  return JSON.parse(JSON.stringify({ ...setup, logLevel }));
+}
+
+/** Keeps the host's destinations at the host's level, whatever the agent's is. */
+function pinLevel(setup: PortableSetup): PortableSetup {
+  const level = setup.logLevel ?? levelFromEnvironment() ?? "info";
+  return { ...setup, destinations: setup.destinations.map((place) => ({ ...place, level: place.level ?? level })) };
+}
+
+/** Starts the parent's set-up in a child process or thread. The function returned flushes and shuts down. */
+export async function adoptSetup(setup: PortableSetup | undefined): Promise<() => Promise<void>> {
+  if (setup) await apply(setup);
+  return async () => {
+    await Promise.all([settings.sdk?.shutdown(), flushHost()]);
+  };
+}
+
+/** Applies what a pool host accepts of a set-up to one agent, until the function returned is called. */
+export async function adoptForAgent(
+  setup: PortableSetup | undefined,
+  agentId: string,
+  policy: HostPolicy,
+): Promise<() => Promise<void>> {
+  // A second launch of a running id is about to be refused, and must not redirect the running agent's telemetry.
+  if (setup === undefined || setup === null || settings.agents.has(agentId)) return async () => {};
+  const { setup: accepted, refusals } = acceptSetup(setup, policy);
+  const agent: AgentSetup = { setup: accepted };
+  const forget = assign(agentId, agent);
+  const applied = accepted.destinations.length > 0 ? await apply(accepted, agent) : undefined;
+  for (const reason of refusals) emitLog("warn", `Part of the agent's telemetry is skipped: ${reason}.`, {}, agentId);
+  return async () => {
+    forget();
+    await applied?.close();
+  };
+}
+
+/** Gives an inline child its parent's set-up, until the function returned is called. */
+export function inheritSetup(parentId: string, childId: string): () => void {
+  const agent = settings.agents.get(parentId);
+  return agent && !settings.agents.has(childId) ? assign(childId, agent) : () => {};
+}
+
+function assign(agentId: string, agent: AgentSetup): () => void {
+  settings.agents.set(agentId, agent);
+  return () => {
+    if (settings.agents.get(agentId) === agent) settings.agents.delete(agentId);
+  };
+}
+
+/** Sends what is waiting, through our SDK or the host's. It never rejects, and gives up after a short deadline. */
+export async function flushTelemetry(): Promise<void> {
+  await Promise.all([settings.sdk?.flush(), flushHost()]);
+}
+
+/** Marks our own providers, which {@link flushHost} leaves to the SDK that made them. */
+export const OWN_PROVIDER = Symbol.for("lyceum.telemetry.provider");
+
+function flushHost(): Promise<void> {
+  const providers = [tracerProvider(), metrics.getMeterProvider(), hostLoggerProvider()];
+  const flushes = providers.map(async (provider) => {
+    if (provider && !(OWN_PROVIDER in provider)) await (provider as { forceFlush?(): unknown }).forceFlush?.();
+  });
+  return within(exitDeadline(), Promise.allSettled(flushes));
+}
+
+async function apply(setup: PortableSetup, agent?: AgentSetup): Promise<AppliedSetup | undefined> {
+  try {
+    // Named by URL, so that neither the compiler nor a bundler makes the SDK a part of the library.
+    const url = new URL("../../instrumentation/sdk.js", import.meta.url).href;
+    const { applySetup }: { applySetup: RunningSdk["apply"] } = await import(url);
+    const applied = applySetup(setup, agent);
+    await applied.ready;
+    return applied;
+  } catch (error) {
+    warnOfTelemetry(`Telemetry could not start, and the agent runs without it: ${toText(error)}`);
+    return undefined;
+  }
+}
