@@ -1,0 +1,112 @@
+import type { Trace, TraceLog, TraceSpan } from "../model.js";
+
+/** A span in a timeline. The two sides of a call are one row. */
+export interface SpanRow {
+  type: "span";
+  span: TraceSpan;
+  server?: TraceSpan;
+  parent?: SpanRow;
+  children: Row[];
+  depth: number;
+  start: number;
+  end: number;
+  /** Where the work was done. */
+  process: number;
+  failed: boolean;
+}
+
+/** A log record or a span event in a timeline. */
+export interface LogRow {
+  type: "log";
+  log: TraceLog;
+  parent?: SpanRow;
+  depth: number;
+  start: number;
+}
+
+/** A line of a timeline. */
+export type Row = SpanRow | LogRow;
+
+/** A stretch of a row's bar. */
+export interface Phase {
+  name: "transit" | "mailbox" | "queue" | "action" | "unfinished";
+  start: number;
+  end: number;
+}
+
+/** The top rows of a trace's timeline, each with its children in order of time. */
+export function toRows(trace: Trace): Row[] {
+  const top: Row[] = [];
+  const owners = new Map<string | undefined, SpanRow>();
+  const place = (row: Row) => (row.parent?.children ?? top).push(row);
+  const placeLog = (log: TraceLog) => {
+    const parent = owners.get(log.spanId);
+    place({ type: "log", log, parent, depth: parent ? parent.depth + 1 : 0, start: log.time });
+  };
+  for (const span of trace.spans) {
+    const parent = owners.get(span.parentId);
+    const { start, process } = span;
+    const [end, failed] = [start + span.duration, span.status === "error" || span.status === "lost"];
+    if (parent?.span.call?.serverId === span.id) {
+      Object.assign(parent, { server: span, process, end: Math.max(parent.end, end), failed: parent.failed || failed });
+      owners.set(span.id, parent);
+      continue;
+    }
+    const depth = parent ? parent.depth + 1 : 0;
+    const row: SpanRow = { type: "span", span, parent, children: [], depth, start, end, process, failed };
+    owners.set(span.id, row);
+    place(row);
+  }
+
+  // A log record may also have been copied onto its span as an event, for backends that store no logs.
+  const logged = new Set(trace.logs.map(({ spanId, message }) => `${spanId} ${message}`));
+  for (const log of trace.logs) placeLog(log);
+  for (const { id, events, process, error } of trace.spans) {
+    for (const { name, time, attributes } of events) {
+      if (logged.has(`${id} ${name}`) || (name === "exception" && error)) continue;
+      placeLog({
+        time,
+        level: name === "exception" ? "error" : "info",
+        message: name,
+        spanId: id,
+        process,
+        attributes,
+      });
+    }
+  }
+  const byTime = (a: Row, b: Row) => a.start - b.start;
+  for (const row of new Set(owners.values())) row.children.sort(byTime);
+  return top.sort(byTime);
+}
+
+/** Rows from top to bottom, without the descendants of those that are not `open`. */
+export function flatten(top: Row[], open: (row: SpanRow) => boolean = () => true): Row[] {
+  const rows: Row[] = [];
+  for (const stack = top.toReversed(); stack.length > 0; ) {
+    const row = stack.pop() as Row;
+    rows.push(row);
+    if (row.type === "span" && open(row)) for (const child of row.children.toReversed()) stack.push(child);
+  }
+  return rows;
+}
+
+/** The stretches of a row's bar. Later ones lie over earlier ones. */
+export function phases({ span, server, start, end }: SpanRow): Phase[] {
+  const work = ({ status }: TraceSpan) => (status === "lost" || status === "open" ? "unfinished" : "action");
+  if (!server || !span.call) return [{ name: work(span), start, end }];
+  const { mailbox, queue } = span.call;
+  const waits: Phase[] = [
+    { name: "mailbox", start: server.start - mailbox, end: server.start },
+    { name: "queue", start: server.start, end: server.start + queue },
+  ];
+  return [
+    { name: "transit", start, end },
+    ...waits.filter((phase) => phase.end > phase.start),
+    { name: work(server), start: server.start + queue, end: server.start + server.duration },
+  ];
+}
+
+/** How long a row took: for a call, as long as its caller waited; for a one-way message, until it was handled. */
+export function lengthOf({ span, start, end }: SpanRow): number {
+  return span.kind === "client" ? span.duration : end - start;
+}

@@ -1,0 +1,39 @@
+// Shared by the terminal report and the viewer, so nothing in this folder may use Node or the DOM.
+import type { TraceSpan, Value } from "../model.js";
+
+/** A length of time to three figures, in the unit that suits it. */
+export function duration(ms: number): string {
+  const size = Math.abs(ms);
+  const figures = (value: number) => value.toFixed(Math.abs(value) < 9.995 ? 2 : Math.abs(value) < 99.95 ? 1 : 0);
+  if (size < 0.0005) return "0";
+  if (size < 0.9995) return `${Math.round(ms * 1000)} µs`;
+  if (size < 999.5) return `${figures(ms)} ms`;
+  if (size < 120_000) return `${figures(ms / 1000)} s`;
+  if (size < 7_200_000) return `${figures(ms / 60_000)} min`;
+  return size < 172_800_000 ? `${figures(ms / 3_600_000)} h` : `${figures(ms / 86_400_000)} d`;
+}
+
+/** A number with its noun. */
+export function counted(count: number, one: string, many = `${one}s`): string {
+  return `${count.toLocaleString("en-US")} ${count === 1 ? one : many}`;
+}
+
+/** The fields that a program gave a log record, as `key=value`. The library's own are shown in other ways. */
+export function fields(attributes: Record<string, Value>): string {
+  return Object.entries(attributes)
+    .filter(([key]) => !/^lyceum\.(agent|call)\.|^rpc\.method$|^exception\.stacktrace$/.test(key))
+    .map(
+      ([key, value]) =>
+        `${key}=${typeof value === "string" && /^[^\s"=]+$/.test(value) ? value : JSON.stringify(value)}`,
+    )
+    .join(" ");
+}
+
+/** What went wrong with a span, if anything did. */
+export function trouble({ status, error }: TraceSpan): string | undefined {
+  if (status === "lost") return "started and never finished: the agent was lost";
+  if (status === "open") return "no end was recorded: still running, or its process ended first";
+  if (!error) return undefined;
+  const named = error.type && !error.message.startsWith(error.type) ? [error.type, error.message] : [error.message];
+  return named.filter(Boolean).join(": ") || "failed";
+}

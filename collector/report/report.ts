@@ -1,0 +1,123 @@
+import { counted, duration, fields } from "../layout/wording.js";
+import type { Trace, TraceSummary } from "../model.js";
+import { groupBy } from "../stitch/tree.js";
+import type { Store } from "../store/store.js";
+import { clip, padEnd, type Screen, screenOf, widthOf, wrap } from "./text.js";
+import { LEVEL_STYLES, MARKS, Timeline } from "./timeline.js";
+
+/** What a terminal report shows, and how. */
+export interface ReportOptions {
+  /** Draws only the traces with these ids, and leaves no row out. */
+  traces?: string[];
+  /** Draws every trace and log record, however many there are. */
+  all?: boolean;
+  /** In columns. By default the terminal's, or 100 when standard output is not a terminal. */
+  width?: number;
+  /** By default, only when standard output is a terminal and `NO_COLOR` is not set. */
+  color?: boolean;
+}
+
+const LIMITS = { traces: 8, names: 15, slowest: 3, failed: 3, rows: 120, looseLogs: 50 };
+const UNLIMITED = Number.POSITIVE_INFINITY;
+
+function section(title: string, { paint, width }: Screen): string {
+  const text = clip(title, width - 4);
+  return `${paint("bold", text)} ${paint("dim", "─".repeat(width - widthOf(text) - 1))}`;
+}
+
+/** A table of the traces by name, with those that took the most time first. */
+function overview(traces: TraceSummary[], { paint, width }: Screen): string[] {
+  const groups = [...groupBy(traces, ({ name }) => name)]
+    .map(([name, group]) => {
+      const times = group.map((trace) => trace.duration).sort((a, b) => a - b);
+      const at = (share: number) => duration(times[Math.ceil(share * times.length) - 1] as number);
+      const failed = group.filter(({ errorCount }) => errorCount > 0).length;
+      const cells = [
+        group.length.toLocaleString("en-US"),
+        failed ? failed.toLocaleString("en-US") : "",
+        at(0.5),
+        at(0.95),
+        at(1),
+      ];
+      return { name, cells, total: times.reduce((sum, time) => sum + time, 0) };
+    })
+    .sort((a, b) => b.total - a.total);
+  const shown = groups.slice(0, LIMITS.names);
+  const columns = width >= 70 ? 5 : 3;
+  const first = Math.min(width - columns * 9, Math.max(...shown.map(({ name }) => widthOf(clip(name, width)))) + 2);
+  const row = (cells: string[]) => cells.slice(0, columns).map((cell) => cell.padStart(9));
+  return [
+    paint("dim", " ".repeat(first) + row(["traces", "failed", "median", "p95", "slowest"]).join("")),
+    ...shown.map(({ name, cells }) => {
+      const painted = row(cells).map((cell, index) => paint(index === 1 ? "red" : "plain", cell));
+      return padEnd(clip(name, first - 1), first) + painted.join("");
+    }),
+    ...(groups.length > shown.length
+      ? [paint("dim", `… and ${counted(groups.length - shown.length, "more name")}`)]
+      : []),
+  ];
+}
+
+function looseLogs(store: Store, limit: number, screen: Screen): string[] {
+  const { paint, width } = screen;
+  const { logs, processes, total } = store.looseLogs(limit);
+  if (total === 0) return [];
+  const lines = logs.flatMap(({ time, level, message, attributes, process }) => {
+    const clock = new Date(time).toISOString().slice(11, 23);
+    const text = wrap(`${processes[process]?.label}: ${message} ${fields(attributes)}`, width - 19, 6);
+    const lead = `${paint("dim", clock)} ${paint(LEVEL_STYLES[level], level.padEnd(5))} `;
+    return text.map((line, index) => (index === 0 ? lead : " ".repeat(19)) + line);
+  });
+  const part = total > logs.length ? `the last ${logs.length} of ${total.toLocaleString("en-US")}, ` : "";
+  return [section(`Log records outside any trace (${part}UTC)`, screen), ...lines];
+}
+
+/** One failure of each name before a second of any. */
+function varied(failed: TraceSummary[]): TraceSummary[] {
+  const firsts = [...groupBy(failed, ({ name }) => name).values()].map((group) => group[0] as TraceSummary);
+  return [...new Set([...firsts.slice(0, LIMITS.failed), ...failed.slice(0, LIMITS.failed)])].slice(0, LIMITS.failed);
+}
+
+/** The text of the terminal report: a few traces in full, or of many a summary, the slowest and the failed. */
+export function report(store: Store, options: ReportOptions = {}): string {
+  const screen = screenOf(options);
+  const blocks: string[][] = [];
+  const marks = new Set<keyof typeof MARKS>();
+  const whole = options.all || options.traces !== undefined;
+  const say = (text: string) => blocks.push(wrap(text, screen.width, 5).map((line) => screen.paint("dim", line)));
+  const draw = (ids: string[]) => {
+    for (const trace of ids.flatMap((id): Trace | [] => store.trace(id) ?? [])) {
+      const timeline = new Timeline(trace, screen, whole ? UNLIMITED : LIMITS.rows);
+      blocks.push(timeline.lines());
+      for (const name of timeline.drawn) marks.add(name);
+    }
+  };
+  const idsOf = (traces: TraceSummary[]) => traces.map(({ id }) => id);
+
+  const traces = options.traces ? [] : store.list({ order: "oldest" }).traces;
+  if (whole || traces.length <= LIMITS.traces) draw(options.traces ?? idsOf(traces));
+  else {
+    const { spans, logs } = store.held;
+    const title = [counted(traces.length, "trace"), counted(spans, "span"), counted(logs, "log record")].join(" · ");
+    blocks.push([section(title, screen), ...overview(traces, screen)]);
+    const failed = traces.filter(({ errorCount }) => errorCount > 0);
+    const shown = varied(failed);
+    const slowest = store.list({ order: "slowest", limit: LIMITS.slowest }).traces;
+    const others = idsOf(slowest).filter((id) => !idsOf(shown).includes(id));
+    if (others.length > 0)
+      blocks.push([section(others.length < slowest.length ? "Slowest of the rest" : "Slowest", screen)]);
+    draw(others);
+    const part = failed.length > shown.length ? ` (${shown.length} of ${failed.length.toLocaleString("en-US")})` : "";
+    if (failed.length > 0) blocks.push([section(`Failed${part}`, screen)]);
+    draw(idsOf(shown));
+  }
+  const legend = Object.entries(MARKS).filter(([name]) => marks.has(name as keyof typeof MARKS));
+  if (legend.length > 1) say(legend.map(([name, mark]) => `${mark} ${name}`).join("   "));
+  if (!options.traces) {
+    blocks.push(looseLogs(store, options.all ? UNLIMITED : LIMITS.looseLogs, screen));
+    const dropped = store.held.droppedTraces;
+    if (dropped > 0) say(`${counted(dropped, "older trace")} did not fit in the store and went unreported.`);
+  }
+  const filled = blocks.filter((block) => block.length > 0);
+  return filled.map((block) => block.join("\n")).join("\n\n") || "No spans or log records were received.";
+}
