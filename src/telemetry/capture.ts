@@ -25,7 +25,7 @@ export function captured(
   value: unknown,
   agentId?: string,
 ): string | undefined {
-  const options = agentSetup(agentId)?.setup.capture ?? settings.setup?.capture;
+  const options = agentSetup(agentId)?.setup.capture ?? settings.capture;
   if (options === undefined) return undefined;
   if ((kind === "arguments" ? options.arguments : options.results) === false) return undefined;
   if ((options.only && !names(options.only, method)) || names(options.except ?? [], method)) return undefined;

@@ -94,6 +94,8 @@ function acceptDestination(offered: Destination, policy: HostPolicy): Destinatio
       return `the endpoint ${url.origin} is not allowed; start the host with --allow-endpoint to accept it`;
     }
     case "file":
+      // An allowed folder may hold scripts too, and a peer must not append to those.
+      if (!/\.(log|txt)$/.test(offered.path)) return `the name of ${offered.path} must end in .log or .txt on a host`;
       return isInside(offered.path, policy.folders)
         ? { kind: "file", path: resolve(offered.path) }
         : outside(offered.path);

@@ -1,3 +1,4 @@
+import { Console } from "node:console";
 import { writeSync } from "node:fs";
 import { isMainThread } from "node:worker_threads";
 
@@ -5,8 +6,8 @@ import { isMainThread } from "node:worker_threads";
 const UNSAFE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 const SHORT: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 
-// Taken before the console bridge can replace it. Unlike a bare write, it survives a closed pipe.
-const printError = console.error.bind(console);
+// Our own console is out of reach of the console bridge and, unlike a bare write, survives a closed pipe.
+let stderr: Console | undefined;
 
 /** Text that a terminal shows as it is, on one line. */
 export function harmless(text: string): string {
@@ -41,8 +42,9 @@ export function stackText(attributes: Record<string, unknown>): string {
 export function writeStderr(line: string): void {
   try {
     // A thread's stderr goes through the main thread, and what is under way is lost when the thread ends.
-    if (isMainThread) printError("%s", line);
-    else writeSync(2, `${line}\n`);
+    if (!isMainThread) return void writeSync(2, `${line}\n`);
+    stderr ??= new Console(process.stderr);
+    stderr.error("%s", line);
   } catch {}
 }
 

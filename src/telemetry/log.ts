@@ -1,5 +1,5 @@
 import * as api from "@opentelemetry/api";
-import { type LoggerProvider, type LogRecord, logs } from "@opentelemetry/api-logs";
+import { type Logger, type LoggerProvider, type LogRecord, logs } from "@opentelemetry/api-logs";
 import { VERSION } from "../version.js";
 import { now, spanTime } from "./clock.js";
 import { type PlainValue, toAttributes, toText } from "./fields.js";
@@ -55,7 +55,8 @@ export function hostLoggerProvider(): LoggerProvider | undefined {
 export function logEnabled(level: LogLevel, agentId?: string): boolean {
   const severity = SEVERITY[level];
   if (severity >= settings.severity) {
-    return severity >= SEVERITY.warn || settings.sdk !== undefined || hostLoggerProvider() !== undefined;
+    if (severity >= SEVERITY.warn || settings.sdk !== undefined || settings.spanEvents) return true;
+    return hostLoggerProvider() !== undefined;
   }
   const own = agentSetup(agentId)?.setup;
   return own !== undefined && severity >= SEVERITY[own.logLevel ?? "info"];
@@ -107,8 +108,6 @@ class BoundLog implements Log {
   }
 }
 
-const SEVERITY_TEXT = { debug: "DEBUG", info: "INFO", warn: "WARN", error: "ERROR" };
-
 function emit(
   level: LogLevel,
   message: unknown,
@@ -116,33 +115,66 @@ function emit(
   agentId: string | undefined,
   context = api.context.active(),
 ): void {
+  const entry = { level, message: toText(message), attributes, agentId, context, time: now() };
+  if (!deliverLog(SCOPE, entry) && SEVERITY[level] >= SEVERITY.warn) writeUnhandled(level, entry.message, attributes);
+}
+
+/** A record on its way to the providers. */
+export interface LogEntry {
+  level: LogLevel;
+  message: string;
+  attributes: Record<string, PlainValue>;
+  agentId: string | undefined;
+  context: api.Context;
+  time: number;
+}
+
+const SEVERITY_TEXT = { debug: "DEBUG", info: "INFO", warn: "WARN", error: "ERROR" };
+
+/** Hands a record to our SDK and to the host's. False if neither took it. */
+export function deliverLog(scope: string, entry: LogEntry): boolean {
+  const { level, attributes, agentId, context } = entry;
   if (agentId !== undefined) attributes["lyceum.agent.id"] = agentId;
-  const body = toText(message);
-  const time = spanTime(now());
-  const record = {
+  const time = spanTime(entry.time);
+  const record: LogRecord = {
     timestamp: time,
     observedTimestamp: time,
     severityNumber: SEVERITY[level],
     severityText: SEVERITY_TEXT[level],
-    body,
+    body: entry.message,
     attributes,
     context,
   };
-  if (!deliverLog(SCOPE, record) && SEVERITY[level] >= SEVERITY.warn) writeUnhandled(level, body, attributes);
-}
-
-/** Hands a record to our SDK and to the host's. False if neither took it. */
-export function deliverLog(scope: string, record: LogRecord): boolean {
-  const version = scope === SCOPE ? VERSION : undefined;
   try {
     const own = settings.sdk?.loggerProvider;
-    own?.getLogger(scope, version).emit(record);
+    if (own) loggerOf(own, scope).emit(record);
     // An agent that asked for more detail than its host must not fill the host's logs with it.
-    const wanted = scope !== SCOPE || (record.severityNumber ?? 0) >= settings.severity;
-    const host = wanted ? hostLoggerProvider() : undefined;
-    host?.getLogger(scope, version).emit(record);
+    const host = scope !== SCOPE || SEVERITY[level] >= settings.severity ? hostLoggerProvider() : undefined;
+    if (host) loggerOf(host, scope).emit(record);
+    if (settings.spanEvents || agentSetup(agentId)?.setup.spanEvents) copyToSpan(entry);
     return own !== undefined || host !== undefined;
   } catch {
     return false;
   }
+}
+
+// The SDK builds a key from the scope at every `getLogger`, which costs as much as the record.
+const loggers = new WeakMap<LoggerProvider, Logger>();
+
+function loggerOf(provider: LoggerProvider, scope: string): Logger {
+  if (scope !== SCOPE) return provider.getLogger(scope);
+  const logger = loggers.get(provider) ?? provider.getLogger(SCOPE, VERSION);
+  loggers.set(provider, logger);
+  return logger;
+}
+
+function copyToSpan({ level, message, attributes, context, time }: LogEntry): void {
+  const span = api.trace.getSpan(context);
+  if (!span?.isRecording()) return;
+  const flat: api.Attributes = {};
+  // A span event holds no nested values.
+  for (const [key, value] of Object.entries(attributes)) {
+    flat[key] = typeof value === "object" ? JSON.stringify(value) : value;
+  }
+  span.addEvent(message, { ...flat, "lyceum.log.level": level }, spanTime(time));
 }

@@ -78,6 +78,8 @@ interface Settings {
   setup: PortableSetup | undefined;
   /** The severity from which the process records. */
   severity: number;
+  capture: CaptureOptions | undefined;
+  spanEvents: boolean;
   agents: Map<string, AgentSetup>;
   sdk: RunningSdk | undefined;
 }
@@ -91,20 +93,26 @@ export function levelFromEnvironment(): LogLevel | undefined {
 
 const KEY = Symbol.for("lyceum.telemetry.settings.1");
 const holder = globalThis as { [KEY]?: Settings };
-holder[KEY] ??= {
-  setup: undefined,
-  severity: SEVERITY[levelFromEnvironment() ?? "info"],
-  agents: new Map(),
-  sdk: undefined,
-};
+holder[KEY] ??= { ...inForce(undefined), agents: new Map(), sdk: undefined };
 
 /** What is in force. It is global, as `lyceum run` and the program may each load their own copy of the package. */
 export const settings: Settings = holder[KEY];
 
 /** Makes a set-up the one of the whole process. */
 export function setProcessSetup(setup: PortableSetup | undefined): void {
-  settings.setup = setup;
-  settings.severity = SEVERITY[setup?.logLevel ?? levelFromEnvironment() ?? "info"];
+  Object.assign(settings, inForce(setup));
+}
+
+/** The variables count without a set-up too, so that they work under a host's own SDK. */
+function inForce(setup: PortableSetup | undefined) {
+  const capture = setup?.capture ?? (isSwitchedOn("LYCEUM_CAPTURE") ? {} : undefined);
+  const spanEvents = setup?.spanEvents ?? isSwitchedOn("LYCEUM_SPAN_EVENTS");
+  return { setup, severity: SEVERITY[setup?.logLevel ?? levelFromEnvironment() ?? "info"], capture, spanEvents };
+}
+
+/** Whether an environment variable says `true`. */
+export function isSwitchedOn(variable: string): boolean {
+  return /^(true|1)$/i.test(process.env[variable]?.trim() ?? "");
 }
 
 /** The set-up that an agent brought to this host, if it did. */

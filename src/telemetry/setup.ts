@@ -7,10 +7,12 @@ import { tracerProvider } from "./scope.js";
 import {
   type AgentSetup,
   type AppliedSetup,
+  type LogLevel,
   levelFromEnvironment,
   mergeSetups,
   type PortableSetup,
   type RunningSdk,
+  SEVERITY,
   settings,
 } from "./settings.js";
 
@@ -35,15 +37,17 @@ export async function within(ms: number, work: Promise<unknown>): Promise<void> 
 export function portableSetup(agentId?: string): PortableSetup | undefined {
   const shared = settings.setup;
   const own = agentId === undefined ? undefined : settings.agents.get(agentId)?.setup;
-  const setup = shared && own ? mergeSetups([pinLevel(shared), own]) : (own ?? shared);
-  if (!setup) return undefined;
-  const logLevel = (own ?? shared)?.logLevel ?? (own ? "info" : levelFromEnvironment());
-  return JSON.parse(JSON.stringify({ ...setup, logLevel }));
+  if (!shared && !own) return undefined;
+  const sharedLevel = shared?.logLevel ?? levelFromEnvironment() ?? "info";
+  if (!shared || !own) return JSON.parse(JSON.stringify(own ?? { ...shared, logLevel: sharedLevel }));
+  // The host's destinations and the agent's each keep their own level.
+  const ownLevel = own.logLevel ?? "info";
+  const merged = mergeSetups([pinLevel(shared, sharedLevel), pinLevel(own, ownLevel)]);
+  const logLevel = SEVERITY[ownLevel] < SEVERITY[sharedLevel] ? ownLevel : sharedLevel;
+  return JSON.parse(JSON.stringify({ ...merged, logLevel }));
 }
 
-/** Keeps the host's destinations at the host's level, whatever the agent's is. */
-function pinLevel(setup: PortableSetup): PortableSetup {
-  const level = setup.logLevel ?? levelFromEnvironment() ?? "info";
+function pinLevel(setup: PortableSetup, level: LogLevel): PortableSetup {
   return { ...setup, destinations: setup.destinations.map((place) => ({ ...place, level: place.level ?? level })) };
 }
 

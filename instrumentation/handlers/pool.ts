@@ -1,0 +1,81 @@
+import { hostname } from "node:os";
+import { join } from "node:path";
+import { isMainThread, threadId } from "node:worker_threads";
+import type { HrTime, SpanContext } from "@opentelemetry/api";
+import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
+import type { ReadableSpan } from "@opentelemetry/sdk-trace";
+import type { Handler } from "./handler.js";
+import { LineFile } from "./line-file.js";
+import { isoTime, levelOf, messageOf } from "./record.js";
+
+type Line = Record<string, unknown>;
+
+const SPAN_KINDS = ["internal", "server", "client", "producer", "consumer"];
+const STATUSES = ["unset", "ok", "error"];
+/** The keys that are fixed in either kind of line, so that a query over a whole file never meets a user's value. */
+const FIXED = new Set([
+  ...["v", "kind", "time", "service", "host", "pid", "instance", "scope", "trace_id", "span_id", "level", "message"],
+  ...["name", "span_kind", "parent_span_id", "duration_ms", "status", "status_message", "links", "events"],
+]);
+
+/** Writes log records and spans to this thread's JSON Lines file in the folder of a run. */
+export function poolHandler(folder: string, run: string): Handler {
+  const name = `${hostname().replace(/[^\w.-]/g, "_")}-${process.pid}${isMainThread ? "" : `-${threadId}`}.jsonl`;
+  const file = new LineFile(join(folder, run, name));
+  return {
+    ...file.lifecycle(),
+    log: (record) => file.addLog(JSON.stringify(logLine(record))),
+    span: (span) => file.addSpan(JSON.stringify(spanLine(span))),
+  };
+}
+
+function logLine(record: ReadableLogRecord): Line {
+  const line = commonKeys("log", record, record.hrTime, record.spanContext);
+  line.level = levelOf(record);
+  line.message = messageOf(record);
+  return withAttributes(line, record.attributes);
+}
+
+function spanLine(span: ReadableSpan): Line {
+  const line = commonKeys("span", span, span.startTime, span.spanContext());
+  line.name = span.name;
+  line.span_kind = SPAN_KINDS[span.kind];
+  line.parent_span_id = span.parentSpanContext?.spanId;
+  line.duration_ms = Math.round(span.duration[0] * 1e6 + span.duration[1] / 1e3) / 1e3;
+  line.status = STATUSES[span.status.code];
+  line.status_message = span.status.message;
+  line.links = span.links.map(({ context, attributes }) =>
+    withAttributes({ trace_id: context.traceId, span_id: context.spanId }, attributes),
+  );
+  line.events = span.events.map(({ name, time, attributes }) =>
+    withAttributes({ time: isoTime(time), name }, attributes),
+  );
+  return withAttributes(line, span.attributes);
+}
+
+function commonKeys(kind: string, source: ReadableSpan | ReadableLogRecord, time: HrTime, span?: SpanContext): Line {
+  const { attributes } = source.resource;
+  return {
+    v: 1,
+    kind,
+    time: isoTime(time),
+    service: attributes["service.name"],
+    host: attributes["host.name"],
+    pid: process.pid,
+    instance: attributes["service.instance.id"],
+    scope: source.instrumentationScope.name,
+    trace_id: span?.traceId,
+    span_id: span?.spanId,
+  };
+}
+
+function withAttributes(line: Line, attributes: Record<string, unknown> = {}): Line {
+  for (const [name, value] of Object.entries(attributes)) {
+    let key = name.replaceAll(".", "_");
+    // A field that is spelled like one of the library's flattened keys must not pass for it.
+    if (name.startsWith("lyceum_")) key = `field_${key}`;
+    while (FIXED.has(key) || key === "__proto__" || Object.hasOwn(line, key)) key = `field_${key}`;
+    line[key] = value instanceof Uint8Array ? Buffer.from(value).toString("base64") : value;
+  }
+  return line;
+}

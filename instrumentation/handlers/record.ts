@@ -1,0 +1,23 @@
+import type { HrTime } from "@opentelemetry/api";
+import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
+import { toText } from "../../src/telemetry/fields.js";
+import { type LogLevel, SEVERITY } from "../../src/telemetry/settings.js";
+
+/** The level of a record from any logger. One with no severity counts as info. */
+export function levelOf({ severityNumber }: ReadableLogRecord): LogLevel {
+  const severity = severityNumber || SEVERITY.info;
+  if (severity >= SEVERITY.error) return "error";
+  if (severity >= SEVERITY.warn) return "warn";
+  return severity >= SEVERITY.info ? "info" : "debug";
+}
+
+/** The text of a record, whose body may be any value. */
+export function messageOf({ body, eventName }: ReadableLogRecord): string {
+  return typeof body === "string" ? body : toText(body ?? eventName ?? "");
+}
+
+/** ISO 8601 in UTC, to the microsecond. */
+export function isoTime([seconds, nanoseconds]: HrTime): string {
+  const micros = String(Math.floor(nanoseconds / 1000)).padStart(6, "0");
+  return `${new Date(seconds * 1000).toISOString().slice(0, -4)}${micros}Z`;
+}

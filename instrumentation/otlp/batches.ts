@@ -1,0 +1,158 @@
+import { publicUrl } from "../../src/telemetry/host-policy.js";
+import { exitDeadline } from "../../src/telemetry/setup.js";
+import { countVariable } from "../environment.js";
+import type { OtlpDestination } from "./destinations.js";
+import { Exporter } from "./exporter.js";
+import { countDelivery, countLoss, describeFailure } from "./losses.js";
+
+const DEFAULTS = { queue: 65_536, batch: 512, delay: 1000, timeout: 30_000 };
+const REQUESTS = 4;
+/** A flush opens more requests at once, but stays under the exporter's limit of 30. */
+const FLUSH_REQUESTS = 16;
+/** A flush that keeps making progress may take this many times the exit deadline. */
+const PATIENCE = 2.5;
+
+/** The name of a destination in warnings: one for all three signals. */
+export function placeOf(destination: OtlpDestination): string {
+  return publicUrl(destination.url).replace(/\/v1\/(traces|logs|metrics)$/, "");
+}
+
+/** Why an export failed, and what to do about it. */
+export function exportFailure(error: unknown): string {
+  return `${describeFailure(error)}; check that an OTLP receiver runs there, or turn export off with endpoint: false`;
+}
+
+/**
+ * Sends spans or log records in batches. It stands in for the SDK's batch processors, which have one request open
+ * at a time, flush without a deadline, and tell nobody what they drop.
+ */
+export class Batches<Item> {
+  readonly destination: OtlpDestination;
+  readonly exporter: Exporter;
+  readonly #limits: typeof DEFAULTS;
+  readonly #waiting: Item[][] = [];
+  readonly #sending = new Set<Item[]>();
+  readonly #flushes = new Set<(delivered: boolean) => void>();
+  #filling: Item[] = [];
+  #queued = 0;
+  #overflow = 0;
+  #timer: NodeJS.Timeout | undefined;
+  #scheduled = false;
+
+  constructor(destination: OtlpDestination) {
+    const prefix = destination.signal === "traces" ? "OTEL_BSP" : "OTEL_BLRP";
+    const queue = countVariable(`${prefix}_MAX_QUEUE_SIZE`) ?? DEFAULTS.queue;
+    this.#limits = {
+      queue,
+      batch: Math.min(queue, countVariable(`${prefix}_MAX_EXPORT_BATCH_SIZE`) ?? DEFAULTS.batch),
+      delay: countVariable(`${prefix}_SCHEDULE_DELAY`, 0) ?? DEFAULTS.delay,
+      timeout: countVariable(`${prefix}_EXPORT_TIMEOUT`) ?? DEFAULTS.timeout,
+    };
+    this.destination = destination;
+    this.exporter = new Exporter(destination);
+  }
+
+  add(item: Item): void {
+    if (this.#queued >= this.#limits.queue) {
+      if (this.#overflow++ === 0) queueMicrotask(() => this.#countOverflow());
+      return;
+    }
+    this.#queued++;
+    if (this.#filling.push(item) >= this.#limits.batch) this.#seal();
+    else this.#timer ??= setTimeout(() => this.#seal(), this.#limits.delay).unref();
+  }
+
+  /** Waits until what is here now has been sent, or the backend has made no progress for the exit deadline. */
+  flush(): Promise<void> {
+    this.#seal();
+    const due = [...this.#sending, ...this.#waiting];
+    if (due.length === 0) return Promise.resolve();
+    return new Promise((resolve) => {
+      const finish = () => {
+        clearTimeout(stalled);
+        clearTimeout(overdue);
+        this.#flushes.delete(step);
+        resolve();
+      };
+      const step = (delivered: boolean) => {
+        if (delivered) stalled.refresh();
+        if (!due.some((batch) => this.#sending.has(batch) || this.#waiting.includes(batch))) finish();
+      };
+      const stalled = setTimeout(finish, exitDeadline());
+      const overdue = setTimeout(finish, exitDeadline() * PATIENCE);
+      this.#flushes.add(step);
+      this.#schedule();
+    });
+  }
+
+  /** A last flush. What it leaves is counted as lost. */
+  async drain(): Promise<void> {
+    await this.exporter.hurrying(() => this.flush());
+    const left = this.takeAll().flat().length;
+    if (left === 0) return;
+    this.lose(left, "it did not answer before the exit deadline, which LYCEUM_TELEMETRY_EXIT_TIMEOUT sets");
+    this.exporter.abort();
+  }
+
+  /** Gives up every batch that is not known to have arrived. */
+  takeAll(): Item[][] {
+    this.#countOverflow();
+    this.#seal();
+    const batches = [...this.#sending, ...this.#waiting.splice(0)];
+    this.#sending.clear();
+    this.#queued = 0;
+    return batches;
+  }
+
+  lose(count: number, reason: string): void {
+    countLoss(placeOf(this.destination), this.destination.signal, count, reason);
+  }
+
+  #countOverflow(): void {
+    if (this.#overflow === 0) return;
+    const name = `OTEL_${this.destination.signal === "traces" ? "BSP" : "BLRP"}_MAX_QUEUE_SIZE`;
+    this.lose(
+      this.#overflow,
+      `the queue of ${this.#limits.queue} is full; check the receiver, sample, or raise ${name}`,
+    );
+    this.#overflow = 0;
+  }
+
+  #seal(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    if (this.#filling.length === 0) return;
+    this.#waiting.push(this.#filling);
+    this.#filling = [];
+    this.#schedule();
+  }
+
+  /** Encoding a batch takes milliseconds, which must not fall inside the call that happened to fill it. */
+  #schedule(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    setImmediate(() => {
+      this.#scheduled = false;
+      while (this.#sending.size < (this.#flushes.size > 0 ? FLUSH_REQUESTS : REQUESTS)) {
+        const batch = this.#waiting.shift();
+        if (!batch) return;
+        this.#send(batch);
+      }
+    });
+  }
+
+  #send(batch: Item[]): void {
+    this.#queued -= batch.length;
+    this.#sending.add(batch);
+    const settle = (failure: unknown) => {
+      clearTimeout(timeout);
+      if (!this.#sending.delete(batch)) return;
+      if (failure === undefined) countDelivery(placeOf(this.destination));
+      else this.lose(batch.length, exportFailure(failure));
+      for (const step of this.#flushes) step(failure === undefined);
+      if (this.#waiting.length > 0) this.#schedule();
+    };
+    const timeout = setTimeout(settle, this.#limits.timeout, "the export timed out").unref();
+    this.exporter.export(batch).then(settle);
+  }
+}

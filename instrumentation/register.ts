@@ -1,0 +1,10 @@
+// For `node --import lyceum/register`: telemetry that is set up by environment variables alone.
+import { toText } from "../src/telemetry/fields.js";
+import { warnOfTelemetry } from "../src/telemetry/log-text.js";
+import { startTelemetry } from "./start.js";
+
+try {
+  startTelemetry();
+} catch (error) {
+  warnOfTelemetry(`The program runs without telemetry. ${toText(error)}`);
+}
