@@ -1,3 +1,5 @@
+import { isUtf8 } from "node:buffer";
+
 /** The longest line, or whole JSON document, that is read from a file. */
 export const MAX_LINE_BYTES = 64 * 2 ** 20;
 
@@ -5,6 +7,8 @@ export const MAX_LINE_BYTES = 64 * 2 ** 20;
 export interface RawLine {
   /** Undefined if the line is longer than `MAX_LINE_BYTES`. */
   text: string | undefined;
+  /** Whether some bytes were not UTF-8, and were replaced. */
+  garbled: boolean;
   number: number;
   offset: number;
   length: number;
@@ -17,8 +21,9 @@ export async function* splitLines(chunks: AsyncIterable<Buffer>): AsyncGenerator
   let parts: Buffer[] = [];
   let [number, offset, length] = [0, 0, 0];
   const take = (ended: boolean): RawLine => {
-    const text = length > MAX_LINE_BYTES ? undefined : Buffer.concat(parts).toString();
-    const line = { text, number: ++number, offset, length, ended };
+    const bytes = Buffer.concat(parts);
+    const text = length > MAX_LINE_BYTES ? undefined : bytes.toString();
+    const line = { text, garbled: !isUtf8(bytes), number: ++number, offset, length, ended };
     offset += length + 1;
     length = 0;
     parts = [];
