@@ -6,6 +6,7 @@ import { type ReportOptions, report } from "./report/report.js";
 import { clip } from "./report/text.js";
 import { Forwarder } from "./server/forwarder.js";
 import { Receiver } from "./server/receiver.js";
+import { serveViewer } from "./server/site.js";
 import { Store } from "./store/store.js";
 
 /** How to run a collector. */
@@ -78,7 +79,7 @@ export async function startCollector(options: CollectorOptions = {}): Promise<Co
     if (!isLocal(request) && (!signal || request.headers.origin)) {
       response.writeHead(403, { "content-type": "text/plain" }).end("Open this page as localhost or 127.0.0.1.\n");
     } else if (signal) void receiver.receive(request, response, signal as "traces" | "logs" | "metrics");
-    else response.writeHead(404).end();
+    else void serveViewer(store, request, response);
   });
   await listen(server, port).catch((error) => {
     store.close();

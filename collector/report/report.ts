@@ -1,5 +1,6 @@
 import { counted, duration, fields } from "../layout/wording.js";
 import type { Trace, TraceSummary } from "../model.js";
+import { percentile } from "../stitch/agent-map.js";
 import { groupBy } from "../stitch/tree.js";
 import type { Store } from "../store/store.js";
 import { clip, padEnd, type Screen, screenOf, widthOf, wrap } from "./text.js";
@@ -30,7 +31,7 @@ function overview(traces: TraceSummary[], { paint, width }: Screen): string[] {
   const groups = [...groupBy(traces, ({ name }) => name)]
     .map(([name, group]) => {
       const times = group.map((trace) => trace.duration).sort((a, b) => a - b);
-      const at = (share: number) => duration(times[Math.ceil(share * times.length) - 1] as number);
+      const at = (share: number) => duration(percentile(times, share));
       const failed = group.filter(({ errorCount }) => errorCount > 0).length;
       const cells = [
         group.length.toLocaleString("en-US"),

@@ -8,8 +8,8 @@ import type { Signal } from "../otlp/shapes.js";
 import type { Store } from "../store/store.js";
 import type { Forwarder } from "./forwarder.js";
 
-/** The largest request body, before and after decompression. */
-const MAX_BODY_BYTES = 16 * 2 ** 20;
+/** The largest request body, before and after decompression, as OTLP recommends. */
+const MAX_BODY_BYTES = 20 * 2 ** 20;
 
 /** The most fields or objects in a request. Two bytes can make an object, so size alone does not bound memory. */
 const MAX_PARTS = 1_000_000;

@@ -18,6 +18,10 @@ const SEGMENTS = 16;
 /** The most spans and log records that are indexed, which is what bounds memory. */
 const MAX_RECORDS = 2_000_000;
 
+/** Neighbouring traces share lines, so the last few that were parsed are kept. */
+const CACHED_LINES = 128;
+const CACHED_LINE_BYTES = 131_072;
+
 /** How a store is kept. */
 export interface StoreOptions {
   dir?: string;
@@ -55,6 +59,7 @@ export class Store {
   readonly #maxBytes: number;
   readonly #folder: Folder | undefined;
   readonly #held = { spans: 0, logs: 0, looseLogs: 0, droppedTraces: 0 };
+  readonly #parsed = new Map<Line, Batch[]>();
   #writing: Generation | undefined;
 
   private constructor({ dir, maxBytes }: StoreOptions) {
@@ -133,11 +138,11 @@ export class Store {
     return entry ? entry.spanCount + entry.logCount : 0;
   }
 
-  /** One trace, stitched. Traces that are read together can share a `cache` of parsed lines. */
-  trace(id: string, cache?: Map<Line, Batch[]>): Trace | undefined {
+  /** One trace, stitched. */
+  trace(id: string): Trace | undefined {
     const entry = this.#entries.get(id);
     if (!entry) return undefined;
-    const batches = entry.lines.flatMap((line) => this.#read(line, id, cache));
+    const batches = entry.lines.flatMap((line) => this.#read(line, id));
     return stitch(entry.summary(), batches);
   }
 
@@ -162,9 +167,10 @@ export class Store {
     this.#folder?.release();
   }
 
-  #read(line: Line, traceId: string | undefined, cache?: Map<Line, Batch[]>): Batch[] {
-    const batches = cache?.get(line) ?? readRequest(JSON.parse(line.segment.read(line)), line.signal).batches;
-    cache?.set(line, batches);
+  #read(line: Line, traceId: string | undefined): Batch[] {
+    const batches = this.#parsed.get(line) ?? readRequest(JSON.parse(line.segment.read(line)), line.signal).batches;
+    if (this.#parsed.size >= CACHED_LINES) this.#parsed.clear();
+    if (line.length <= CACHED_LINE_BYTES) this.#parsed.set(line, batches);
     return batches
       .map((batch) =>
         withRecords(

@@ -1,0 +1,41 @@
+import { type Attributes, el } from "./dom.js";
+import { remember } from "./view.js";
+
+/** The search and filter fields. They keep `params` and the address up to date. */
+export function filterBar(params: URLSearchParams, changed: (params: URLSearchParams) => void): HTMLFormElement {
+  const field = (name: string, label: string, attributes: Attributes = {}) =>
+    el("input", {
+      name,
+      "aria-label": label,
+      placeholder: label,
+      value: params.get(name) ?? "",
+      spellcheck: "false",
+      ...attributes,
+    });
+  const form = el(
+    "form",
+    { class: "toolbar", role: "search", autocomplete: "off" },
+    field("text", "Search", { type: "search", placeholder: "Search names, agents, error types and ids" }),
+    field("agent", "Agent"),
+    field("action", "Action"),
+    field("call", "Call id"),
+    field("minDuration", "At least (ms)", { type: "number", min: 0, step: "any" }),
+    el(
+      "label",
+      { class: "check" },
+      el("input", { type: "checkbox", name: "failed", checked: params.has("failed") }),
+      "Failed",
+    ),
+  );
+  let timer = 0;
+  form.addEventListener("submit", (event) => event.preventDefault());
+  form.addEventListener("input", ({ target }) => {
+    const { name, value, type, checked } = target as HTMLInputElement;
+    if (type === "checkbox" ? checked : value) params.set(name, value);
+    else params.delete(name);
+    remember(params);
+    clearTimeout(timer);
+    timer = setTimeout(() => form.isConnected && changed(params), 120);
+  });
+  return form;
+}

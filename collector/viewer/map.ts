@@ -1,0 +1,143 @@
+import { counted, duration } from "../layout/wording.js";
+import type { AgentMap } from "../model.js";
+import { el, empty, fill, hue, svg, table } from "./dom.js";
+import { filterBar } from "./filters.js";
+import { BOX, layOut, type Point } from "./map-layout.js";
+import { linkTo, type View } from "./view.js";
+
+type Edge = AgentMap["edges"][number];
+
+/** The busiest edges are drawn. The table has the rest. */
+const [DRAWN, LISTED] = [60, 500];
+
+/** Over a second at least: one call of a millisecond is not a thousand a second. */
+function rate({ calls }: Edge, { window }: AgentMap): string {
+  const each = calls / Math.max(1, window / 1000);
+  const [value, unit] = each >= 1 ? [each, "s"] : each * 60 >= 1 ? [each * 60, "min"] : [each * 3600, "h"];
+  return `${Number(value.toPrecision(3)).toLocaleString("en-US")}/${unit}`;
+}
+
+/** The path of an edge, and where its label goes. */
+function route(from: Point, to: Point): [path: string, label: Point] {
+  const { width, height, across } = BOX;
+  if (from === to) {
+    const [x, y] = [from.x + width / 2, from.y];
+    return [`M${x + 64},${y} c0,-30 -36,-30 -36,-3`, { x: x - 38, y: y - 22 }];
+  }
+  if (to.x <= from.x) {
+    const [x1, y1, x2, y2] = [from.x + 30, from.y + height, to.x + width - 30, to.y + height + 3];
+    const low = Math.max(y1, y2) + 50;
+    return [`M${x1},${y1} C${x1},${low} ${x2},${low} ${x2},${y2}`, { x: (x1 + x2) / 2, y: (y1 + y2) / 8 + low * 0.75 }];
+  }
+  const [x1, y1, x2, y2] = [from.x + width, from.y + height / 2, to.x - 3, to.y + height / 2];
+  const bend = x2 - across;
+  const path = `M${x1},${y1} H${Math.max(x1, bend)} C${bend + across / 2},${y1} ${bend + across / 2},${y2} ${x2},${y2}`;
+  return [path, { x: bend + across / 2, y: (y1 + y2) / 2 }];
+}
+
+function diagram(map: AgentMap): SVGElement {
+  const edges = map.edges.slice(0, DRAWN);
+  const nodes = map.nodes
+    .filter(({ id }) => edges.some(({ from, to }) => from === id || to === id))
+    .sort((a, b) => (a.id < b.id ? -1 : 1));
+  const points = layOut(
+    nodes.map(({ id }) => id),
+    edges,
+  );
+  const routed = edges.map((edge) => ({
+    edge,
+    way: route(points.get(edge.from) as Point, points.get(edge.to) as Point),
+  }));
+  const lines = routed.map(({ edge, way }) =>
+    svg("path", {
+      class: `edge${edge.errors ? " failed" : ""}`,
+      d: way[0],
+      "stroke-width": 1.25 + (2.25 * edge.calls) / (edges[0] as Edge).calls,
+      "marker-end": `url(#arrow${edge.errors ? "-failed" : ""})`,
+    }),
+  );
+  const labels = routed.map(({ edge, way: [, { x, y }] }) =>
+    svg(
+      "g",
+      { class: "label", transform: `translate(${x} ${y})` },
+      svg("rect", { x: -60, y: -11, width: 120, height: edge.errors ? 36 : 22, rx: 6 }),
+      svg("text", { y: 4 }, `${rate(edge, map)} · ${duration(edge.p50)}`),
+      edge.errors > 0 && svg("text", { y: 18, class: "failed" }, `${edge.errors} of ${edge.calls} failed`),
+    ),
+  );
+  const boxes = nodes.map(({ id, name, kind, instances }, index) => {
+    const { x, y } = points.get(id) as Point;
+    return svg(
+      "a",
+      {
+        class: `node ${kind}`,
+        href: linkTo("traces", { [kind === "agent" ? "agent" : "text"]: name }),
+        "--hue": hue(kind === "agent" ? index : -1),
+      },
+      svg("title", {}, `Traces of ${name}`),
+      svg("rect", { x, y, width: BOX.width, height: BOX.height, rx: kind === "agent" ? 10 : 26 }),
+      svg("circle", { cx: x + 22, cy: y + 26, r: 5 }),
+      svg("text", { x: x + 38, y: y + 23, class: "title" }, name.length > 16 ? `${name.slice(0, 15)}…` : name),
+      svg("text", { x: x + 38, y: y + 39 }, counted(instances, kind)),
+    );
+  });
+  const arrows = ["arrow", "arrow-failed"].map((id) =>
+    svg(
+      "marker",
+      { id, markerUnits: "userSpaceOnUse", markerWidth: 12, markerHeight: 12, refX: 8, refY: 6, orient: "auto" },
+      svg("path", { d: "M0,1 L11,6 L0,11 Z" }),
+    ),
+  );
+  const width = Math.max(...[...points.values()].map(({ x }) => x)) + BOX.width + 48;
+  const height = Math.max(...[...points.values()].map(({ y }) => y)) + BOX.height + 116;
+  const size = { width, height, viewBox: `-24 -48 ${width} ${height}` };
+  return svg(
+    "svg",
+    { class: "map", "aria-label": "Which agents call which", ...size },
+    ...arrows,
+    ...lines,
+    ...labels,
+    ...boxes,
+  );
+}
+
+function listing(map: AgentMap): HTMLElement {
+  const names = new Map(map.nodes.map(({ id, name }) => [id, name]));
+  const rows = map.edges.slice(0, LISTED).map((edge) => {
+    const agent = names.get(edge.to) as string;
+    const failures = el("a", { class: "badge", href: linkTo("traces", { agent, failed: "on" }) }, String(edge.errors));
+    const numbers = [
+      edge.calls.toLocaleString("en-US"),
+      rate(edge, map),
+      edge.errors > 0 && failures,
+      duration(edge.p50),
+      duration(edge.p95),
+    ];
+    return el(
+      "tr",
+      {},
+      el("td", {}, names.get(edge.from)),
+      el("td", {}, agent),
+      el("td", { class: "soft" }, edge.actions.join(", ")),
+      ...numbers.map((cell) => el("td", { class: "number" }, cell)),
+    );
+  });
+  return table("calls", ["Caller", "Agent", "Actions", ">Calls", ">Rate", ">Failed", ">Median", ">p95"], rows);
+}
+
+/** The map of which agents call which. */
+export function mapView(params: URLSearchParams, changed: (params: URLSearchParams) => void): View {
+  const results = el("div", { class: "scroll" });
+  const status = el("footer");
+  return {
+    element: el("div", { class: "page" }, filterBar(params, changed), results, status),
+    source: () => `/api/map?${params}`,
+    show(data) {
+      const map = data as AgentMap;
+      if (map.edges.length === 0)
+        fill(results, empty("No calls to map", "Calls between agents appear here as they end."));
+      else fill(results, el("div", { class: "canvas" }, diagram(map)), listing(map));
+      status.textContent = `From the newest ${counted(map.traces, "trace")}, over ${duration(map.window)}. Edges show the rate and the median time.`;
+    },
+  };
+}

@@ -1,0 +1,27 @@
+/** A page of the viewer. */
+export interface View {
+  element: HTMLElement;
+  /** The API path of what it shows now. */
+  source(): string;
+  /** Shows that path's data, or `undefined` if the collector has none. */
+  show(data: unknown): void;
+  /** Handles a key, and says whether it did. */
+  key?(key: string): boolean;
+}
+
+/** Where the viewer is: `#/traces?agent=a`, `#/trace/ID?span=ID`, `#/map` or `#/logs`. */
+export function place(): { path: string[]; params: URLSearchParams } {
+  const [, path = "", search] = /^#?\/?([^?]*)(.*)$/.exec(location.hash) ?? [];
+  return { path: path.split("/"), params: new URLSearchParams(search) };
+}
+
+/** A link to a place. */
+export function linkTo(path: string, params: URLSearchParams | Record<string, string> = {}): string {
+  const search = String(new URLSearchParams(params));
+  return `#/${path}${search && `?${search}`}`;
+}
+
+/** Records a view's state in the address, without adding to the history. */
+export function remember(params: URLSearchParams | Record<string, string>): void {
+  history.replaceState(null, "", linkTo(place().path.join("/"), params));
+}
