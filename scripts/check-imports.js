@@ -24,7 +24,7 @@ function partOf(file) {
 function mayImport(from, to) {
   if (from === to) return true;
   if (BESIDE.includes(from)) return SHARED.includes(to);
-  if (BESIDE.includes(to)) return from === "src/cli";
+  if (BESIDE.includes(to)) return from === "src/cli" || (from === "src/testing" && to === "instrumentation");
   return ORDER.includes(to) && ORDER.indexOf(to) < ORDER.indexOf(from);
 }
 
