@@ -2,6 +2,7 @@ import { spawn } from "node:child_process";
 import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { onTestFinished } from "vitest";
 
 /** Whether a process runs. A zombie does not: in a container, nothing may ever reap an orphan. */
@@ -43,4 +44,9 @@ export function startNode(args, { env, node = process.execPath, ...options } = {
     child.on("close", (code, signal) => resolve({ code, signal, stdout: run.stdout, stderr: run.stderr }));
   });
   return run;
+}
+
+/** Starts the built `lyceum` command, as {@link startNode} does. */
+export function startLyceum(args, options) {
+  return startNode([fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url)), ...args], options);
 }

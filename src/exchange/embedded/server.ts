@@ -31,6 +31,8 @@ export interface NatsServer extends AsyncDisposable {
   readonly token: string | undefined;
   /** The process id of nats-server itself. */
   readonly pid: number;
+  /** Resolves with the reason once the server has ended, whether it was stopped or it failed. */
+  readonly ended: Promise<string>;
   /** Resolves once the server has ended and its temporary files are gone. It can be repeated. */
   stop(): Promise<void>;
 }
@@ -80,6 +82,7 @@ async function supervise(scratch: string, binary: string, args: string[]) {
     // A warden that was killed has left its work undone.
     if (running !== undefined) kill(running);
     await rm(scratch, { recursive: true, force: true, maxRetries: 5 }).catch(() => {});
+    return failure;
   });
   const listening = await new Promise<{ pid: number; port: number }>((done, fail) => {
     createInterface({ input: warden.stdout }).on("line", (line) => {
@@ -92,12 +95,12 @@ async function supervise(scratch: string, binary: string, args: string[]) {
   });
   for (const handle of handles) handle.unref();
 
-  function stop(): Promise<void> {
+  async function stop(): Promise<void> {
     for (const handle of handles) if (!("destroyed" in handle && handle.destroyed)) handle.ref();
     warden.stdin.destroy();
-    return ended;
+    await ended;
   }
-  return { ...listening, stop };
+  return { ...listening, ended, stop };
 }
 
 function kill(pid: number): void {

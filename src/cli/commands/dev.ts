@@ -1,0 +1,91 @@
+import { randomBytes } from "node:crypto";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { parseArgs } from "node:util";
+import { UsageError } from "../command.js";
+import { stopRequested } from "../run/program.js";
+import { type Stack, startStack } from "../run/stack.js";
+
+export const usage = `Usage: lyceum dev [options]
+
+Starts nats-server, the collector and the viewer on loopback, prints the variables that point a
+program at them, and runs until Ctrl-C. Mailboxes, state, traces and the server's token are kept
+in the data folder for the next start.
+
+  --data FOLDER     Where to keep them (default: .lyceum)
+  --nats-port PORT  The server's port, or 0 for a free one (default: 4222)
+  --port PORT       The port for OTLP/HTTP and the viewer, or 0 for a free one (default: 4318)
+  --no-token        Let any process on this machine connect to the server
+  --forward URL     Send a copy of all telemetry to this OTLP/HTTP endpoint
+  --max-mib N       The most telemetry to keep, in MiB; the oldest goes first (default: 2048)
+  --json            Print the addresses and variables as one line of JSON`;
+
+const options = {
+  data: { type: "string", default: ".lyceum" },
+  "nats-port": { type: "string", default: "4222" },
+  port: { type: "string", default: "4318" },
+  "no-token": { type: "boolean" },
+  forward: { type: "string" },
+  "max-mib": { type: "string", default: "2048" },
+  json: { type: "boolean" },
+} as const;
+
+export async function run(args: string[]): Promise<number> {
+  const { values } = parseArgs({ args, options });
+  const natsPort = wholeNumber("--nats-port", values["nats-port"], 0, 65_535);
+  const port = wholeNumber("--port", values.port, 0, 65_535);
+  const maxBytes = wholeNumber("--max-mib", values["max-mib"], 1, 2 ** 20) * 2 ** 20;
+  const data = resolve(values.data);
+  if (mkdirSync(data, { recursive: true, mode: 0o700 })) writeFileSync(join(data, ".gitignore"), "*\n");
+
+  const stack = await startStack({ port, dir: join(data, "telemetry"), maxBytes, forward: values.forward }, () => ({
+    port: natsPort,
+    storeDir: join(data, "nats"),
+    token: !values["no-token"] && lastingToken(join(data, "token")),
+  })).catch(explainBusyPort);
+
+  const stopped = stopRequested();
+  console.log(values.json ? JSON.stringify(summary(stack, data)) : banner(stack, data));
+  const failure = await Promise.race([stopped, stack.server.ended]);
+  await stack.close();
+  if (failure !== undefined) throw new Error(`nats-server stopped: ${failure}`);
+  return 0;
+}
+
+function wholeNumber(option: string, text: string, least: number, most: number): number {
+  if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+  throw new UsageError(`${option} must be a whole number from ${least} to ${most}, not ${JSON.stringify(text)}.`);
+}
+
+/** The same token at every start, so that running programs reconnect and exported variables stay right. */
+function lastingToken(file: string): string {
+  if (!existsSync(file)) writeFileSync(file, `${randomBytes(24).toString("hex")}\n`, { mode: 0o600 });
+  const token = readFileSync(file, "utf8").trim();
+  if (/^[\w.-]+$/.test(token)) return token;
+  throw new Error(`${file} must hold one word of letters and digits. Delete it to get a new token.`);
+}
+
+function explainBusyPort(cause: NodeJS.ErrnoException): never {
+  const option =
+    cause.code === "EADDRINUSE" ? "--port" : /Error listening on port/.test(cause.message) && "--nats-port";
+  throw option ? new Error(`${cause.message}\n"${option} 0" takes a free port.`, { cause }) : cause;
+}
+
+function summary({ server, collector, variables }: Stack, data: string) {
+  return { version: 1, nats: server.url, natsPid: server.pid, viewer: collector.url, data, variables };
+}
+
+function banner({ server, collector, variables }: Stack, data: string): string {
+  const assign = ([name, value]: [string, string]) =>
+    process.platform === "win32" ? `  $env:${name} = "${value}"` : `  export ${name}=${value}`;
+  return `NATS    ${server.url}
+Viewer  ${collector.url}
+Data    ${data}
+
+In the shell that runs your program:
+
+${Object.entries(variables).map(assign).join("\n")}
+  node --import lyceum/register app.js
+
+Ctrl-C stops the server and the collector.`;
+}

@@ -1,0 +1,78 @@
+import { setTimeout } from "node:timers/promises";
+import type { Collector } from "../../../collector/index.js";
+import type { RunOptions } from "./options.js";
+import { type Ending, runNode, stopRequested } from "./program.js";
+import { startStack } from "./stack.js";
+
+/** A program to run under observation. */
+export interface Program {
+  /** Its service name, unless the environment or the program gives another. */
+  name: string;
+  /** Node's options, such as loaders. */
+  nodeOptions: string[];
+  file: string;
+  args: string[];
+}
+
+/** Short, so that a program that is killed loses little. */
+const EXPORT_DELAY_MS = 100;
+const QUIET_MS = 250;
+const LONGEST_WAIT_MS = 3_000;
+
+/** Settings meant for the user's real servers, which would divert, thin out or break what is sent to ours. */
+const DISPLACED =
+  /^(OTEL_(EXPORTER_OTLP_.*|(TRACES|LOGS|METRICS)_EXPORTER|TRACES_SAMPLER.*|SDK_DISABLED)|NATS_(CREDS|USER|PASSWORD|NKEY))$/;
+
+/** Runs a program with a server and a collector of its own, prints what it sent, and gives its exit code. */
+export async function observe(program: Program, options: RunOptions): Promise<number> {
+  const { collector, server, variables, close } = await startStack();
+  try {
+    const env = {
+      OTEL_SERVICE_NAME: program.name,
+      OTEL_BSP_SCHEDULE_DELAY: String(EXPORT_DELAY_MS),
+      OTEL_BLRP_SCHEDULE_DELAY: String(EXPORT_DELAY_MS),
+      ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !DISPLACED.test(name))),
+      ...variables,
+      OTEL_METRICS_EXPORTER: "none",
+      ...(options.logLevel && { LYCEUM_LOG_LEVEL: options.logLevel }),
+    };
+    // After the user's preloads, so that an SDK among them keeps its place.
+    const register = ["--import", new URL("../../../instrumentation/register.js", import.meta.url).href];
+    const args = [...program.nodeOptions, ...register, program.file, ...program.args];
+    const ending = await runNode(args, env, options.json ? "stderr" : "stdout");
+    await untilQuiet(collector);
+
+    if (options.json) printJson(collector, ending);
+    else console.log(`\n${collector.report({ all: options.all })}`);
+    if (ending.signal) console.error(`lyceum: the program was ended by ${ending.signal}.`);
+    if (options.view) {
+      const stopped = stopRequested();
+      await server.stop();
+      console.error(`\nThe viewer is at ${collector.url} until you press Ctrl-C.`);
+      await stopped;
+    }
+    return ending.exitCode;
+  } finally {
+    await close();
+  }
+}
+
+/** When a program ends without closing its manager, its agents' processes send their last spans after it has gone. */
+async function untilQuiet(collector: Collector): Promise<void> {
+  const count = () => collector.traces().reduce((sum, trace) => sum + trace.spanCount + trace.logCount, 0);
+  for (let waited = 0; waited < LONGEST_WAIT_MS; waited += QUIET_MS) {
+    const before = count();
+    await setTimeout(QUIET_MS);
+    if (count() === before) return;
+  }
+}
+
+/** One JSON document, written a trace to a line, since the whole may be longer than a string can be. */
+function printJson(collector: Collector, ending: Ending): void {
+  const head = JSON.stringify({ version: 1, ...ending, looseLogs: collector.looseLogs(Number.POSITIVE_INFINITY) });
+  console.log(`${head.slice(0, -1)},"traces":[`);
+  for (const [place, { id }] of collector.traces({ order: "oldest" }).entries()) {
+    console.log((place > 0 ? "," : "") + JSON.stringify(collector.trace(id)));
+  }
+  console.log("]}");
+}
