@@ -23,13 +23,12 @@ async function peek(source: AsyncIterable<Buffer>): Promise<[Buffer, AsyncIterab
   return [head.subarray(0, 4), whole()];
 }
 
-/** JSON starts with an ASCII character, so even without a byte-order mark the zeros beside it tell the encoding. */
+/** JSON starts with a bracket, so even without a byte-order mark the zeros beside it tell the encoding. */
 function encodingOf(head: Buffer): "utf-8" | "utf-16le" | "utf-16be" {
   const hex = head.toString("hex");
-  if (/^(fffe0000|0000feff|(?!00)..000000|000000(?!00)..)$/.test(hex))
-    throw new BadData("it is UTF-32; save it as UTF-8");
-  if (/^(fffe|(?!00)..00)/.test(hex)) return "utf-16le";
-  return /^(feff|00(?!00))/.test(hex) ? "utf-16be" : "utf-8";
+  if (/^(fffe0000|0000feff|[57]b000000)$/.test(hex)) throw new BadData("it is UTF-32; save it as UTF-8");
+  if (/^(fffe|[57]b00(?!00)..00)/.test(hex)) return "utf-16le";
+  return /^(feff|00[57]b00)/.test(hex) ? "utf-16be" : "utf-8";
 }
 
 /** A file's text as UTF-8, whether it is gzipped or not, and in UTF-8 or UTF-16. A cut-off gzip gives what it has. */

@@ -6,6 +6,9 @@ export type Document = { line: number } & ({ value: unknown } | { problem: strin
 
 const TOO_LONG = `it is longer than ${MAX_LINE_BYTES / 2 ** 20} MiB`;
 
+/** A line that looks like a whole record. */
+const RECORD = /^\{\s*"(v|resource\w+)"\s*:.*\}$/s;
+
 function parse(text: string, line: number): Document {
   try {
     return { line, value: JSON.parse(text) };
@@ -16,42 +19,76 @@ function parse(text: string, line: number): Document {
   }
 }
 
+/** The lines of a value that is indented over many. */
+class Block {
+  readonly #first: number;
+  readonly #lines: string[] = [];
+  #bytes = 0;
+  #misses = 0;
+
+  constructor(first: number) {
+    this.#first = first;
+  }
+
+  /** Whether a line can begin one. */
+  static opens(text: string): boolean {
+    return /^(\[\s*\{?|\{(\s*"resource\w+"\s*:\s*\[\s*\{?)?)$/.test(text);
+  }
+
+  /** Takes a line, and gives the outcome once there is one. */
+  add(text: string, indented: boolean): Document[] | undefined {
+    const previous = this.#lines.at(-1);
+    this.#lines.push(text);
+    this.#bytes += text.length + 1;
+    if (this.#bytes > MAX_LINE_BYTES) return [{ line: this.#first, problem: TOO_LONG }];
+    if (indented || previous === undefined) return undefined;
+    // A whole record where none can stand: this is JSON Lines after all, with a damaged line at the start.
+    if (RECORD.test(text) && !/[[,:]$/.test(previous)) return this.end();
+    // Only the last bracket is at the margin, unless nothing is indented: then it is parsed once, at the end.
+    if (!/^[\]}]$/.test(text) || ++this.#misses > 3) return undefined;
+    const whole = parse(this.#lines.join("\n"), this.#first);
+    return "value" in whole ? [whole] : undefined;
+  }
+
+  /** The value, or else its fault and the whole records among its lines. */
+  end(): Document[] {
+    const whole = parse(this.#lines.join("\n"), this.#first);
+    if ("value" in whole) return [whole];
+    const records = this.#lines.flatMap((text, index) => (RECORD.test(text) ? parse(text, this.#first + index) : []));
+    return [records.length > 0 ? { ...whole, line: this.#first } : whole, ...records];
+  }
+}
+
 /** The JSON values of a file: one a line, or indented over many lines, as `jq` and editors write them. */
 export async function* documents(path: string): AsyncGenerator<Document> {
-  let block: { line: number; lines: string[]; bytes: number } | undefined;
+  let block: Block | undefined;
   let oneALine = false;
-  for await (const { text: raw, garbled, number: line, length, ended } of splitLines(decodedBytes(path))) {
-    // Files that were joined have byte-order marks inside, and a crash can leave zeros at the end.
-    const text = raw?.replace(/^[\s\0]+/, "").trimEnd();
-    if (garbled && ended) yield { line, problem: "it is not valid UTF-8, so some characters are wrong" };
-    if (text === undefined) yield { line, problem: TOO_LONG };
-    else if (block) {
-      block.bytes += length + 1;
-      if (block.bytes > MAX_LINE_BYTES) return yield { line: block.line, problem: TOO_LONG };
-      block.lines.push(text);
-      const closed = /^[\]}]\s*$/.test(raw as string) && parse(block.lines.join("\n"), block.line);
-      if (closed && "value" in closed) {
-        block = undefined;
-        yield closed;
-      }
+  for await (const { text: raw, garbled, number: line, ended } of splitLines(decodedBytes(path))) {
+    if (raw === undefined) {
+      yield { line, problem: TOO_LONG };
+      continue;
+    }
+    // Files that were joined have byte-order marks inside, and a crash can leave a run of zeros.
+    const text = raw.replace(/^[\s\0]+/, "").trimEnd();
+    if (garbled && (ended || text.endsWith("}")))
+      yield { line, problem: "it is not valid UTF-8; save the file as UTF-8" };
+    if (!block && !oneALine && Block.opens(text)) block = new Block(line);
+    if (block) {
+      const outcome = block.add(text, /^[ \t]/.test(raw));
+      if (outcome) block = undefined;
+      yield* outcome ?? [];
     } else if (text !== "") {
       const document = parse(text, line);
-      if ("value" in document) {
-        oneALine = true;
-        yield document;
-      } else if (!oneALine && /^(\[\s*\{?|\{(\s*"resource\w+"\s*:\s*\[\s*\{?)?)$/.test(text)) {
-        block = { line, lines: [text], bytes: length };
-      } else if (!ended && text.includes("\r")) {
+      oneALine ||= "value" in document;
+      if ("value" in document || ended) yield document;
+      else if (text.includes("\r")) {
         // Lines that end in CR alone.
         for (const [index, part] of text.split("\r").entries()) if (part.trim()) yield parse(part, line + index);
-      } else yield !ended && text.startsWith("{") ? { line, cutOff: true } : document;
+      } else
+        yield text.startsWith("{") && (line > 1 || /^\{"(v|resource\w+)"/.test(text))
+          ? { line, cutOff: true }
+          : document;
     }
   }
-  if (!block) return;
-  const whole = parse(block.lines.join("\n"), block.line);
-  const rest = block.lines.slice(1).map((text, index) => text && parse(text, block.line + index + 1));
-  // A JSON Lines file whose first line is damaged can look like the start of a document.
-  if ("value" in whole || !rest.every((each) => each === "" || "value" in each)) return yield whole;
-  yield parse(block.lines[0] as string, block.line);
-  for (const each of rest) if (each) yield each;
+  yield* block?.end() ?? [];
 }

@@ -1,23 +1,19 @@
 import { BadData, type Fields, id, isFields, list, MAX_DEPTH, object, refuse, text } from "../otlp/fields.js";
 import { type AnyValue, type Batch, type KeyValue, KINDS, LEVELS, STATUSES } from "../otlp/shapes.js";
 
-const SHARED = ["v", "kind", "time", "service", "host", "pid", "instance", "scope", "trace_id", "span_id"];
-const LOG = ["level", "message"];
-const SPAN = ["name", "span_kind", "parent_span_id", "duration_ms", "status", "status_message", "links", "events"];
-const FIXED = {
-  log: new Set([...SHARED, ...LOG]),
-  span: new Set([...SHARED, ...SPAN]),
-  event: new Set(["name", "time"]),
-  any: new Set([...SHARED, ...LOG, ...SPAN]),
-};
+/** The keys of a line that are not attributes. */
+const FIXED = new Set([
+  ...["v", "kind", "time", "service", "host", "pid", "instance", "scope", "trace_id", "span_id", "level", "message"],
+  ...["name", "span_kind", "parent_span_id", "duration_ms", "status", "status_message", "links", "events"],
+]);
 
 /** The pool writes dots as underscores. They are put back only in the names that Lyceum itself uses. */
 function restore(key: string): string {
-  if (key.startsWith("field_") && FIXED.any.has(key.slice(6))) return key.slice(6);
+  if (key.startsWith("field_") && (FIXED.has(key.slice(6)) || key.startsWith("field_lyceum_"))) return key.slice(6);
   if (/^(rpc_(method|system_name)|error_type|exception_(type|message|stacktrace))$/.test(key)) {
     return key.replaceAll("_", ".");
   }
-  return key.replace(/^lyceum_([a-z]+)_/, "lyceum.$1.");
+  return key.replace(/^lyceum_(?!more_)([a-z]+)_/, "lyceum.$1.");
 }
 
 function toValue(value: unknown, depth: number): AnyValue {
@@ -32,9 +28,9 @@ function toValue(value: unknown, depth: number): AnyValue {
   return { kvlistValue: { values } };
 }
 
-function attributesOf(record: Fields, fixed: Set<string>): KeyValue[] | undefined {
+function attributesOf(record: Fields): KeyValue[] | undefined {
   const pairs = Object.entries(record)
-    .filter(([key]) => !fixed.has(key))
+    .filter(([key]) => !FIXED.has(key))
     .map(([key, value]) => ({ key: restore(key), value: toValue(value, 0) }));
   return pairs.length > 0 ? pairs : undefined;
 }
@@ -79,7 +75,7 @@ export function readPoolRecord(record: Fields): Batch {
       timeUnixNano: `${time}000`,
       severityNumber: indexIn(LEVELS, record.level, "level") * 4 + 1,
       body: toValue(record.message, 0),
-      attributes: attributesOf(record, FIXED.log),
+      attributes: attributesOf(record),
       traceId,
       spanId: traceId && spanId,
     };
@@ -98,13 +94,13 @@ export function readPoolRecord(record: Fields): Batch {
     kind: indexIn(KINDS, record.span_kind ?? "internal", "span_kind") + 1,
     startTimeUnixNano: `${time}000`,
     endTimeUnixNano: `${end}000`,
-    attributes: attributesOf(record, FIXED.span),
+    attributes: attributesOf(record),
     events: list(record.events, "events").map((item) => {
       const event = object(item, "an event");
       return {
         timeUnixNano: `${timeOf(event.time)}000`,
         name: text(event.name, "an event's name") ?? "",
-        attributes: attributesOf(event, FIXED.event),
+        attributes: attributesOf(event),
       };
     }),
     links: list(record.links, "links").flatMap((item) => {

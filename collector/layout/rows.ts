@@ -64,9 +64,10 @@ export function toRows(trace: Trace): Row[] {
   for (const { id, events, process, error } of trace.spans) {
     for (const { name, time, attributes } of events) {
       if (logged.has(`${id} ${name}`) || (name === "exception" && error)) continue;
+      const copied = (["debug", "warn", "error"] as const).find((level) => level === attributes["lyceum.log.level"]);
       placeLog({
         time,
-        level: name === "exception" ? "error" : "info",
+        level: copied ?? (name === "exception" ? "error" : "info"),
         message: name,
         spanId: id,
         process,

@@ -18,14 +18,23 @@ export function counted(count: number, one: string, many = `${one}s`): string {
   return `${count.toLocaleString("en-US")} ${count === 1 ? one : many}`;
 }
 
+/** An error that was logged as a field, without its stack. */
+function errorText(value: Value): string | undefined {
+  if (typeof value !== "object" || value === null || Array.isArray(value) || !("stack" in value)) return undefined;
+  const { name, message } = value;
+  return typeof name === "string" && typeof message === "string" ? `${name}: ${message}` : undefined;
+}
+
 /** The fields that a program gave a log record, as `key=value`. The library's own are shown in other ways. */
 export function fields(attributes: Record<string, Value>): string {
+  const own = /^lyceum\.(agent|call|log)\.|^rpc\.method$|^exception\.stacktrace$/;
+  const hasError = Object.values(attributes).some(errorText);
   return Object.entries(attributes)
-    .filter(([key]) => !/^lyceum\.(agent|call)\.|^rpc\.method$|^exception\.stacktrace$/.test(key))
-    .map(
-      ([key, value]) =>
-        `${key}=${typeof value === "string" && /^[^\s"=]+$/.test(value) ? value : JSON.stringify(value)}`,
-    )
+    .filter(([key]) => !own.test(key) && !(hasError && key.startsWith("exception.")))
+    .map(([key, value]) => {
+      const bare = typeof value === "string" && /^[^\s"=]+$/.test(value);
+      return `${key}=${bare ? value : JSON.stringify(errorText(value) ?? value)}`;
+    })
     .join(" ");
 }
 

@@ -1,5 +1,5 @@
 import type { OtlpLog } from "../otlp/shapes.js";
-import { levelOf, messageOf, micros, plain } from "../otlp/values.js";
+import { messageOf, micros, plain } from "../otlp/values.js";
 
 /** A 53-bit hash of some text: a number takes an eighth of the memory of the ids it stands for. */
 export function fingerprint(text: string): number {
@@ -24,10 +24,10 @@ export class Delivery {
 
   /** The identity of the next log record, from the process with that key. */
   identify(log: OtlpLog, process: string): number {
-    // Without attribute names, which the pool format spells differently.
+    // Without the level and the attribute names, which the pool format spells differently.
     const values = log.attributes?.map(({ value }) => plain(value));
     const content = fingerprint(
-      JSON.stringify([process, micros(log.timeUnixNano), log.spanId, levelOf(log), messageOf(log), values]),
+      JSON.stringify([process, micros(log.timeUnixNano), log.spanId, messageOf(log), values]),
     );
     const earlier = this.#seen.get(content) ?? 0;
     this.#seen.set(content, earlier + 1);

@@ -1,0 +1,239 @@
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { chromium } from "playwright-core";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { collectors } from "../collector/fixtures/collectors.js";
+import { at, call, log, order, send, span, spanId, traceId } from "../collector/fixtures/records.js";
+
+const start = collectors(onTestFinished);
+let browser;
+
+function findChromium() {
+  const names = ["chromium", "chromium-browser", "google-chrome"];
+  const onPath = names.flatMap((name) => process.env.PATH.split(delimiter).map((folder) => join(folder, name)));
+  const found = process.env.LYCEUM_CHROMIUM ?? onPath.find((path) => existsSync(path));
+  if (!found) throw new Error("These tests need Chromium. Put it on PATH, or set LYCEUM_CHROMIUM to its path.");
+  return found;
+}
+
+beforeAll(async () => {
+  browser = await chromium.launch({ executablePath: findChromium() });
+});
+afterAll(() => browser?.close());
+
+/** Opens the viewer on some records. The test fails if the page throws, breaks its policy or asks another origin. */
+async function open(records, place = "", options = {}) {
+  const collector = await start(records);
+  const page = await browser.newPage({ viewport: { width: 1360, height: 720 }, ...options });
+  const faults = [];
+  page.on("pageerror", (error) => faults.push(error.message));
+  page.on("console", (message) => /Content Security|Trusted/.test(message.text()) && faults.push(message.text()));
+  page.on("request", (request) => request.url().startsWith(collector.url) || faults.push(request.url()));
+  onTestFinished(async () => {
+    await page.close();
+    expect(faults).toEqual([]);
+  });
+  await page.goto(`${collector.url}/#/${place}`);
+  const texts = (selector) => expect.poll(() => page.locator(selector).allTextContents());
+  return { collector, page, texts };
+}
+
+const LISTED = ".traces a";
+const SELECTED = "[aria-selected=true] .text";
+const FIRST = `trace/${traceId(1)}`;
+const three = [
+  ...order(),
+  ...call({ trace: 2, id: 1, from: 10, to: 510 }),
+  ...call({ trace: 3, id: 1, name: "Cart/view", from: 20 }),
+];
+
+test("lists traces as they arrive, and holds still while paused", async () => {
+  const { collector, page, texts } = await open([]);
+  await texts(".empty h2").toEqual(["Waiting for traces"]);
+  await send(collector, order());
+  await texts(LISTED).toEqual(["Orders/place"]);
+
+  await page.clock.install();
+  await page.reload();
+  await texts(LISTED).toEqual(["Orders/place"]);
+  await page.getByRole("button", { name: "Live" }).click();
+  await page.evaluate(() => {
+    const { fetch } = window;
+    window.asked = 0;
+    window.fetch = (...args) => ++window.asked && fetch(...args);
+  });
+  await send(collector, three);
+  await page.clock.runFor(30_000);
+  expect(await page.evaluate(() => window.asked)).toBe(0);
+  await page.getByRole("button", { name: "Paused" }).click();
+  await texts(LISTED).toHaveLength(3);
+
+  await collector.close();
+  await texts("#connection").toEqual(["The collector is not answering"]);
+});
+
+test("filters the list, and keeps the filters in its address", async () => {
+  const { page, texts } = await open(three);
+  const cases = [
+    ["Search", "carderror", "Orders/place"],
+    ["Agent", "cart", "Cart/view"],
+    ["Action", "reserve", "Orders/place"],
+    ["Call id", "call-3-1", "Cart/view"],
+    ["At least (ms)", "200", "Counter/add"],
+  ];
+  for (const [label, value, found] of cases) {
+    await page.getByLabel(label, { exact: true }).fill(value);
+    await texts(LISTED).toEqual([found]);
+    await page.getByLabel(label, { exact: true }).fill("");
+  }
+  await page.getByLabel("Order").selectOption("Slowest");
+  await texts(LISTED).toEqual(["Counter/add", "Orders/place", "Cart/view"]);
+  await page.getByLabel("Failed").check();
+  await page.reload();
+  await texts(LISTED).toEqual(["Orders/place"]);
+});
+
+test("draws a call's phases to scale, with log records in place and the critical path", async () => {
+  const { page, texts } = await open(order(), `${FIRST}?span=${spanId(8)}`);
+  await texts(".row .text").toEqual([
+    "Orders/place",
+    "placing order items=3",
+    "Stock/reserve",
+    "reserved sku=A-17",
+    "Stock/price",
+    "Billing/charge",
+    'issuer said no reason="insufficient funds"',
+    "Stock/release",
+  ]);
+  await texts(".overview .process").toEqual(["shop", "orders", "stock", "billing"]);
+  await texts(".details .trouble").toEqual(["CardError: card declined"]);
+  await texts(".parts .number").toEqual(["4.00 ms", "24.0 ms", "0", "22.0 ms"]);
+
+  const row = page.locator("[aria-selected=true]");
+  const track = await row.locator(".track").boundingBox();
+  const percent = async (selector) => {
+    const { x, width } = await row.locator(selector).boundingBox();
+    return [x - track.x, x + width - track.x].map((pixels) => Math.round((pixels / track.width) * 100));
+  };
+  expect([await percent(".transit"), await percent(".mailbox"), await percent(".action")]).toEqual([
+    [40, 90],
+    [42, 66],
+    [66, 88],
+  ]);
+  expect(await page.locator(".row", { hasText: "Stock/price" }).locator(".critical").count()).toBe(0);
+  expect(await row.locator(".critical:visible").count()).toBe(3);
+  await page.getByRole("button", { name: "Critical path" }).click();
+  expect(await row.locator(".critical:visible").count()).toBe(0);
+
+  const lanes = await page.locator(".lanes").boundingBox();
+  await page.mouse.move(lanes.x + lanes.width / 2, lanes.y + 5);
+  await page.mouse.down();
+  await page.mouse.move(lanes.x + lanes.width, lanes.y + 5);
+  await page.mouse.up();
+  expect(await percent(".action")).toEqual([32, 76]);
+});
+
+test("works by keyboard alone", async () => {
+  const { page, texts } = await open(three);
+  const press = async (...keys) => {
+    for (const key of keys) await page.keyboard.press(key);
+  };
+  await press("/", ..."stock");
+  await texts(LISTED).toEqual(["Orders/place"]);
+  await press("ArrowDown", "Enter");
+  await texts(SELECTED).toEqual(["Orders/place"]);
+  await press("j", "ArrowDown", "ArrowLeft");
+  await texts("[aria-expanded=false] .text").toEqual(["Stock/reserve"]);
+  await press("e", "z");
+  await texts(SELECTED).toEqual(["Billing/charge"]);
+  expect(page.url()).toContain(`span=${spanId(7)}`);
+  expect(await page.getByRole("button", { name: "Zoom out" }).isVisible()).toBe(true);
+  await press("l");
+  await texts(".row").toHaveLength(5);
+  await press("/", ..."a-17");
+  await texts(SELECTED).toEqual(["reserved sku=A-17"]);
+  await press("Escape", "Escape");
+  await texts(LISTED).toEqual(["Orders/place"]);
+  await press("?");
+  expect(await page.getByRole("dialog").isVisible()).toBe(true);
+  await press("Escape", "2");
+  await texts(".node .title").toContain("Billing");
+});
+
+test("shows a linked trace once it comes, and keeps the selection as it grows", async () => {
+  const { collector, page, texts } = await open([], FIRST);
+  await texts(".empty h2").toEqual(["No such trace"]);
+  await send(collector, order().slice(2));
+  await page.getByText("Stock/price").click();
+  await send(collector, order());
+  await texts(".heading h1 > :first-child").toEqual(["Orders/place"]);
+  await texts(SELECTED).toEqual(["Stock/price"]);
+});
+
+test("shows a call whose agent died as never finished", async () => {
+  const { page, texts } = await open(call({ id: 1, to: 3000, error: ["AGENT_LOST", "gone"] }), FIRST);
+  await texts(".trouble").toEqual(["started and never finished: the agent was lost", "AGENT_LOST: gone"]);
+  expect(await page.locator(".row .unfinished").isVisible()).toBe(true);
+});
+
+test("maps which agents call which, with rates, errors and latency", async () => {
+  const { page, texts } = await open([...order(1), ...order(2, 1900)], "map");
+  await expect
+    .poll(() =>
+      page
+        .locator(".calls tbody tr")
+        .evaluateAll((rows) => rows.map((row) => [...row.cells].map((cell) => cell.textContent))),
+    )
+    .toEqual([
+      ["Orders", "Stock", "price, release, reserve", "6", "3/s", "", "9.50 ms", "34.0 ms"],
+      ["shop", "Orders", "place", "2", "1/s", "", "100 ms", "100 ms"],
+      ["Orders", "Billing", "charge", "2", "1/s", "2", "50.0 ms", "50.0 ms"],
+    ]);
+  expect([await page.locator(".edge").count(), await page.locator(".edge.failed").count()]).toEqual([3, 1]);
+  await page.locator(".node", { hasText: "Billing" }).click();
+  await texts(LISTED).toHaveLength(2);
+  expect(await page.getByLabel("Agent").inputValue()).toBe("Billing");
+});
+
+test("renders users' text as text in every view", async () => {
+  const markup = '<img src=x onerror="document.title=1"><script>document.title=1</script>';
+  const where = at(markup);
+  const records = [
+    ...call({ id: 1, name: markup, agentId: markup, to: 5, served: [1, 4], caller: where, error: [markup, markup] }),
+    ...[1, 0].map((trace) => log({ trace, span: 2, time: 2, message: markup, fields: { [markup]: markup }, where })),
+  ];
+  const { collector, page, texts } = await open(records);
+  for (const [place, selector] of [
+    ["traces", LISTED],
+    [FIRST, ".details h2"],
+    ["map", ".calls td"],
+    ["logs", ".logs .message"],
+  ]) {
+    await page.goto(`${collector.url}/#/${place}`);
+    await texts(selector).toContainEqual(expect.stringContaining(markup));
+    expect(await page.locator("main img, main script").count()).toBe(0);
+  }
+  expect((await fetch(collector.url)).headers.get("content-security-policy")).toMatch(
+    /^default-src 'none'; script-src 'self';/,
+  );
+});
+
+test("follows the system's theme, and remembers another choice", async () => {
+  const { page } = await open([], "", { colorScheme: "dark" });
+  const isLight = () => page.evaluate(() => Number(/\d+/.exec(getComputedStyle(document.body).backgroundColor)) > 128);
+  expect(await isLight()).toBe(false);
+  await page.getByRole("button", { name: "Theme" }).click();
+  await page.reload();
+  expect(await isLight()).toBe(true);
+});
+
+test("keeps only the rows in sight in the page for a trace of 10,000 spans", async () => {
+  const steps = Array.from({ length: 9999 }, (_, n) => span({ id: n + 2, parent: 1, name: `step ${n}`, from: n * 2 }));
+  const { page, texts } = await open([span({ id: 1, to: 20_000 }), ...steps], FIRST);
+  await texts(SELECTED).toEqual(["work"]);
+  await page.keyboard.press("End");
+  await texts(SELECTED).toEqual(["step 9998"]);
+  await page.locator(".tree").evaluate((tree) => tree.scrollTo(0, tree.scrollHeight / 2));
+  await texts(".row .text").toContain("step 5000");
+  expect(await page.locator("main *").count()).toBeLessThan(2000);
+});
