@@ -1,7 +1,8 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { PushMetricExporter } from "@opentelemetry/sdk-metrics";
 import { exitDeadline, within } from "../../src/telemetry/setup.js";
 import { countVariable } from "../environment.js";
-import { Batches, exportFailure, placeOf } from "../otlp/batches.js";
+import { Batches, exportFailure, PAST_DEADLINE, placeOf } from "../otlp/batches.js";
 import type { OtlpDestination } from "../otlp/destinations.js";
 import { Exporter } from "../otlp/exporter.js";
 import { countLoss } from "../otlp/losses.js";
@@ -25,11 +26,21 @@ function metricsHandler(destination: OtlpDestination): Handler {
   const place = placeOf(destination);
   const exporter = new Exporter(destination);
   const official = exporter.sdk as unknown as PushMetricExporter;
+  const timeout = countVariable("OTEL_METRIC_EXPORT_TIMEOUT") ?? 30_000;
+  const sending = new Set<Promise<void>>();
   let closed = false;
-  const counting: PushMetricExporter = {
-    export: async (metrics, done) => {
-      const failure = closed ? undefined : await exporter.export(metrics);
-      if (failure !== undefined && !closed) countLoss(place, "metrics", 1, exportFailure(failure));
+
+  const send = (metrics: unknown) => {
+    const timedOut = sleep(timeout, "the export timed out", { ref: false });
+    const sent: Promise<void> = Promise.race([exporter.export(metrics), timedOut]).then((failure) => {
+      if (sending.delete(sent) && failure !== undefined) countLoss(place, "metrics", 1, exportFailure(failure));
+    });
+    sending.add(sent);
+  };
+  const detached: PushMetricExporter = {
+    // The reader is answered at once, since it waits on a timer that would keep the process alive.
+    export: (metrics, done) => {
+      if (!closed) send(metrics);
       done({ code: 0 });
     },
     selectAggregation: official.selectAggregation?.bind(official),
@@ -38,17 +49,28 @@ function metricsHandler(destination: OtlpDestination): Handler {
     shutdown: async () => {},
   };
   let reader: { forceFlush(): Promise<void> } | undefined;
-  const flush = () => within(exitDeadline(), reader?.forceFlush() ?? Promise.resolve());
+  const collectAndSend = async () => {
+    await reader?.forceFlush();
+    await Promise.all(sending);
+  };
+  const flush = () => within(exitDeadline(), collectAndSend());
   return {
     place,
     reader() {
       const exportIntervalMillis = countVariable("OTEL_METRIC_EXPORT_INTERVAL") ?? 60_000;
-      const exportTimeoutMillis = Math.min(countVariable("OTEL_METRIC_EXPORT_TIMEOUT") ?? 30_000, exportIntervalMillis);
+      const exportTimeoutMillis = Math.min(timeout, exportIntervalMillis);
       const { PeriodicExportingMetricReader } = sdkPackage("sdk-metrics");
-      reader = new PeriodicExportingMetricReader({ exporter: counting, exportIntervalMillis, exportTimeoutMillis });
+      reader = new PeriodicExportingMetricReader({ exporter: detached, exportIntervalMillis, exportTimeoutMillis });
       return reader;
     },
-    flush: (last) => (last ? exporter.hurrying(flush) : flush()),
+    async flush(last) {
+      if (!last) return flush();
+      await exporter.hurrying(flush);
+      if (sending.size === 0) return;
+      countLoss(place, "metrics", sending.size, PAST_DEADLINE);
+      sending.clear();
+      exporter.abort();
+    },
     close() {
       closed = true;
       exporter.close();

@@ -12,6 +12,9 @@ const FLUSH_REQUESTS = 16;
 /** A flush that keeps making progress may take this many times the exit deadline. */
 const PATIENCE = 2.5;
 
+/** Why a last flush left something behind. */
+export const PAST_DEADLINE = "it did not answer before the exit deadline, which LYCEUM_TELEMETRY_EXIT_TIMEOUT sets";
+
 /** The name of a destination in warnings: one for all three signals. */
 export function placeOf(destination: OtlpDestination): string {
   return publicUrl(destination.url).replace(/\/v1\/(traces|logs|metrics)$/, "");
@@ -90,7 +93,7 @@ export class Batches<Item> {
     await this.exporter.hurrying(() => this.flush());
     const left = this.takeAll().flat().length;
     if (left === 0) return;
-    this.lose(left, "it did not answer before the exit deadline, which LYCEUM_TELEMETRY_EXIT_TIMEOUT sets");
+    this.lose(left, PAST_DEADLINE);
     this.exporter.abort();
   }
 

@@ -1,5 +1,17 @@
-import { createNoopMeter, type Meter, metrics, type Tracer, type TracerProvider, trace } from "@opentelemetry/api";
+import {
+  type Context,
+  context,
+  createNoopMeter,
+  type Meter,
+  metrics,
+  type Span,
+  type SpanOptions,
+  type Tracer,
+  type TracerProvider,
+  trace,
+} from "@opentelemetry/api";
 import { VERSION } from "../version.js";
+import { now, spanTime } from "./clock.js";
 
 /** The name of the library's tracer, meter and logger. */
 export const SCOPE = "lyceum";
@@ -36,14 +48,36 @@ export function isTracing(): boolean {
 
 /** A tracer named after an agent's type. It can be kept: it follows an SDK that starts later or is replaced. */
 export function agentTracer(type: string): Tracer {
-  const current = () => tracerProvider().getTracer(type);
+  const startSpan: Tracer["startSpan"] = (name, options, parent) => {
+    const startTime = options?.startTime ?? spanTime(now());
+    return onOurClock(
+      tracerProvider()
+        .getTracer(type)
+        .startSpan(name, { ...options, startTime }, parent),
+    );
+  };
   return {
-    startSpan: (name, options, context) => current().startSpan(name, options, context),
-    startActiveSpan: (...args: unknown[]) => {
-      const delegate = current();
-      return Reflect.apply(delegate.startActiveSpan, delegate, args);
+    startSpan,
+    startActiveSpan: (name: string, ...rest: unknown[]) => {
+      const run = rest.pop() as (span: Span) => never;
+      const [options, parent = context.active()] = rest as [SpanOptions?, Context?];
+      const span = startSpan(name, options, parent);
+      return context.with(trace.setSpan(parent, span), run, undefined, span);
     },
   };
+}
+
+/** The SDK's own times are whole milliseconds, which would put a short span outside the call that it is part of. */
+function onOurClock(span: Span): Span {
+  if (!span.isRecording()) return span;
+  const { end, addEvent } = span;
+  span.end = (time) => end.call(span, time ?? spanTime(now()));
+  span.addEvent = (name, attributesOrTime, time) => {
+    const timed =
+      typeof attributesOrTime === "number" || attributesOrTime instanceof Date || Array.isArray(attributesOrTime);
+    return addEvent.call(span, name, attributesOrTime, timed ? time : (time ?? spanTime(now())));
+  };
+  return span;
 }
 
 let metering: { provider: unknown; meter: Meter | undefined } | undefined;
