@@ -1,0 +1,141 @@
+import { encode } from "cborg";
+import { LyceumError } from "./errors.js";
+import { MAX_CHAIN, MAX_NAME_BYTES } from "./limits.js";
+import type { Outcome } from "./outcome.js";
+import { malformed, Reader } from "./value-reader.js";
+
+/** The major version of the wire and of every stored format. */
+export const FORMAT = 1;
+
+/** Trace context and the like, as it travels in NATS headers. Names are in lower case. */
+export type Headers = Record<string, string>;
+
+/** A running call that waits for this one: its agent's id, its own id, and `Type/action`. */
+export type ChainLink = [agent: string, call: string, method: string];
+
+/** What a call says about itself besides its action and arguments. */
+export interface CallTerms {
+  /** The id of the calling agent. */
+  source?: string;
+  /** The id of that agent's call that waits for this one. */
+  parent?: string;
+  /** The name that the caller gave the call. */
+  id?: string;
+  /** Milliseconds left. Only direct calls have it, since it needs no common clock. */
+  timeout?: number;
+  /** Epoch milliseconds. Only mail has it. */
+  deadline?: number;
+  oneWay?: boolean;
+  durable?: boolean;
+  /** The call fails rather than go to the mailbox. */
+  urgent?: boolean;
+  /** The mail up to this sequence number starts first. */
+  after?: number;
+  chain?: ChainLink[];
+  /** The call is the framework's own, and has no spans. */
+  quiet?: boolean;
+}
+
+/** The first item of a frame's head. */
+export const Kind = {
+  call: 0,
+  cancel: 1,
+  credit: 2,
+  result: 10,
+  thrown: 11,
+  failed: 12,
+  taken: 13,
+  queued: 14,
+  stream: 15,
+  items: 16,
+  closing: 17,
+} as const;
+
+/** One message between a caller and an agent: a CBOR array `[kind, call, ...details]`, then the encoded values. */
+export interface Frame {
+  kind: number;
+  /** The caller's number for the call. */
+  call: number;
+  head: unknown[];
+  body: Uint8Array;
+}
+
+/** What a stream's producer may send before its reader gives any credit. */
+export const FIRST_CREDIT = { items: 16, bytes: 2 * 1024 * 1024 };
+
+export const NO_BODY: Uint8Array = new Uint8Array(0);
+
+/** Encodes a frame's head. Its body follows unchanged, so a large value is never copied for it. */
+export function frameHead(kind: number, call: number, ...details: unknown[]): Uint8Array {
+  return encode([kind, call, ...details], HEAD_OPTIONS);
+}
+const HEAD_OPTIONS = { ignoreUndefinedProperties: true };
+
+/** Splits a frame into its head and its still encoded body. */
+export function readFrame(bytes: Uint8Array): Frame {
+  const reader = new Reader(bytes);
+  const head = reader.next();
+  if (!Array.isArray(head) || typeof head[0] !== "number" || typeof head[1] !== "number") {
+    throw malformed("it does not begin with a kind and a call number");
+  }
+  return { kind: head[0], call: head[1], head, body: reader.rest };
+}
+
+/** The outcome in a frame, if it ends its call. */
+export function outcomeIn({ kind, body }: Frame): Outcome | undefined {
+  if (kind === Kind.result) return { kind: "result", body };
+  if (kind === Kind.thrown) return { kind: "thrown", body };
+  return kind === Kind.failed ? { kind: "failed", body } : undefined;
+}
+
+const isName = (value: unknown): value is string =>
+  typeof value === "string" && value !== "" && value.isWellFormed() && Buffer.byteLength(value) <= MAX_NAME_BYTES;
+const isFlag = (value: unknown) => typeof value === "boolean";
+const isText = (value: unknown) => typeof value === "string" && value.length <= 4 * MAX_NAME_BYTES;
+const isLink = (value: unknown) => Array.isArray(value) && value.length === 3 && value.every(isText);
+
+const TERM_CHECKS: Record<keyof CallTerms, (value: unknown) => boolean> = {
+  source: isName,
+  parent: isName,
+  id: isName,
+  timeout: Number.isFinite,
+  deadline: Number.isFinite,
+  oneWay: isFlag,
+  durable: isFlag,
+  urgent: isFlag,
+  after: Number.isSafeInteger,
+  chain: (value) => Array.isArray(value) && value.length <= MAX_CHAIN && value.every(isLink),
+  quiet: isFlag,
+};
+
+/** The terms of a call that has none. */
+export const NO_TERMS: CallTerms = Object.freeze({});
+
+/** Checks the terms that a peer sent. Unknown fields are left out. */
+export function readTerms(given: unknown): CallTerms {
+  if (given === undefined || given === null) return NO_TERMS;
+  if (typeof given !== "object") throw malformed("a call's terms are not a map");
+  const terms: Record<string, unknown> = {};
+  for (const [key, value] of Object.entries(given)) {
+    if (value === null || value === undefined || !Object.hasOwn(TERM_CHECKS, key)) continue;
+    if (!TERM_CHECKS[key as keyof CallTerms](value)) throw malformed(`its field "${key}" has the wrong type or size`);
+    terms[key] = value;
+  }
+  return terms;
+}
+
+/** Checks the action's name that a peer sent. */
+export function readAction(given: unknown): string {
+  if (!isName(given)) throw malformed('its "action" is not the name of an action');
+  return given;
+}
+
+/** Refuses a message or a stored record of another major version. */
+export function checkFormat(version: unknown, what: string): void {
+  if (version === FORMAT) return;
+  const got = typeof version === "number" ? `version ${version}` : "no version";
+  throw new LyceumError(
+    "PROTOCOL",
+    `${what} has ${got}, and this release of Lyceum reads version ${FORMAT}. Use the same release on both sides.`,
+  );
+}
