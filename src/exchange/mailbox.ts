@@ -1,0 +1,155 @@
+import { report } from "../telemetry/reports.js";
+import { Kind, NO_BODY } from "../wire/envelope.js";
+import { messageOf } from "../wire/errors.js";
+import { encodeLetter, readLetter } from "../wire/letter.js";
+import { failed } from "../wire/outcome.js";
+import { Incoming, type Mailed, peerIn } from "./incoming.js";
+import { lost, notOnline } from "./locator.js";
+import { isParked, park } from "./parking.js";
+import type { Port } from "./port.js";
+import { mailboxFull } from "./post.js";
+import { mailboxKey } from "./registry.js";
+import type { Entry, Store } from "./store.js";
+import { randomName } from "./subjects.js";
+
+/** A call that came from the mailbox. */
+export type Mail = Incoming & { mailed: Mailed };
+
+/** How many taken letters are remembered, to know the second copy of one whose sender had to repeat it. */
+const REMEMBERED = 10_000;
+
+/** An agent's own mailbox. */
+export class Mailbox {
+  readonly #store: Store;
+  readonly #key: string;
+  #taken: Set<string> | undefined;
+
+  constructor(private readonly port: Port) {
+    this.#store = port.exchange.stores.mail;
+    this.#key = mailboxKey(port.record.id, port.record.mailbox);
+  }
+
+  /** The sequence number of the newest letter, or 0. */
+  async lastSequence(): Promise<number> {
+    return (await this.#store.last(this.#key))?.sequence ?? 0;
+  }
+
+  async holds(sequence: number): Promise<boolean> {
+    return (await this.#store.at(sequence)) !== undefined;
+  }
+
+  /** Reads on from a sequence number, taking nothing. `through` is how far it got, and is missing at the end. */
+  async read(from: number, upTo: number, count: number): Promise<{ mail: Mail[]; through?: number }> {
+    const entries = (await this.#store.range(this.#key, from, count)).filter(({ sequence }) => sequence <= upTo);
+    const mail: Mail[] = [];
+    let through: number | undefined;
+    for (const entry of entries) {
+      // One large letter at a time bounds the memory.
+      if (entry.parts && through !== undefined) break;
+      through = entry.sequence;
+      const call = await this.#open(entry);
+      if (call) mail.push(call);
+    }
+    return { mail, through };
+  }
+
+  /** Tells the caller that this run has its call. That comes first, so that a letter never vanishes without a word. */
+  announce(call: Mail): void {
+    if (call.terms.oneWay) return;
+    this.port.session(call.from as string).attach(call);
+    call.replier?.send(Kind.taken, call.number, NO_BODY);
+  }
+
+  /** Deletes a plain letter before it runs, so that it runs at most once. False if it must not run. */
+  async take(call: Mail): Promise<boolean> {
+    const name = `${call.peer}-${call.number}`;
+    this.#taken ??= new Set();
+    if (this.#taken.has(name)) {
+      await this.remove(call);
+      return false;
+    }
+    this.#taken.add(name);
+    if (this.#taken.size > REMEMBERED) this.#taken.delete(this.#taken.values().next().value as string);
+    this.announce(call);
+    try {
+      if (await this.remove(call)) return true;
+    } catch (error) {
+      this.#taken.delete(name);
+      call.detach();
+      throw error;
+    }
+    // Its caller withdrew it and ignores this, or an earlier run took it at the last moment.
+    call.answer(failed(lost(this.port.record.id, call.action)));
+    return false;
+  }
+
+  remove(call: Mail): Promise<boolean> {
+    return this.#store.remove(call.mailed);
+  }
+
+  /** Sets a letter aside, where `lyceum parked` finds it. */
+  async park(call: Mail, reason: string): Promise<void> {
+    const { exchange, record } = this.port;
+    await park(exchange, record.id, { id: call.id, reason, letter: letterOf(call), headers: call.headers });
+    await this.remove(call);
+  }
+
+  isParked(call: Mail): Promise<boolean> {
+    return isParked(this.port.exchange, this.port.record.id, call.id);
+  }
+
+  /** Leaves calls that this run will not start for the next one, in order. */
+  async handOver(calls: Incoming[]): Promise<void> {
+    let behind: Promise<unknown> | undefined;
+    for (const [index, call] of calls.entries()) {
+      const large = call.body.length > this.port.exchange.bus.partSize / 2;
+      if (large || index % 200 === 0) await behind;
+      behind = Promise.all([behind, this.#handOver(call, behind)]);
+      if (large) await behind;
+    }
+    await behind;
+  }
+
+  async #handOver(call: Incoming, behind: Promise<unknown> | undefined): Promise<void> {
+    const { id, mailbox } = this.port.record;
+    try {
+      if (call.terms.urgent && !call.terms.oneWay) throw notOnline(id);
+      if (!call.from && !call.terms.oneWay) throw notOnline(id);
+      const placed = await this.#store.put(this.#key, letterOf(call), {
+        id: randomName(),
+        headers: call.headers,
+        behind,
+      });
+      if (typeof placed === "string") throw mailboxFull(id);
+      call.last(Kind.queued, NO_BODY, mailbox, placed.sequence, placed.parts ?? null);
+    } catch (error) {
+      if (call.terms.oneWay) report.messageDropped(id, call.id, messageOf(error));
+      call.answer(failed(error));
+    }
+  }
+
+  async #open(entry: Entry): Promise<Mail | undefined> {
+    const bytes = await this.#store.load(entry);
+    if (!bytes) {
+      await this.#store.remove(entry);
+      return undefined;
+    }
+    try {
+      const { from, call: number, action, terms, again = false, body } = readLetter(bytes);
+      const call = new Incoming(peerIn(from), from, number, action, terms, body, entry.headers);
+      return Object.assign(call, { mailed: { sequence: entry.sequence, parts: entry.parts, time: entry.time, again } });
+    } catch (error) {
+      // A later release may be able to read it.
+      const { exchange, record } = this.port;
+      const parked = { id: `unreadable-${entry.sequence}`, reason: messageOf(error), letter: bytes };
+      await park(exchange, record.id, { ...parked, headers: entry.headers });
+      await this.#store.remove(entry);
+      return undefined;
+    }
+  }
+}
+
+function letterOf({ from, peer, number, action, terms, deadline, body }: Incoming): Uint8Array {
+  const kept = { ...terms, deadline, timeout: undefined, after: undefined };
+  return encodeLetter({ from: from ?? `json.${peer}.0-0`, call: number, action, terms: kept, body });
+}

@@ -1,0 +1,240 @@
+import type { JetStreamApiError, MsgRequest, StreamConfig } from "@nats-io/jetstream";
+import type { MsgHdrs } from "@nats-io/transport-node";
+import { checkFormat, FORMAT, type Headers } from "../wire/envelope.js";
+import { LyceumError } from "../wire/errors.js";
+import { readBatch } from "./batch.js";
+import { type Bus, headersOf } from "./bus.js";
+import { ApiCode, type Attempt, apiCode, type JetStream, refusal } from "./jetstream.js";
+import { PartStore, type Parts, partsIn } from "./parts.js";
+import { randomName } from "./subjects.js";
+
+/** A stored message. */
+export interface Entry {
+  sequence: number;
+  /** Empty when the message is in `parts`; `Store.load` gives the bytes either way. */
+  data: Uint8Array;
+  headers: Headers | undefined;
+  /** When the server stored it, in epoch milliseconds. */
+  time: number;
+  parts: Parts | undefined;
+}
+
+/** Where a message was stored. */
+export type Placed = Pick<Entry, "sequence" | "parts">;
+
+export interface PutOptions {
+  /** Store it only if the key's last message has this sequence number; 0 means none. */
+  expected?: number;
+  /** The server stores one message with this id, however often it is sent within two minutes. */
+  id?: string;
+  /** Milliseconds until it expires. */
+  ttl?: number;
+  headers?: Headers;
+  /** The bytes to send on a repeat, when the reader must know that there may be two copies. */
+  again?: () => Uint8Array;
+  /** A repeat waits for this, so that it does not overtake an earlier message that must be repeated too. */
+  behind?: Promise<unknown>;
+}
+
+/** The settings of a stream. Those in `chosen` were asked for, so they also change a stream that exists. */
+export interface StoreSettings {
+  name: string;
+  /** The subject above the keys. */
+  root: string;
+  config: Partial<StreamConfig>;
+  chosen: Partial<StreamConfig>;
+}
+
+const WRITE = "Lyceum-Write";
+const BATCH_BYTES = 4 * 1024 * 1024;
+
+/** A message as either way of reading gives it. */
+export interface Stored {
+  seq: number;
+  data: Uint8Array;
+  header: MsgHdrs;
+  time: Date;
+}
+
+/** One stream as a store of messages of any size under keys. Every read sees every acknowledged write. */
+export class Store {
+  readonly #parts: PartStore;
+  #created: Promise<void> | undefined;
+  #replicated = true;
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly jetStream: JetStream,
+    readonly settings: StoreSettings,
+  ) {
+    this.#parts = new PartStore(bus, jetStream, settings);
+  }
+
+  /** Makes the stream if it is missing. Reads need no such call: they find nothing. */
+  create(): Promise<void> {
+    this.#created ??= this.jetStream.run((attempt) => this.#create(attempt));
+    this.#created.catch(() => {
+      this.#created = undefined;
+    });
+    return this.#created;
+  }
+
+  /** Stores a message, or gives `"conflict"` if `expected` did not hold, or `"full"` if the key is at its bound. */
+  async put(key: string, data: Uint8Array, options: PutOptions = {}): Promise<Placed | "conflict" | "full"> {
+    const parts = data.length > this.bus.partSize ? await this.#parts.write(key, data, options.ttl) : undefined;
+    const write = options.expected === undefined ? undefined : randomName();
+    const sequence = await this.jetStream.run<number | "conflict" | "full">(
+      async ({ client, manager, again }) => {
+        if (again) await options.behind;
+        const headers = this.bus.headers(options.headers ?? {});
+        if (parts) this.#parts.mark(headers, parts);
+        if (write) headers.set(WRITE, write);
+        const bytes = parts ? undefined : again && options.again ? options.again() : data;
+        const expect = { lastSubjectSequence: options.expected };
+        try {
+          const { id: msgID, ttl } = options;
+          return (await client.publish(this.#subject(key), bytes, { headers, expect, msgID, ttl: seconds(ttl) })).seq;
+        } catch (error) {
+          if (!again || apiCode(error) !== ApiCode.wrongSequence) throw error;
+          // The rival may be this very write, stored by a try whose answer was lost.
+          const last = await manager.streams.getMessage(this.settings.name, { last_by_subj: this.#subject(key) });
+          return last && last.header.get(WRITE) === write ? last.seq : "conflict";
+        }
+      },
+      (error) => {
+        if (error.code === ApiCode.wrongSequence) return "conflict";
+        if (error.code === ApiCode.storeFailed && /maximum messages/.test(error.message)) return "full";
+        throw refusal(error);
+      },
+    );
+    if (typeof sequence === "number") return { sequence, parts };
+    await this.discard(parts);
+    return sequence;
+  }
+
+  last(key: string): Promise<Entry | undefined> {
+    return this.#get({ last_by_subj: this.#subject(key) });
+  }
+
+  at(sequence: number): Promise<Entry | undefined> {
+    return this.#get({ seq: sequence });
+  }
+
+  /** Up to `count` messages of a key, from a sequence number on. Fewer than that does not mean that no more follow. */
+  async range(key: string, from: number, count: number): Promise<Entry[]> {
+    const query = { seq: from, next_by_subj: this.#subject(key) };
+    if (count > 1 && !this.#replicated) {
+      const batch = { ...query, batch: count, max_bytes: BATCH_BYTES };
+      return (await this.jetStream.run(() => readBatch(this.bus, this.settings.name, batch))).map(entryOf);
+    }
+    // Any replica may answer a batch read, and it may be behind. Only the leader answers this one.
+    const entry = await this.#get(query);
+    return entry ? [entry] : [];
+  }
+
+  /** The bytes of a message, or nothing if its parts have been removed since it was read. */
+  async load(entry: Entry): Promise<Uint8Array | undefined> {
+    return entry.parts ? this.#parts.read(entry.parts) : entry.data;
+  }
+
+  /** Deletes a message but not its parts. Of two who try, one is told true. A try that may have worked counts. */
+  delete(sequence: number): Promise<boolean> {
+    let unsure = false;
+    return this.jetStream.run(
+      ({ manager, again }) => {
+        unsure = again;
+        return manager.streams.deleteMessage(this.settings.name, sequence, false);
+      },
+      (error) => {
+        const gone = error.code === ApiCode.deleteFailed && /not found|no message|deleted|EOF/i.test(error.message);
+        return gone || error.code === ApiCode.sequenceNotFound ? unsure : orNothing(error, false);
+      },
+    );
+  }
+
+  /** Deletes a message with its parts. */
+  async remove({ sequence, parts }: Placed): Promise<boolean> {
+    const deleted = await this.delete(sequence);
+    if (deleted) await this.discard(parts);
+    return deleted;
+  }
+
+  async discard(parts: Parts | undefined): Promise<void> {
+    if (parts) await this.purge(`${parts.key}.*`);
+  }
+
+  /** Deletes the messages whose keys match, or only those before a sequence number. */
+  async purge(filter: string, before?: number): Promise<void> {
+    await this.jetStream.run(
+      ({ manager }) =>
+        manager.streams.purge(this.settings.name, { filter: this.#subject(filter), ...(before && { seq: before }) }),
+      (error) => orNothing(error, undefined),
+    );
+  }
+
+  /** The keys that match, each with its number of messages. The server answers from its index. */
+  async keys(filter: string): Promise<Map<string, number>> {
+    const { name, root } = this.settings;
+    const subjects = await this.jetStream.run(
+      async ({ manager }) =>
+        (await manager.streams.info(name, { subjects_filter: this.#subject(filter) })).state.subjects,
+      (error) => orNothing(error, undefined),
+    );
+    return new Map(Object.entries(subjects ?? {}).map(([subject, count]) => [subject.slice(root.length + 1), count]));
+  }
+
+  /** A number below which every message stored so far lies. */
+  async nextSequence(): Promise<number> {
+    return (await this.jetStream.run(({ manager }) => manager.streams.info(this.settings.name))).state.last_seq + 1;
+  }
+
+  async #get(query: MsgRequest | { seq: number; next_by_subj: string }): Promise<Entry | undefined> {
+    const stored = await this.jetStream.run(
+      ({ manager }) => manager.streams.getMessage(this.settings.name, query),
+      (error) => orNothing(error, null),
+    );
+    return stored ? entryOf(stored) : undefined;
+  }
+
+  async #create({ manager }: Attempt): Promise<void> {
+    const { name, root, config, chosen } = this.settings;
+    const metadata = { "lyceum.format": String(FORMAT) };
+    const wanted = { name, subjects: [`${root}.>`], allow_direct: true, metadata, ...config, ...chosen };
+    let { config: found } = await manager.streams.info(name).catch(async (error) => {
+      if (apiCode(error) !== ApiCode.streamNotFound) throw error;
+      return manager.streams.add(wanted).catch((rival) => {
+        if (apiCode(rival) === ApiCode.streamExists) return manager.streams.info(name);
+        // A cluster says this while it forms, but also for ever if it is too small.
+        if (/peers|replicas/.test(rival.message) && !this.bus.connection.info?.cluster) throw tooFewNodes(rival);
+        throw rival;
+      });
+    });
+    checkFormat(Number(found.metadata?.["lyceum.format"]) || undefined, `The stream ${name}`);
+    if (Object.entries(chosen).some(([key, value]) => found[key as keyof StreamConfig] !== value)) {
+      ({ config: found } = await manager.streams.update(name, chosen));
+    }
+    this.#replicated = found.num_replicas > 1;
+  }
+
+  #subject(key: string): string {
+    return `${this.settings.root}.${key}`;
+  }
+}
+
+function tooFewNodes(cause: unknown): LyceumError {
+  const message = "The server is not part of a cluster, so it can't keep replicas. Leave out `replicas`.";
+  return new LyceumError("UNAVAILABLE", message, { cause });
+}
+
+function orNothing<T>(error: JetStreamApiError, nothing: T): T {
+  if (error.code === ApiCode.streamNotFound) return nothing;
+  throw refusal(error);
+}
+
+function entryOf({ seq, data, header, time }: Stored): Entry {
+  return { sequence: seq, data, headers: headersOf(header), time: time.getTime(), parts: partsIn(header) };
+}
+
+function seconds(ms: number | undefined): string | undefined {
+  return ms === undefined ? undefined : `${Math.ceil(ms / 1000)}s`;
+}

@@ -1,0 +1,65 @@
+import { MAX_DELAY } from "../wire/limits.js";
+
+const waiters = new WeakMap<AbortSignal, Set<() => void>>();
+
+/** Calls back on abort, and gives the way to stop listening. Any number of callers share one listener. */
+export function onAbort(signal: AbortSignal, callback: () => void): () => void {
+  let callbacks = waiters.get(signal);
+  if (!callbacks) {
+    const created = new Set<() => void>();
+    const abort = () => {
+      for (const each of created) each();
+    };
+    signal.addEventListener("abort", abort, { once: true });
+    waiters.set(signal, created);
+    callbacks = created;
+  }
+  callbacks.add(callback);
+  return () => callbacks.delete(callback);
+}
+
+/** Calls back after a delay of any length, and gives the way to cancel. */
+export function after(ms: number, callback: () => void): () => void {
+  let timer: NodeJS.Timeout;
+  const arm = (left: number) => {
+    timer = left > MAX_DELAY ? setTimeout(arm, MAX_DELAY, left - MAX_DELAY) : setTimeout(callback, Math.max(left, 0));
+  };
+  arm(ms);
+  return () => clearTimeout(timer);
+}
+
+/** Resolves after a delay, or as soon as the signal aborts. */
+export async function pause(ms: number, signal?: AbortSignal): Promise<void> {
+  if (!signal?.aborted) await within(ms, new Promise(() => {}), signal);
+}
+
+/** What `within` gives when the time ran out. */
+export const LATE = Symbol("late");
+
+/** The promise's value, or `LATE` when the time runs out or the signal aborts. It leaves no timer behind. */
+export function within<T>(ms: number, promise: Promise<T>, signal?: AbortSignal): Promise<T | typeof LATE> {
+  return new Promise((resolve, reject) => {
+    const end = () => {
+      cancel();
+      unlisten?.();
+      resolve(LATE);
+    };
+    const cancel = after(signal?.aborted ? 0 : ms, end);
+    const unlisten = signal && onAbort(signal, end);
+    promise.then(resolve, reject).finally(end);
+  });
+}
+
+/** A promise with its two ends. Nobody has to wait for it. */
+export class Deferred<T = void> {
+  resolve!: (value: T | PromiseLike<T>) => void;
+  reject!: (reason: unknown) => void;
+  readonly promise = new Promise<T>((resolve, reject) => {
+    this.resolve = resolve;
+    this.reject = reject;
+  });
+
+  constructor() {
+    this.promise.catch(() => {});
+  }
+}

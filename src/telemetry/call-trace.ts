@@ -1,0 +1,210 @@
+import { type Attributes, type Context, context, type Span, SpanKind, trace } from "@opentelemetry/api";
+import type { Headers } from "../wire/envelope.js";
+import { hasCode } from "../wire/errors.js";
+import { captured } from "./capture.js";
+import { extract, inject } from "./carrier.js";
+import { now, spanTime } from "./clock.js";
+import { emitLog, type LogFields, logEnabled } from "./log.js";
+import { callAttributes, type Instruments, inFlight, instruments } from "./metrics.js";
+import { isTracing, tracer } from "./scope.js";
+import { errorType, markFailed } from "./spans.js";
+
+/** What both sides know of a call. */
+export interface CallFacts {
+  readonly id: string;
+  /** The id of the agent called. */
+  readonly target: string;
+  readonly action: string;
+  readonly source: string;
+  readonly oneWay: boolean;
+}
+
+const STEPS = {
+  start: "Call started",
+  sent: "Call sent",
+  queued: "Call is in the mailbox",
+  success: "Call succeeded",
+  error: "Call failed",
+  cancelled: "Call cancelled",
+  execute_start: "Action started",
+  execute_success: "Action succeeded",
+  execute_error: "Action failed",
+  execute_cancelled: "Action cancelled",
+};
+
+const OTHER = "_OTHER";
+
+/** What the two sides of a call share: a span, the steps as log records, and a duration. */
+abstract class CallTrace {
+  protected readonly context: Context;
+  protected readonly span: Span | undefined;
+  protected readonly instruments: Instruments | undefined = instruments();
+  protected readonly startedAt = now();
+  protected method: string;
+  readonly #logging: boolean;
+
+  /** `writer` is the agent whose log this side's records belong to. */
+  constructor(
+    protected readonly call: CallFacts,
+    protected type: string,
+    kind: SpanKind,
+    parent: Context,
+    protected readonly writer: string | undefined,
+  ) {
+    this.method = `${type}/${call.action}`;
+    this.#logging = logEnabled("debug", writer);
+    this.span = isTracing()
+      ? tracer().startSpan(
+          this.method,
+          { kind, attributes: this.#attributes(), startTime: spanTime(this.startedAt) },
+          parent,
+        )
+      : undefined;
+    this.context = this.span ? trace.setSpan(parent, this.span) : parent;
+  }
+
+  /** Records arguments or a result, if that was asked for. */
+  capture(kind: "arguments" | "result", value: unknown): void {
+    if (!this.span?.isRecording()) return;
+    const text = captured(kind, this.method, value, this.writer);
+    if (text !== undefined) this.span.setAttribute(`lyceum.call.${kind}`, text);
+  }
+
+  /** Notes how many items a stream had. */
+  streamed(items: number): void {
+    this.span?.setAttribute("lyceum.stream.items", items);
+  }
+
+  protected step(state: keyof typeof STEPS, fields?: LogFields): void {
+    if (!this.#logging) return;
+    const step = { "lyceum.call.id": this.call.id, "lyceum.call.state": state, "rpc.method": this.method, ...fields };
+    emitLog("debug", STEPS[state], step, this.writer, this.context);
+  }
+
+  protected finish(side: "client" | "server", state: keyof typeof STEPS, failure?: { error: unknown }): void {
+    const type = failure && errorType(failure.error);
+    if (type === "UNKNOWN_ACTION") {
+      // A caller can make up any number of names, and none may reach a span's name or a metric.
+      this.span?.updateName(`${this.type}/${OTHER}`);
+      this.span?.setAttributes({ "rpc.method": OTHER, "rpc.method_original": this.method });
+      this.method = OTHER;
+    }
+    this.step(state, type === undefined ? undefined : { "error.type": type });
+    const endedAt = now();
+    if (this.span && failure) markFailed(this.span, failure.error, state === "execute_error");
+    this.span?.end(spanTime(endedAt));
+    this.instruments?.[side].record((endedAt - this.startedAt) / 1000, callAttributes(this.method, type), this.context);
+    inFlight[side]--;
+  }
+
+  #attributes(): Attributes {
+    const { call } = this;
+    return {
+      "rpc.system.name": "lyceum",
+      "rpc.method": this.method,
+      "lyceum.agent.id": call.target,
+      "lyceum.agent.type": this.type,
+      "lyceum.call.id": call.id,
+      "lyceum.call.source": call.source,
+    };
+  }
+}
+
+/** Whether anything would record a call. When nothing would, a call makes no trace object at all. */
+export function isObserved(writer: string | undefined): boolean {
+  return isTracing() || instruments() !== undefined || logEnabled("debug", writer);
+}
+
+/** The caller's side of a call. */
+export class CallerTrace extends CallTrace {
+  readonly headers: Headers | undefined;
+
+  /** A handle made from an id alone learns its agent's type when the call is sent. */
+  constructor(call: CallFacts, type: string | undefined, writer: string | undefined) {
+    super(call, type ?? "Agent", call.oneWay ? SpanKind.PRODUCER : SpanKind.CLIENT, context.active(), writer);
+    this.headers = inject(this.context);
+    inFlight.client++;
+    this.step("start");
+  }
+
+  sent(type: string): void {
+    if (type !== this.type) {
+      this.type = type;
+      this.method = `${type}/${this.call.action}`;
+      this.span?.updateName(this.method).setAttributes({ "rpc.method": this.method, "lyceum.agent.type": type });
+    }
+    this.step("sent");
+  }
+
+  queued(): void {
+    this.span?.setAttribute("lyceum.call.queued", true);
+    this.step("queued");
+  }
+
+  succeeded(): void {
+    this.finish("client", "success");
+  }
+
+  failed(error: unknown): void {
+    this.finish("client", hasCode(error, "CANCELLED") ? "cancelled" : "error", { error });
+  }
+}
+
+/** The agent's side of a call, from its arrival. */
+export class AgentTrace extends CallTrace {
+  /** `mailedAt` is when the call entered the mailbox, if it came from there. */
+  constructor(call: CallFacts, type: string, headers: Headers | undefined, mailedAt: number | undefined) {
+    super(call, type, call.oneWay ? SpanKind.CONSUMER : SpanKind.SERVER, extract(headers), call.target);
+    inFlight.server++;
+    if (mailedAt === undefined) return;
+    const wait = Math.max(0, this.startedAt - mailedAt);
+    this.span?.setAttribute("lyceum.call.mailbox_ms", wait);
+    this.instruments?.mailbox.record(wait / 1000, { "lyceum.agent.type": type }, this.context);
+  }
+
+  get traceId(): string | undefined {
+    return trace.getSpanContext(this.context)?.traceId;
+  }
+
+  /** Starts the action inside the span. */
+  run(waited: boolean, action: () => void): void {
+    if (waited) this.span?.setAttribute("lyceum.call.queue_ms", now() - this.startedAt);
+    this.step("execute_start");
+    context.with(this.context, action);
+  }
+
+  /** The answer came from an earlier run of the same call. */
+  repeated(): void {
+    this.span?.setAttribute("lyceum.call.repeat", true);
+  }
+
+  /** Notes how long the answer waited for the state to be stored. */
+  committed(since: number): void {
+    this.span?.setAttribute("lyceum.call.commit_ms", performance.now() - since);
+  }
+
+  /** The agent is stopping, and leaves the call to its next run. */
+  handedOver(): void {
+    this.span?.setAttribute("lyceum.call.handed_over", true).end(spanTime(now()));
+    inFlight.server--;
+  }
+
+  succeeded(): void {
+    this.finish("server", "execute_success");
+  }
+
+  failed(error: unknown, cancelled: boolean): void {
+    this.finish("server", cancelled ? "execute_cancelled" : "execute_error", { error });
+  }
+
+  /** Runs `work` inside the span. */
+  within(work: () => void): void {
+    context.with(this.context, work);
+  }
+}
+
+/** Nobody waits for a one-way message, so its failure is logged. */
+export function oneWayFailed(call: CallFacts, type: string, error: unknown): void {
+  const fields = { "lyceum.call.id": call.id, "rpc.method": `${type}/${call.action}`, error };
+  emitLog("error", "A one-way message failed", fields, call.target);
+}

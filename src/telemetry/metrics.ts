@@ -1,0 +1,56 @@
+import type { Attributes, Counter, Histogram, Meter } from "@opentelemetry/api";
+import { meter } from "./scope.js";
+
+/** The library's instruments. */
+export interface Instruments {
+  client: Histogram;
+  server: Histogram;
+  mailbox: Histogram;
+  restarts: Counter;
+}
+
+/** Calls in flight in this process. They are counted here and read at each collection, which costs a call nothing. */
+export const inFlight = { client: 0, server: 0 };
+
+/** The buckets of the RPC conventions, with finer ones below, where most calls fall. */
+const SECONDS = [
+  0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10, 30,
+  60, 300,
+];
+
+let made: { from: Meter; instruments: Instruments } | undefined;
+
+/** The instruments, once an SDK has a meter provider. */
+export function instruments(): Instruments | undefined {
+  const from = meter();
+  if (from && made?.from !== from) made = { from, instruments: create(from) };
+  return from && made?.instruments;
+}
+
+function create(from: Meter): Instruments {
+  const duration = (name: string, description: string) =>
+    from.createHistogram(name, { description, unit: "s", advice: { explicitBucketBoundaries: SECONDS } });
+  from
+    .createObservableUpDownCounter("lyceum.calls.in_flight", { description: "Calls not yet settled", unit: "{call}" })
+    .addCallback((result) => {
+      result.observe(inFlight.client, { "lyceum.call.side": "client" });
+      result.observe(inFlight.server, { "lyceum.call.side": "server" });
+    });
+  return {
+    client: duration("rpc.client.call.duration", "Time from making a call until it settles"),
+    server: duration("rpc.server.call.duration", "Time from a call's arrival until it is answered"),
+    mailbox: duration("lyceum.mailbox.wait.duration", "Time that a call lay in a mailbox"),
+    restarts: from.createCounter("lyceum.agent.restarts", { description: "Restarts of agents", unit: "{restart}" }),
+  };
+}
+
+/** The attributes of a call's measurements. They hold no id, so their number stays small. */
+export function callAttributes(method: string, errorType?: string): Attributes {
+  const attributes = { "rpc.system.name": "lyceum", "rpc.method": method };
+  return errorType === undefined ? attributes : { ...attributes, "error.type": errorType };
+}
+
+/** Counts one restart. */
+export function countRestart(type: string): void {
+  instruments()?.restarts.add(1, { "lyceum.agent.type": type });
+}

@@ -1,0 +1,73 @@
+import { type Context, ROOT_CONTEXT } from "@opentelemetry/api";
+import { messageOf } from "../wire/errors.js";
+import { emitLog, type LogFields, type LogLevel } from "./log.js";
+
+const AGENT = "lyceum.agent.id";
+const CALL = "lyceum.call.id";
+
+/** For records from a timer or a socket, whose active context belongs to whoever happened to create it. */
+function untraced(level: LogLevel, message: string, fields: LogFields, agent?: string): void {
+  about(level, message, fields, agent, ROOT_CONTEXT);
+}
+
+function about(level: LogLevel, message: string, fields: LogFields, agent?: string, context?: Context): void {
+  emitLog(level, message, agent === undefined ? fields : { [AGENT]: agent, ...fields }, agent, context);
+}
+
+const reportedAt = new Map<string, number>();
+
+/** A fault that can recur with every message is a warning once a second, and a debug record in between. */
+function sparingly(kind: string): LogLevel {
+  const now = performance.now();
+  if (now - (reportedAt.get(kind) ?? Number.NEGATIVE_INFINITY) < 1000) return "debug";
+  reportedAt.set(kind, now);
+  return "warn";
+}
+
+/** The library's own log records, other than the steps of a call. */
+export const report = {
+  disconnected: () => untraced("warn", "The connection to NATS dropped; calls wait while it reconnects", {}),
+  reconnected: () => untraced("info", "Reconnected to NATS", {}),
+  unsent: (error: unknown) =>
+    untraced(sparingly("unsent"), "A message could not be sent", { reason: messageOf(error) }),
+  malformed: (error: unknown, agent?: string) =>
+    untraced(sparingly("malformed"), "A message was refused", { reason: messageOf(error) }, agent),
+  sweepFailed: (error: unknown) => untraced("warn", "Old records could not be swept", { reason: messageOf(error) }),
+  longWait: (target: string, ms: number, online: boolean) =>
+    untraced(
+      "warn",
+      online ? "Calls are waiting in the mailbox of a busy agent" : "Calls are waiting for an agent that is offline",
+      { "lyceum.call.target": target, "lyceum.call.mailbox_ms": Math.round(ms) },
+    ),
+  notWithdrawn: (target: string, error: unknown) =>
+    untraced(sparingly("withdraw"), "A cancelled call could not be taken out of the mailbox, and may still run", {
+      "lyceum.call.target": target,
+      reason: messageOf(error),
+    }),
+  messageDropped: (agent: string, call: string, reason: string) =>
+    untraced("warn", "A one-way message was dropped", { [CALL]: call, reason }, agent),
+  parked: (agent: string, call: string, reason: string) =>
+    untraced("error", 'A call was set aside; "lyceum parked" lists and retries it', { [CALL]: call, reason }, agent),
+  mailboxTrouble: (agent: string, error: unknown) =>
+    untraced(sparingly("mailbox"), "The mailbox can't be read; trying again", { reason: messageOf(error) }, agent),
+  stateNotStored: (agent: string, error: unknown) => about("error", "State could not be stored", { error }, agent),
+  looseState: (agent: string) =>
+    about("warn", "A state() that is not a public field of the agent is never stored", {}, agent),
+  started: (agent: string) => about("debug", "Agent started", {}, agent),
+  stopped: (agent: string, reason: string, terminated: boolean) =>
+    about("debug", "Agent stopped", { "lyceum.agent.stop_reason": reason, terminated }, agent),
+  evicted: (agent: string, error: unknown) => untraced("error", "Agent must stop", { reason: messageOf(error) }, agent),
+  loopFailed: (agent: string, member: string, error: unknown) =>
+    about("error", `${member} failed`, { "lyceum.agent.member": member, error }, agent),
+  overstayed: (agent: string, what: string, grace: number) =>
+    about("warn", `Stopping without ${what}, still running after the grace`, { grace_ms: grace }, agent),
+  notReleased: (agent: string, error: unknown) =>
+    about("warn", "The stop could not be recorded in the registry", { reason: messageOf(error) }, agent),
+  lost: (agent: string, error: unknown) => untraced("error", "Agent died", { [AGENT]: agent, error }),
+  restarting: (agent: string, restart: number, delay: number, error: unknown) =>
+    untraced("warn", "Restarting agent", { [AGENT]: agent, restart, delay_ms: delay, reason: messageOf(error) }),
+  gaveUp: (agent: string, error: unknown) =>
+    untraced("error", "Agent has used up its restarts", { [AGENT]: agent, reason: messageOf(error) }),
+  offloadQueued: (size: number, waiting: number, agent?: string) =>
+    about(sparingly("offload"), "Offloaded work waits for a free thread", { size, waiting }, agent),
+};

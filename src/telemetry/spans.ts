@@ -1,0 +1,103 @@
+import {
+  type Attributes,
+  context,
+  isSpanContextValid,
+  ROOT_CONTEXT,
+  type Span,
+  type SpanContext,
+  SpanStatusCode,
+  trace,
+} from "@opentelemetry/api";
+import { LyceumError, messageOf } from "../wire/errors.js";
+import { now, spanTime } from "./clock.js";
+import { isTracing, tracer } from "./scope.js";
+
+/** The agent that a span is about. */
+export interface Subject {
+  id: string;
+  type: string;
+}
+
+/** A span that later traces link to. */
+export type Origin = SpanContext | undefined;
+
+/** The value of `error.type`: the framework's code, or the error's name. */
+export function errorType(error: unknown): string {
+  if (error instanceof LyceumError) return error.code;
+  return error instanceof Error ? String(error.name) : "_OTHER";
+}
+
+/** Marks a span as failed. With `detail` it also gets the exception as an event, which is what Jaeger shows. */
+export function markFailed(span: Span, error: unknown, detail: boolean): void {
+  if (!span.isRecording()) return;
+  const message = messageOf(error).slice(0, 4096);
+  span.setAttribute("error.type", errorType(error));
+  span.setStatus({ code: SpanStatusCode.ERROR, message });
+  if (!detail || !(error instanceof Error)) return;
+  span.recordException({ name: errorType(error), message, stack: error.stack?.slice(0, 16_384) }, spanTime(now()));
+}
+
+async function spanned<T>(name: string, attributes: Attributes, work: () => T, origin?: Origin): Promise<Awaited<T>> {
+  if (!isTracing()) return await work();
+  const links = origin ? [{ context: origin }] : undefined;
+  const span = tracer().startSpan(name, { attributes, links, startTime: spanTime(now()) });
+  try {
+    return await context.with(trace.setSpan(context.active(), span), work);
+  } catch (error) {
+    markFailed(span, error, true);
+    throw error;
+  } finally {
+    span.end(spanTime(now()));
+  }
+}
+
+const about = ({ id, type }: Subject): Attributes => ({ "lyceum.agent.id": id, "lyceum.agent.type": type });
+
+/** The active span, for a later trace to link to. */
+export function currentOrigin(): Origin {
+  const origin = trace.getSpanContext(context.active());
+  return origin && isSpanContextValid(origin) ? origin : undefined;
+}
+
+/** The id of the active trace, if there is one. */
+export function currentTraceId(): string | undefined {
+  return currentOrigin()?.traceId;
+}
+
+/** Runs `work` outside any trace. */
+export function untraced<T>(work: () => T): T {
+  return context.with(ROOT_CONTEXT, work);
+}
+
+/** Notes a task's new state on its span. */
+export type TaskStates = (state: string) => void;
+
+/** The spans other than those of calls. Each runs its work inside. */
+export const spans = {
+  launch: <T>(agent: Subject, executor: string, work: () => T) =>
+    spanned(`launch ${agent.type}`, { ...about(agent), "lyceum.agent.executor": executor }, work),
+  /** A new trace, linked to the first launch. */
+  restart: <T>(agent: Subject, restart: number, origin: Origin, work: () => T) =>
+    untraced(() =>
+      spanned(`restart ${agent.type}`, { ...about(agent), "lyceum.agent.restart": restart }, work, origin),
+    ),
+  start: <T>(agent: Subject, work: () => T) => spanned(`start ${agent.type}`, about(agent), work),
+  stop: <T>(agent: Subject, reason: string, origin: Origin, work: () => T) =>
+    spanned(`stop ${agent.type}`, { ...about(agent), "lyceum.agent.stop_reason": reason }, work, origin),
+  /** One run of a timer or an event: a new trace, linked to the launch. */
+  run: <T>(kind: "timer" | "event", agent: Subject, name: string, origin: Origin, work: () => T) =>
+    untraced(() => spanned(`${kind} ${agent.type}/${name}`, about(agent), work, origin)),
+  broadcast: <T>(count: number, work: (failures: (count: number) => void) => T) =>
+    spanned("broadcast", { "lyceum.broadcast.count": count }, () => {
+      const span = isTracing() ? trace.getActiveSpan() : undefined;
+      return work((failures) => span?.setAttribute("lyceum.broadcast.failures", failures));
+    }),
+  offload: <T>(name: string, work: () => T) => spanned(`offload ${name}`, {}, work),
+  task: <T>(agent: Subject, action: string, id: string, work: (note: TaskStates) => T) =>
+    spanned(`task ${agent.type}/${action}`, { ...about(agent), "lyceum.task.id": id }, () => {
+      const span = isTracing() ? trace.getActiveSpan() : undefined;
+      return work((state) => {
+        span?.setAttribute("lyceum.task.state", state).addEvent(state, spanTime(now()));
+      });
+    }),
+};
