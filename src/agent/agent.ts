@@ -1,0 +1,141 @@
+import type { StopReason } from "../exchange/registry.js";
+import type { Handle } from "../handle/types.js";
+import type { Manager } from "../manager/types.js";
+import type { Log } from "../telemetry/log.js";
+import type { agentTracer } from "../telemetry/scope.js";
+import { LyceumError } from "../wire/errors.js";
+import { type Action, action } from "./members.js";
+
+type Tracer = ReturnType<typeof agentTracer>;
+
+/** How an agent asks to stop. */
+export interface ShutdownOptions {
+  /** Whether its mailbox closes for good. By default the launch options decide. */
+  terminate?: boolean;
+  /** Makes the stop a failure, with this cause. */
+  error?: unknown;
+}
+
+/** What a launched agent gets from whatever runs it. */
+export interface Surroundings {
+  readonly id: string;
+  readonly log: Log;
+  readonly tracer: Tracer;
+  readonly signal: AbortSignal;
+  readonly manager: Manager;
+  self(): Handle;
+  shutdown(options: ShutdownOptions): void;
+}
+
+/** An agent's tie to its runtime. It is under a registered symbol, so that two copies of the package agree. */
+export interface Binding {
+  surroundings?: Surroundings;
+  /** A shutdown that was asked for before the launch. */
+  shutdown?: ShutdownOptions;
+}
+
+const BINDING = Symbol.for("lyceum.binding");
+
+/** The binding of an agent, and nothing for anything else. */
+export function bindingOf(agent: unknown): Binding | undefined {
+  return (agent as { [BINDING]?: Binding } | null | undefined)?.[BINDING];
+}
+
+/** What a class can say about its agents. */
+export interface AgentTraits {
+  /** The name in spans and discovery. It defaults to the class's name, and is not inherited. */
+  type?: string;
+  description?: string;
+  /** What `discover` and `find` can ask for. Those of base classes count too. */
+  capabilities?: readonly string[];
+  /** `import.meta.url` of the module that exports the class, so that a thread or a process can load it. */
+  module?: string;
+}
+
+/** A class of agents. */
+// biome-ignore lint/suspicious/noExplicitAny: only `any` lets a constructor with any parameters match.
+export type AgentClass<A extends Agent = Agent, Args extends unknown[] = any[]> = (new (
+  ...args: Args
+) => A) &
+  AgentTraits;
+
+/** The base of every agent. Declare its members as fields: `add = action((n: number) => …)`. */
+export class Agent {
+  declare static type?: string;
+  declare static description?: string;
+  declare static capabilities?: readonly string[];
+  declare static module?: string;
+
+  /** An agent class with one action, `run`. */
+  // biome-ignore lint/suspicious/noExplicitAny: only `any` lets a function with any parameters match.
+  static from<F extends (...args: any[]) => unknown>(
+    run: F,
+    traits: AgentTraits = {},
+  ): AgentClass<Agent & { run: Action<F> }, []> {
+    class FunctionAgent extends Agent {
+      run = action({ description: traits.description }, run);
+    }
+    Object.defineProperty(FunctionAgent, "name", { value: traits.type ?? (run?.name || "Function") });
+    return Object.assign(FunctionAgent, traits);
+  }
+
+  constructor() {
+    Object.defineProperty(this, BINDING, { value: {} });
+  }
+
+  /** Its id, which is also its address. */
+  get id(): string {
+    return surroundingsOf(this, "id").id;
+  }
+
+  /** A structured logger whose records carry the active span and the agent's id. */
+  get log(): Log {
+    return surroundingsOf(this, "log").log;
+  }
+
+  /** An OpenTelemetry tracer named after its type. */
+  get tracer(): Tracer {
+    return surroundingsOf(this, "tracer").tracer;
+  }
+
+  /** Aborts when it begins to stop. */
+  get signal(): AbortSignal {
+    return surroundingsOf(this, "signal").signal;
+  }
+
+  /** A manager whose agents stop when this one does. */
+  get manager(): Manager {
+    return surroundingsOf(this, "manager").manager;
+  }
+
+  /** Its own handle. */
+  self<A extends Agent = this>(this: NoInfer<A>): Handle<A> {
+    return surroundingsOf(this, "self()").self() as Handle<A>;
+  }
+
+  /** Asks to stop, and returns at once. Asked before the launch, it stops as soon as it has started. */
+  shutdown(options: ShutdownOptions = {}): void {
+    const binding = bindingOf(this) as Binding;
+    if (binding.surroundings) binding.surroundings.shutdown(options);
+    else binding.shutdown ??= options;
+  }
+
+  /** Runs before any action or loop, after state is loaded. It may call other agents. */
+  onStart(): unknown {
+    return undefined;
+  }
+
+  /** Runs after the actions and loops have ended and before its children stop, unless `onStart` failed. */
+  onStop(_reason: StopReason): unknown {
+    return undefined;
+  }
+}
+
+function surroundingsOf(agent: Agent, member: string): Surroundings {
+  const surroundings = bindingOf(agent)?.surroundings;
+  if (surroundings) return surroundings;
+  throw new LyceumError(
+    "INVALID_ARGUMENT",
+    `${agent.constructor.name} used this.${member} before it was launched. Move that from the constructor to onStart().`,
+  );
+}

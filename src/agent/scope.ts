@@ -1,0 +1,41 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import type { Handle } from "../handle/types.js";
+import type { ChainLink, Headers } from "../wire/envelope.js";
+
+/** The call that an action is serving. */
+export interface Call {
+  readonly id: string;
+  /** The id of the calling agent, or `client:…` for a caller outside any agent. The caller states it. */
+  readonly source: string;
+  /** A handle to the calling agent, if it is one. */
+  readonly sourceHandle: Handle | undefined;
+  /** Aborts when the call is cancelled, passes its deadline, or its agent stops. */
+  readonly signal: AbortSignal;
+  /** In epoch milliseconds. */
+  readonly deadline: number | undefined;
+}
+
+/** What a call passes on to the calls made inside it. */
+export interface Legacy {
+  readonly id?: string;
+  readonly signal?: AbortSignal;
+  readonly deadline?: number;
+  readonly chain?: ChainLink[];
+  readonly headers?: Headers;
+}
+
+/** Whose code is running: an agent's, and perhaps for a call. */
+export interface Scope {
+  readonly agent: string;
+  readonly call?: Call;
+  /** Gone once the call is over, so that work it left running is free of it. */
+  readonly legacy?: Legacy;
+}
+
+/** The scope of the running code, if it is an agent's. */
+export const scopes = new AsyncLocalStorage<Scope | undefined>();
+
+/** Inside an action, the call that it serves. */
+export function currentCall(): Call | undefined {
+  return scopes.getStore()?.call;
+}

@@ -1,0 +1,34 @@
+export { Agent, type AgentClass, type AgentTraits, type ShutdownOptions } from "./agent/agent.js";
+export type { ActionDescription, Description } from "./agent/anatomy.js";
+export {
+  type Action,
+  type ActionOptions,
+  type AgentEvent,
+  action,
+  event,
+  type Loop,
+  loop,
+  task,
+  timer,
+} from "./agent/members.js";
+export { offload } from "./agent/offload.js";
+export { type Call, currentCall } from "./agent/scope.js";
+export { type State, type StateOptions, state } from "./agent/state.js";
+export type { StopReason } from "./exchange/registry.js";
+export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
+export type { AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./handle/types.js";
+export { connect } from "./manager/connect.js";
+export type {
+  ConnectOptions,
+  DiscoverQuery,
+  Executor,
+  LaunchOptions,
+  Manager,
+  RestartOptions,
+  WaitOptions,
+} from "./manager/types.js";
+export type { Ending } from "./runtime/types.js";
+export type { Task, TaskContext, TaskState, TaskStatus, TaskUpdate } from "./tasks/types.js";
+export type { Log, LogFields, LogLevel } from "./telemetry/log.js";
+export { type ErrorCode, LyceumError, RemoteError } from "./wire/errors.js";
+export type { Limits } from "./wire/limits.js";

@@ -1,0 +1,63 @@
+import type { AgentClass } from "../agent/agent.js";
+import { Anatomy, isAgentClass } from "../agent/anatomy.js";
+import { Runtime } from "../runtime/runtime.js";
+import type { Run, RunPlan } from "../runtime/types.js";
+import { inject } from "../telemetry/carrier.js";
+import { inheritSetup, portableSetup } from "../telemetry/setup.js";
+import type { ChainLink } from "../wire/envelope.js";
+import { LyceumError } from "../wire/errors.js";
+import { encodeValue } from "../wire/value-writer.js";
+import { ChildRun } from "./child-run.js";
+import type { Hub } from "./hub.js";
+import type { LaunchPlan } from "./launch-plan.js";
+import { locateClass } from "./loading.js";
+import type { Order } from "./order.js";
+import { PoolRun } from "./pool.js";
+import type { Manager } from "./types.js";
+
+/** Where a launch comes from. */
+export interface Launcher {
+  hub: Hub;
+  childManager(id: string): Manager;
+  /** The agent that launches, if one does. */
+  parent: string | undefined;
+  /** The calls that wait for the launch. */
+  chain: ChainLink[] | undefined;
+}
+
+/** The function that starts a run of this launch. What is wrong with the launch itself is refused here, once. */
+export function executorFor(plan: LaunchPlan, launcher: Launcher): (run: RunPlan) => Run {
+  const { agent, type, executor } = plan;
+  const { hub, parent, childManager } = launcher;
+  // Nobody waits for a restart.
+  const chains = [launcher.chain];
+  if (executor === "inline") {
+    return (run) => {
+      const anatomy = new Anatomy(isAgentClass(agent) ? new agent(...plan.args) : agent);
+      const disown = parent === undefined ? undefined : inheritSetup(parent, run.id);
+      const runtime = new Runtime(anatomy, run, { caller: hub.caller, childManager, chain: chains.pop() });
+      if (disown) void runtime.ended.then(disown);
+      return runtime;
+    };
+  }
+  const args = encodeValue(plan.args, "args", hub.access.limits.maxValueBytes);
+  const order = (run: RunPlan): Order => {
+    return { plan: run, type, args, headers: inject(), chain: chains.pop(), setup: portableSetup(parent) };
+  };
+  if (typeof executor === "object") return (run) => new PoolRun(hub.caller, executor.pool, order(run));
+  const origin = locateClass(agent as AgentClass, executor);
+  checkPortable(hub, executor);
+  return (run) => new ChildRun(executor, { order: order(run), origin, access: hub.access });
+}
+
+function checkPortable({ access }: Hub, executor: string): void {
+  const [name] =
+    Object.entries(access.route.nats ?? {}).find(([, value]) =>
+      [value].flat().some((each) => typeof each === "function"),
+    ) ?? [];
+  if (name === undefined) return;
+  throw new LyceumError(
+    "INVALID_ARGUMENT",
+    `The option nats.${name} is a function, which can't go to a ${executor}. Connect with credsFile, nkeyFile, or a token or password as text.`,
+  );
+}

@@ -1,0 +1,86 @@
+import { closeOffload } from "../agent/offload.js";
+import { completeRoute, dial, type Route, routeOf } from "../exchange/dialing.js";
+import { Exchange } from "../exchange/exchange.js";
+import type { Choices } from "../exchange/stores.js";
+import { Subjects } from "../exchange/subjects.js";
+import { Caller } from "../handle/caller.js";
+import { LyceumError } from "../wire/errors.js";
+import { checkKeys, checkNumber, type Limits, resolveLimits } from "../wire/limits.js";
+import type { ConnectOptions } from "./types.js";
+
+/** All that another thread or process needs to join the same namespace. */
+export interface Access {
+  route: Route;
+  namespace: string;
+  limits: Limits;
+  choices: Choices;
+}
+
+/** A connection to a namespace, which a manager shares with the managers of its agents. */
+export interface Hub {
+  caller: Caller;
+  access: Access;
+  close(): Promise<void>;
+}
+
+const OPTIONS = [
+  "servers",
+  "namespace",
+  "embedded",
+  "nats",
+  "credsFile",
+  "nkeyFile",
+  "connection",
+  "replicas",
+  "limits",
+];
+
+/** Connects as the options and the environment say. */
+export async function openHub(options: ConnectOptions): Promise<Hub> {
+  checkKeys("connect()", options, OPTIONS);
+  const { servers, embedded, nats, credsFile, nkeyFile, connection, replicas } = options;
+  if ([servers, embedded, connection].filter(Boolean).length > 1) {
+    throw new LyceumError("INVALID_ARGUMENT", "connect() takes only one of servers, embedded and connection.");
+  }
+  checkNumber("replicas", replicas, 1, 5);
+  const { namespace } = new Subjects(options.namespace ?? (process.env.LYCEUM_NAMESPACE || "default"));
+  const { maxMailbox, taskRetention } = options.limits ?? {};
+  const settings = {
+    namespace,
+    limits: resolveLimits(options.limits),
+    choices: { replicas, maxMailbox, taskRetention },
+  };
+  if (connection) {
+    const own = routeOf(connection);
+    const route = completeRoute({ ...own, nats: { ...own.nats, ...nats }, credsFile, nkeyFile });
+    return joinHub({ ...settings, route }, connection);
+  }
+  if (!embedded) return joinHub({ ...settings, route: completeRoute({ servers, nats, credsFile, nkeyFile }) });
+
+  const { startServer } = await import("../exchange/embedded/server.js");
+  const server = await startServer();
+  try {
+    const hub = await joinHub({ ...settings, route: { servers: server.url, nats: { ...nats, token: server.token } } });
+    return { ...hub, close: () => hub.close().finally(() => server.stop()) };
+  } catch (error) {
+    await server.stop();
+    throw error;
+  }
+}
+
+/** Connects with settings that are complete. */
+export async function joinHub(access: Access, borrowed?: ConnectOptions["connection"]): Promise<Hub> {
+  const connection = borrowed ?? (await dial(access.route));
+  const disconnect = async () => (borrowed ? undefined : connection.close());
+  try {
+    const exchange = await Exchange.open(connection, new Subjects(access.namespace), access.limits, access.choices);
+    const close = async () => {
+      await exchange.close();
+      await Promise.all([disconnect(), closeOffload()]);
+    };
+    return { caller: new Caller(exchange), access, close };
+  } catch (error) {
+    await disconnect();
+    throw error;
+  }
+}

@@ -1,0 +1,71 @@
+import type { Agent, AgentClass } from "../agent/agent.js";
+import { Anatomy, isAgentClass, profileOf } from "../agent/anatomy.js";
+import { randomName } from "../exchange/subjects.js";
+import type { RunPlan } from "../runtime/types.js";
+import { LyceumError } from "../wire/errors.js";
+import { checkKeys, checkName, checkNumber } from "../wire/limits.js";
+import type { Executor, LaunchOptions, RestartOptions } from "./types.js";
+
+/** A launch with its options checked and their defaults filled in. */
+export interface LaunchPlan {
+  agent: AgentClass | Agent;
+  type: string;
+  args: unknown[];
+  executor: Executor;
+  restart: Required<RestartOptions> | undefined;
+  run: Omit<RunPlan, "run">;
+}
+
+const FLAGS = ["cancelActionsOnShutdown", "shutdownOnLoopError", "terminateOnSuccess", "terminateOnError"] as const;
+const OPTIONS = ["id", "args", "executor", "restart", "maxConcurrency", "maxQueue", "shutdownGrace", ...FLAGS];
+
+const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
+
+/** An id for an agent that was given none. */
+export function generateId(type: string): string {
+  return `${type.replace(/[^\w-]+/g, "-").slice(0, 64)}-${randomName()}`;
+}
+
+/** Checks a launch before anything is started. */
+export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {}): LaunchPlan {
+  checkKeys("launch()", options, OPTIONS);
+  const { id, args = [], executor = "inline", restart, maxConcurrency, maxQueue, shutdownGrace } = options;
+  const { type } = isAgentClass(agent) ? profileOf(agent) : new Anatomy(agent).profile;
+  if (id !== undefined) checkName("An agent's id", id);
+  if (!Array.isArray(args)) throw invalid("args must be an array of the constructor's arguments.");
+  checkNumber("maxConcurrency", maxConcurrency, 1);
+  checkNumber("maxQueue", maxQueue, 0);
+  checkNumber("shutdownGrace", shutdownGrace, 0);
+  for (const flag of FLAGS) {
+    if (options[flag] !== undefined && typeof options[flag] !== "boolean")
+      throw invalid(`${flag} must be true or false.`);
+  }
+  if (typeof executor === "object" && executor !== null) checkName("A pool's name", executor.pool);
+  else if (!["inline", "thread", "process"].includes(executor)) {
+    throw invalid('executor must be "inline", "thread", "process" or { pool: NAME }.');
+  }
+  if (!isAgentClass(agent) && (executor !== "inline" || restart || options.args)) {
+    throw invalid(`An instance of ${type} can only run inline, once. Launch its class with args instead.`);
+  }
+  const generated = id === undefined;
+  const run = {
+    id: id ?? generateId(type),
+    unused: generated,
+    maxConcurrency: Math.floor(maxConcurrency ?? Number.POSITIVE_INFINITY),
+    maxQueue: maxQueue ?? 100_000,
+    cancelActionsOnShutdown: options.cancelActionsOnShutdown ?? true,
+    shutdownGrace: shutdownGrace ?? 5000,
+    shutdownOnLoopError: options.shutdownOnLoopError ?? true,
+    terminateOnSuccess: options.terminateOnSuccess ?? generated,
+    terminateOnError: options.terminateOnError ?? generated,
+  };
+  return { agent, type, args, executor, restart: restart === undefined ? undefined : planRestarts(restart), run };
+}
+
+function planRestarts(restart: RestartOptions): Required<RestartOptions> {
+  if (typeof restart !== "object" || restart === null) throw invalid("restart must be an object, such as { max: 3 }.");
+  checkKeys("restart", restart, ["max", "within", "backoff"]);
+  const { max = 3, within = 60_000, backoff = 100 } = restart;
+  for (const [name, value] of Object.entries({ max, within, backoff })) checkNumber(`restart.${name}`, value, 0);
+  return { max, within, backoff };
+}

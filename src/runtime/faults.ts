@@ -1,0 +1,12 @@
+/** Several errors as one. */
+export function combined(errors: unknown[], what: string): unknown {
+  const distinct = [...new Set(errors)];
+  return distinct.length > 1 ? new AggregateError(distinct, `${what} had ${distinct.length} errors`) : distinct[0];
+}
+
+/** Whether an error only says that the signal aborted. */
+export function isAbort(error: unknown, signal: AbortSignal): boolean {
+  if (!signal.aborted) return false;
+  const { name, cause } = (error ?? {}) as Error;
+  return error === signal.reason || cause === signal.reason || name === "AbortError";
+}

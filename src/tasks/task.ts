@@ -1,0 +1,154 @@
+import type { RunState } from "../exchange/registry.js";
+import type { StoredPage } from "../exchange/task-log.js";
+import { Deferred, LATE, pause, within } from "../exchange/timing.js";
+import { hasCode, LyceumError, quote } from "../wire/errors.js";
+import { failed } from "../wire/outcome.js";
+import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
+import type { Task, TaskStatus, TaskUpdate } from "./types.js";
+import { decodeUpdate, encodeUpdate, type History, isFinal } from "./updates.js";
+
+/** What a task's client needs from its manager. */
+export interface TaskAccess {
+  readonly bind: Binder;
+  /** How long its agent may be off the server before the task fails. */
+  readonly grace: number;
+  /** Aborts when the manager closes. */
+  readonly signal: AbortSignal;
+  history(id: string): History;
+  runState(agent: string, run: string): Promise<RunState>;
+  /** Calls one of an agent's own controls. */
+  control(agent: string, name: string, args: unknown[]): Promise<unknown>;
+}
+
+const CHECK_EVERY = 1000;
+const RECHECK_EVERY = 200;
+
+/** A task as its clients see it. All that it knows comes from the stored history. */
+export class TaskClient<R = unknown> implements Task<R> {
+  readonly #access: TaskAccess;
+  readonly #history: History;
+
+  constructor(
+    access: TaskAccess,
+    readonly id: string,
+  ) {
+    this.#access = access;
+    this.#history = access.history(id);
+  }
+
+  get [REFERENCE](): Reference {
+    return ["Task", this.id];
+  }
+
+  toJSON(): { $task: string } {
+    return { $task: this.id };
+  }
+
+  async status(): Promise<TaskStatus<R>> {
+    const last = await this.#settledPage();
+    const status: TaskStatus<R> = { id: this.id, state: "unknown", artifacts: [] };
+    if (!last) return status;
+    Object.assign(status, { agent: last.agent, action: last.action });
+    for await (const update of this.#read(last.sequence)) {
+      const { index: _index, reply: _reply, time, artifact, ...latest } = update;
+      if ("artifact" in update) status.artifacts.push(artifact);
+      Object.assign(status, latest, { updatedAt: time });
+    }
+    if (!status.state.endsWith("-required")) delete status.question;
+    return status;
+  }
+
+  updates({ signal }: { signal?: AbortSignal } = {}): AsyncIterableIterator<TaskUpdate<R>> {
+    return this.#read(Number.POSITIVE_INFINITY, signal);
+  }
+
+  async result(options?: { signal?: AbortSignal }): Promise<R> {
+    let last: TaskUpdate<R> | undefined;
+    for await (last of this.updates(options));
+    if (last?.state === "completed") return last.result as R;
+    throw last?.error;
+  }
+
+  async reply(value: unknown): Promise<void> {
+    const state = await this.#tell("$reply", [this.id, value]);
+    if (state === undefined) return;
+    throw new LyceumError(
+      "INVALID_ARGUMENT",
+      `Task ${quote(this.id)} is ${state}, so it takes no reply. Start a new one.`,
+    );
+  }
+
+  async cancel(): Promise<void> {
+    await this.#tell("$cancel", [this.id]);
+  }
+
+  /** Passes a control to the task's agent. Gives the task's final state instead, if it has finished. */
+  async #tell(control: string, args: unknown[]): Promise<string | undefined> {
+    for (let page = await this.#history.last(); ; page = await this.#settledPage()) {
+      if (!page) throw this.#unknown();
+      if (isFinal(page.state)) return page.state;
+      try {
+        if (await this.#access.control(page.agent, control, args)) return undefined;
+      } catch (error) {
+        if (!hasCode(error, "AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT")) throw error;
+      }
+      await pause(RECHECK_EVERY, this.#access.signal);
+    }
+  }
+
+  /** The updates until the page `through`, or until the task ends. */
+  async *#read(through: number, signal?: AbortSignal) {
+    let changed = new Deferred();
+    const unwatch = Number.isFinite(through) ? undefined : this.#history.watch(() => changed.resolve());
+    const stop = () => changed.resolve();
+    signal?.addEventListener("abort", stop);
+    try {
+      for (let sequence = 0, index = 0; sequence < through; ) {
+        if (signal?.aborted) throw this.#abandoned(signal);
+        changed = new Deferred();
+        const pages = await this.#history.after(sequence);
+        for (const page of pages) {
+          for (const bytes of page.updates) yield decodeUpdate(bytes, index++, this.#access.bind) as TaskUpdate<R>;
+          if (isFinal(page.state)) return;
+          sequence = page.sequence;
+        }
+        if (pages.length > 0) continue;
+        const quiet = sequence === 0 || (await within(CHECK_EVERY, changed.promise, this.#access.signal)) === LATE;
+        if (quiet && !(await this.#settledPage(signal))) throw this.#unknown();
+      }
+    } finally {
+      unwatch?.();
+      signal?.removeEventListener("abort", stop);
+    }
+  }
+
+  /** The last page, after ending the task as failed if its agent is gone. Whoever looks first does that. */
+  async #settledPage(signal?: AbortSignal): Promise<StoredPage | undefined> {
+    const access = this.#access;
+    for (let absences = 0; ; absences++) {
+      const page = await this.#history.last();
+      if (!page || isFinal(page.state) || signal?.aborted) return page;
+      const state = await access.runState(page.agent, page.run);
+      if (state === "running") return page;
+      // Counting checks rather than time leaves out our own time off the server.
+      if (state === "absent" && absences * RECHECK_EVERY < access.grace) {
+        await pause(RECHECK_EVERY, access.signal);
+        continue;
+      }
+      const message = `Agent ${quote(page.agent)} was lost while it ran task ${quote(this.id)}. Start a new task.`;
+      const update = encodeUpdate("failed", { error: failed(new LyceumError("AGENT_LOST", message)) });
+      await this.#history.append({ ...page, state: "failed", updates: [update] }, page.sequence);
+    }
+  }
+
+  #unknown(): LyceumError {
+    const message = `There is no task ${quote(this.id)}. Check the id and the namespace; tasks expire after limits.taskRetention.`;
+    return new LyceumError("INVALID_ARGUMENT", message);
+  }
+
+  #abandoned({ reason: cause }: AbortSignal): LyceumError {
+    return new LyceumError("CANCELLED", `The wait for task ${quote(this.id)} was cancelled. The task goes on.`, {
+      cause,
+    });
+  }
+}

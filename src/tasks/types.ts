@@ -1,0 +1,72 @@
+/** The states of a task, as A2A names them. */
+export type TaskState =
+  | "submitted"
+  | "working"
+  | "input-required"
+  | "auth-required"
+  | "completed"
+  | "canceled"
+  | "failed"
+  | "rejected"
+  | "unknown";
+
+/** One step in a task's history. Besides its state it has at most one of the optional fields. */
+export interface TaskUpdate<R = unknown> {
+  /** Its place in the history, from 0. */
+  index: number;
+  time: Date;
+  state: TaskState;
+  progress?: unknown;
+  artifact?: unknown;
+  question?: unknown;
+  reply?: unknown;
+  result?: R;
+  /** Why it failed or was rejected or canceled. */
+  error?: Error;
+}
+
+/** A task as it is now. */
+export interface TaskStatus<R = unknown> {
+  id: string;
+  state: TaskState;
+  /** The id of its agent and the name of its action. An unknown task has neither. */
+  agent?: string;
+  action?: string;
+  updatedAt?: Date;
+  /** The last progress that it gave. */
+  progress?: unknown;
+  artifacts: unknown[];
+  /** What it is asking now. */
+  question?: unknown;
+  result?: R;
+  error?: Error;
+}
+
+/** A running or finished task. It works from any process, and can be an argument, a result or part of state. */
+export interface Task<R = unknown> {
+  readonly id: string;
+  status(): Promise<TaskStatus<R>>;
+  /** Every update in order, from the first until the task has finished. */
+  updates(options?: { signal?: AbortSignal }): AsyncIterableIterator<TaskUpdate<R>>;
+  /** Waits for the end, and rejects unless it completed. */
+  result(options?: { signal?: AbortSignal }): Promise<R>;
+  /** Answers the question that it is asking. */
+  reply(value: unknown): Promise<void>;
+  /** Aborts it, unless it has finished. */
+  cancel(): Promise<void>;
+}
+
+/** What a task's function is given. */
+export interface TaskContext {
+  readonly id: string;
+  /** Aborts when the task is canceled or its agent stops. */
+  readonly signal: AbortSignal;
+  /** Tells how far it is. `lyceum call` draws `{ done, total }` as a bar. */
+  progress(progress: unknown): void;
+  /** Publishes a piece of its output. */
+  artifact(artifact: unknown): void;
+  /** Waits for the client's reply, as `input-required` or with `auth` as `auth-required`. */
+  ask<T = unknown>(question: unknown, options?: { auth?: boolean }): Promise<T>;
+  /** Ends the task as `rejected`. It throws, so that the function goes no further. */
+  reject(reason: string): never;
+}

@@ -1,0 +1,26 @@
+import type { TaskLog } from "../exchange/task-log.js";
+import { errorOf, type Outcome } from "../wire/outcome.js";
+import type { Binder } from "../wire/tags.js";
+import { decodeValue } from "../wire/value-reader.js";
+import { encodeValue } from "../wire/value-writer.js";
+import type { TaskState, TaskUpdate } from "./types.js";
+
+/** A task's history, as its agent and its clients use it. */
+export type History = Pick<TaskLog, "id" | "append" | "last" | "after" | "watch">;
+
+/** What an update says besides its state. An error is kept as an outcome, so that it arrives as a call's would. */
+export type Detail = Omit<TaskUpdate, "index" | "time" | "state" | "error"> & { error?: Outcome };
+
+/** Whether a task in this state never changes again. */
+export function isFinal(state: string): boolean {
+  return state === "completed" || state === "canceled" || state === "failed" || state === "rejected";
+}
+
+export function encodeUpdate(state: TaskState, detail: Detail, maxBytes?: number): Uint8Array {
+  return encodeValue({ time: new Date(), state, ...detail }, "job", maxBytes);
+}
+
+export function decodeUpdate(bytes: Uint8Array, index: number, bind: Binder): TaskUpdate {
+  const { error, ...update } = decodeValue(bytes, bind) as Detail & Pick<TaskUpdate, "time" | "state">;
+  return error ? { index, ...update, error: errorOf(error, bind) } : { index, ...update };
+}

@@ -1,0 +1,178 @@
+import type { Agent, Surroundings } from "../agent/agent.js";
+import { Anatomy, type NamedAction } from "../agent/anatomy.js";
+import { checkArguments } from "../agent/schema.js";
+import { type Call, scopes } from "../agent/scope.js";
+import { randomName } from "../exchange/subjects.js";
+import { LATE, within } from "../exchange/timing.js";
+import { createHandle, type Sending, type Target } from "../handle/handle.js";
+import type { AgentStatus, Handle } from "../handle/types.js";
+import { generateId } from "../manager/launch-plan.js";
+import type { Manager } from "../manager/types.js";
+import { isStream } from "../runtime/stream-writer.js";
+import { Job } from "../tasks/job.js";
+import { type TaskAccess, TaskClient } from "../tasks/task.js";
+import { createLog } from "../telemetry/log.js";
+import { agentTracer } from "../telemetry/scope.js";
+import { LyceumError, quote } from "../wire/errors.js";
+import { checkKeys, checkName, DEFAULT_LIMITS } from "../wire/limits.js";
+import { errorOf, thrown } from "../wire/outcome.js";
+import type { Binder, Reference } from "../wire/tags.js";
+import { decodeValue } from "../wire/value-reader.js";
+import { encodeValue } from "../wire/value-writer.js";
+import { MemoryHistory } from "./memory-history.js";
+
+/** How `localHandle` runs its agent. */
+export interface LocalOptions {
+  id?: string;
+  /** What the agent gets as `this.manager`. */
+  manager?: Manager;
+}
+
+/** The handles and tasks that have gone into a value, by their addresses, so that they come out again. */
+const passed = new Map<string, WeakRef<object>>();
+const bind: Binder = (reference) => passed.get(JSON.stringify(reference))?.deref();
+
+function copy(value: unknown, what: string): unknown {
+  const note = (reference: Reference, object: object) => passed.set(JSON.stringify(reference), new WeakRef(object));
+  return decodeValue(encodeValue(value, what, undefined, note), bind);
+}
+
+/**
+ * A handle to an agent in this process, for unit tests with no server. Values, errors, schemas, streams and tasks
+ * behave as in a real call. `onStart` runs before the first call, and `onStop` at `$shutdown`. Loops do not run.
+ */
+export function localHandle<A extends Agent>(agent: A, options: LocalOptions = {}): Handle<A> {
+  checkKeys("localHandle()", options, ["id", "manager"]);
+  return createHandle(new LocalTarget(new Anatomy(agent), options)) as Handle<A>;
+}
+
+class LocalTarget implements Target, Surroundings {
+  readonly id: string;
+  readonly reference: Reference;
+  readonly log: Surroundings["log"];
+  readonly tracer: Surroundings["tracer"];
+  readonly #abort = new AbortController();
+  readonly signal = this.#abort.signal;
+  readonly #jobs = new Map<string, { job: Job; history: MemoryHistory }>();
+  #started: Promise<unknown> | undefined;
+  #stopped: Promise<void> | undefined;
+
+  constructor(
+    private readonly anatomy: Anatomy,
+    private readonly options: LocalOptions,
+  ) {
+    const { type } = anatomy.profile;
+    this.id = options.id ?? generateId(type);
+    checkName("An agent's id", this.id);
+    this.reference = ["Handle", this.id];
+    this.log = createLog({ id: this.id, type });
+    this.tracer = agentTracer(type);
+    anatomy.bind(this);
+    for (const [, cell] of anatomy.cells) cell.keeper = { touch() {}, async save() {} };
+  }
+
+  get manager(): Manager {
+    if (this.options.manager) return this.options.manager;
+    throw new LyceumError("UNAVAILABLE", "A local agent has no manager. Give it one: localHandle(agent, { manager }).");
+  }
+
+  self(): Handle {
+    return createHandle(this);
+  }
+
+  async status(): Promise<AgentStatus> {
+    return this.#stopped ? "terminated" : "online";
+  }
+
+  shutdown(): Promise<void> {
+    this.#stopped ??= (async () => {
+      this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(this.id)} is stopping.`));
+      for (const { job } of this.#jobs.values()) job.interrupt();
+      if (
+        await this.#started?.then(
+          () => true,
+          () => false,
+        )
+      )
+        await this.anatomy.agent.onStop("shutdown");
+    })();
+    return this.#stopped;
+  }
+
+  async call(name: string, given: unknown[], options: Sending): Promise<unknown> {
+    const { anatomy, id } = this;
+    if (this.#stopped) throw new LyceumError("AGENT_TERMINATED", `Agent ${quote(id)} has been shut down.`);
+    const args = copy(given, "args") as unknown[];
+    this.#started ??= scopes.run({ agent: id }, async () => anatomy.agent.onStart());
+    if (name === "$ping" || name === "$describe") return this.#started.then(() => anatomy.describe(id));
+    const action = anatomy.actions.get(name);
+    if (!action) throw anatomy.unknownAction(id, name);
+
+    const abort = new AbortController();
+    const { timeout = Number.POSITIVE_INFINITY } = options;
+    const source = scopes.getStore()?.agent ?? "client:local";
+    const deadline = Number.isFinite(timeout) ? Date.now() + timeout : undefined;
+    const call = { id: options.id ?? randomName(), source, sourceHandle: undefined, signal: abort.signal, deadline };
+    const running = options.signal?.aborted ? new Promise(() => {}) : this.#run(action, args, call);
+    if (options.oneWay) return void running.catch((error) => this.log.error("A one-way message failed", { error }));
+    const result = await within(timeout, running, options.signal);
+    if (result !== LATE) return result;
+    const [code, how] = options.signal?.aborted
+      ? (["CANCELLED", "was cancelled"] as const)
+      : (["TIMEOUT", "timed out"] as const);
+    abort.abort(new LyceumError(code, `The call to ${quote(name)} of agent ${quote(id)} ${how}.`));
+    throw abort.signal.reason;
+  }
+
+  async #run({ name, member }: NamedAction, given: unknown[], call: Call): Promise<unknown> {
+    const { agent, profile } = this.anatomy;
+    await this.#started;
+    const args = member.input ? await checkArguments(`${profile.type}/${name}`, member.input, given) : given;
+    if (member.kind === "task") return this.#startTask(call.id, name, (job) => member.run.call(agent, job, ...args));
+    const remotely = async <T>(work: () => T) => {
+      try {
+        return await scopes.run({ agent: this.id, call }, work);
+      } catch (error) {
+        throw errorOf(thrown(error), bind);
+      }
+    };
+    const result = await remotely(() => member.run.apply(agent, args));
+    if (!isStream(result)) return copy(result, "result");
+    return (async function* () {
+      const items = result[Symbol.asyncIterator]();
+      try {
+        for (let step = await remotely(() => items.next()); !step.done; step = await remotely(() => items.next())) {
+          yield copy(step.value, "item");
+        }
+      } finally {
+        await items.return?.();
+      }
+    })();
+  }
+
+  async #startTask(id: string, action: string, work: Parameters<Job["run"]>[1]): Promise<TaskClient> {
+    if (!this.#jobs.has(id)) {
+      const history = new MemoryHistory(id);
+      const job = new Job(history, { agent: this.id, run: "local", action }, DEFAULT_LIMITS.maxValueBytes);
+      this.#jobs.set(id, { job, history });
+      await job.submit();
+      const subject = { id: this.id, type: this.anatomy.profile.type };
+      void scopes.run({ agent: this.id }, () => job.run(subject, work, async () => {}));
+    }
+    const { job, history } = this.#jobs.get(id) as { job: Job; history: MemoryHistory };
+    const access: TaskAccess = {
+      bind,
+      grace: 0,
+      signal: new AbortController().signal,
+      history: () => history,
+      runState: async () => "running",
+      async control(_agent, control, [, value]) {
+        if (control === "$cancel") job.cancel();
+        const heard = control === "$cancel" || job.reply(copy(value, "reply"));
+        await job.written();
+        return heard;
+      },
+    };
+    return new TaskClient(access, id);
+  }
+}
