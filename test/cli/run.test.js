@@ -46,6 +46,25 @@ test("a program that throws still has its timeline printed", async () => {
   expect(stdout).toContain("the work");
 });
 
+test.each(["orderly", "abrupt"])(
+  "a program with its own server and SDK is seen once and whole (%s end)",
+  async (end) => {
+    const program = fileURLToPath(new URL("fixtures/self-sufficient.js", import.meta.url));
+    const { code, stdout, stderr } = await lyceumRun(["--json", program, end]).ended;
+    expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
+    expect(JSON.parse(stdout).traces.filter(({ name }) => name === "Counter/add")).toMatchObject([
+      {
+        processes: [{ service: "shop" }, { service: "shop" }],
+        spans: [
+          { kind: "client", status: "ok" },
+          { kind: "server", status: "ok" },
+        ],
+        logs: [{ message: "adding" }],
+      },
+    ]);
+  },
+);
+
 test("--view serves the traces after the program has ended", async () => {
   const run = lyceumRun(["--view", traced, "exit"]);
   await expect.poll(() => run.stderr).toContain("until you press Ctrl-C");

@@ -1,4 +1,3 @@
-import { setTimeout } from "node:timers/promises";
 import type { Collector } from "../../../collector/index.js";
 import type { RunOptions } from "./options.js";
 import { type Ending, runNode, stopRequested } from "./program.js";
@@ -16,12 +15,10 @@ export interface Program {
 
 /** Short, so that a program that is killed loses little. */
 const EXPORT_DELAY_MS = 100;
-const QUIET_MS = 250;
-const LONGEST_WAIT_MS = 3_000;
 
 /** Settings meant for the user's real servers, which would divert, thin out or break what is sent to ours. */
 const DISPLACED =
-  /^(OTEL_(EXPORTER_OTLP_.*|(TRACES|LOGS|METRICS)_EXPORTER|TRACES_SAMPLER.*|SDK_DISABLED)|NATS_(CREDS|USER|PASSWORD|NKEY))$/;
+  /^(OTEL_(EXPORTER_OTLP_.*|(TRACES|LOGS|METRICS)_EXPORTER|TRACES_SAMPLER.*|SDK_DISABLED)|NATS_(CREDS|USER|PASSWORD|NKEY|CA|CERT|KEY|INBOX.*))$/;
 
 /** Runs a program with a server and a collector of its own, prints what it sent, and gives its exit code. */
 export async function observe(program: Program, options: RunOptions): Promise<number> {
@@ -40,7 +37,6 @@ export async function observe(program: Program, options: RunOptions): Promise<nu
     const register = ["--import", new URL("../../../instrumentation/register.js", import.meta.url).href];
     const args = [...program.nodeOptions, ...register, program.file, ...program.args];
     const ending = await runNode(args, env, options.json ? "stderr" : "stdout");
-    await untilQuiet(collector);
 
     if (options.json) printJson(collector, ending);
     else console.log(`\n${collector.report({ all: options.all })}`);
@@ -54,16 +50,6 @@ export async function observe(program: Program, options: RunOptions): Promise<nu
     return ending.exitCode;
   } finally {
     await close();
-  }
-}
-
-/** When a program ends without closing its manager, its agents' processes send their last spans after it has gone. */
-async function untilQuiet(collector: Collector): Promise<void> {
-  const count = () => collector.traces().reduce((sum, trace) => sum + trace.spanCount + trace.logCount, 0);
-  for (let waited = 0; waited < LONGEST_WAIT_MS; waited += QUIET_MS) {
-    const before = count();
-    await setTimeout(QUIET_MS);
-    if (count() === before) return;
   }
 }
 

@@ -1,20 +1,23 @@
-// Preloaded into the program of `lyceum run`, and ends it if the command is killed. The command holds the other end of
-// a pipe, which the system closes when it dies. A thread watches, so that a program stuck in a loop is ended too.
-import { Socket } from "node:net";
+// Preloaded into the program of `lyceum run`, and so into its agents' processes. Each holds a connection to the command,
+// which the system closes when either side dies. So the command can wait for them all, and the program can end with it.
+import { connect } from "node:net";
 import { isMainThread, Worker, workerData } from "node:worker_threads";
 
 const GRACE_MS = 3_000;
-const named = process.env.LYCEUM_TETHER_FD;
+const port = Number(process.env.LYCEUM_TETHER_PORT);
+const attach = (to: number) => connect(to, "127.0.0.1").on("error", () => {});
 
-if (isMainThread && named) {
-  // The program's own children inherit the preload, but not the pipe.
-  delete process.env.LYCEUM_TETHER_FD;
-  new Worker(new URL(import.meta.url), { workerData: { lyceumTether: Number(named) }, execArgv: [], env: {} }).unref();
-} else if (workerData?.lyceumTether) {
-  const pipe = new Socket({ fd: workerData.lyceumTether, writable: false });
-  pipe.on("error", () => {}).resume();
-  pipe.on("close", () => {
-    process.kill(process.pid, "SIGTERM");
-    setTimeout(() => process.kill(process.pid, "SIGKILL"), GRACE_MS);
-  });
+if (workerData?.lyceumTether) {
+  attach(workerData.lyceumTether)
+    .resume()
+    .on("close", () => {
+      process.kill(process.pid, "SIGTERM");
+      setTimeout(() => process.kill(process.pid, "SIGKILL"), GRACE_MS);
+    });
+} else if (isMainThread && port) {
+  // A thread watches for the program, so that one stuck in a loop is ended too.
+  if (process.env.LYCEUM_TETHER_ROOT) {
+    new Worker(new URL(import.meta.url), { workerData: { lyceumTether: port }, execArgv: [], env: {} }).unref();
+  } else attach(port).unref();
+  delete process.env.LYCEUM_TETHER_ROOT;
 }
