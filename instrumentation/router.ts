@@ -4,7 +4,7 @@ import type { ReadableSpan, Span, SpanProcessor } from "@opentelemetry/sdk-trace
 import { hostLoggerProvider } from "../src/telemetry/log.js";
 import { writeUnhandled } from "../src/telemetry/log-text.js";
 import { SCOPE } from "../src/telemetry/scope.js";
-import { type AgentSetup, agentSetup, SEVERITY, settings } from "../src/telemetry/settings.js";
+import { type AgentSetup, agentSetup, runningAgent, SEVERITY, settings } from "../src/telemetry/settings.js";
 import type { Handler } from "./handlers/handler.js";
 import { levelOf, messageOf } from "./handlers/record.js";
 import { countLoss, describeFailure } from "./otlp/losses.js";
@@ -90,11 +90,14 @@ export class Router implements SpanProcessor, LogRecordProcessor {
     const source = attributes["lyceum.call.source"] as string | undefined;
     if (source !== undefined)
       return agentSetup(kind === SpanKind.SERVER || kind === SpanKind.CONSUMER ? agent : source);
-    return this.#activeOwner(parent) ?? agentSetup(agent);
+    // A launch is the launcher's work. Any other span that names an agent is that agent's own.
+    if (agent !== undefined && attributes["lyceum.agent.executor"] === undefined) return agentSetup(agent);
+    return this.#activeOwner(parent);
   }
 
   #activeOwner(context: Context | undefined): AgentSetup | undefined {
-    const span = this.agents.size > 0 && context ? trace.getSpan(context) : undefined;
-    return span && this.#owners.get(span);
+    if (this.agents.size === 0) return undefined;
+    const span = context && trace.getSpan(context);
+    return span?.isRecording() ? this.#owners.get(span) : agentSetup(runningAgent());
   }
 }

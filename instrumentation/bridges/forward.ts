@@ -2,7 +2,7 @@ import { type Context, context } from "@opentelemetry/api";
 import { now } from "../../src/telemetry/clock.js";
 import { toAttributes, toText } from "../../src/telemetry/fields.js";
 import { deliverLog } from "../../src/telemetry/log.js";
-import type { LogLevel } from "../../src/telemetry/settings.js";
+import { type LogLevel, runningAgent } from "../../src/telemetry/settings.js";
 
 /** When and where a log call was made. */
 export interface Origin {
@@ -13,7 +13,7 @@ export interface Origin {
 
 /** The origin of a log call made now. */
 export function origin(): Origin {
-  return { context: context.active(), time: now(), agentId: undefined };
+  return { context: context.active(), time: now(), agentId: runningAgent() };
 }
 
 const LEVELS: [RegExp, LogLevel][] = [

@@ -82,6 +82,8 @@ interface Settings {
   spanEvents: boolean;
   agents: Map<string, AgentSetup>;
   sdk: RunningSdk | undefined;
+  /** For each copy of the library, a way to ask whose code is running. */
+  trackers: (() => string | undefined)[];
 }
 
 /** The level that LYCEUM_LOG_LEVEL names, if any. */
@@ -93,7 +95,7 @@ export function levelFromEnvironment(): LogLevel | undefined {
 
 const KEY = Symbol.for("lyceum.telemetry.settings.1");
 const holder = globalThis as { [KEY]?: Settings };
-holder[KEY] ??= { ...inForce(undefined), agents: new Map(), sdk: undefined };
+holder[KEY] ??= { ...inForce(undefined), agents: new Map(), sdk: undefined, trackers: [] };
 
 /** What is in force. It is global, as `lyceum run` and the program may each load their own copy of the package. */
 export const settings: Settings = holder[KEY];
@@ -118,6 +120,20 @@ export function isSwitchedOn(variable: string): boolean {
 /** The set-up that an agent brought to this host, if it did. */
 export function agentSetup(agentId: string | undefined): AgentSetup | undefined {
   return agentId === undefined || settings.agents.size === 0 ? undefined : settings.agents.get(agentId);
+}
+
+/** Lets telemetry ask which agent's code is running, for spans and other loggers' records that don't say. */
+export function trackAgents(tracker: () => string | undefined): void {
+  settings.trackers.push(tracker);
+}
+
+/** The agent whose code is running, if that is known. */
+export function runningAgent(): string | undefined {
+  for (const tracker of settings.trackers) {
+    const id = tracker();
+    if (id !== undefined) return id;
+  }
+  return undefined;
 }
 
 /** Equal for two destinations that are the same place. */

@@ -1,11 +1,11 @@
 import { Console } from "node:console";
 import { PassThrough, Writable } from "node:stream";
 import { bridgeConsole, bridgeWinston, pinoBridge, startTelemetry } from "lyceum/instrumentation";
+import { captureTelemetry } from "lyceum/testing";
 import pino from "pino";
 import { afterEach, beforeEach, expect, test } from "vitest";
 import winston from "winston";
 import { tracer } from "../../dist/src/telemetry/scope.js";
-import { captureTelemetry } from "../../dist/src/testing/telemetry.js";
 
 let telemetry;
 beforeEach(() => {

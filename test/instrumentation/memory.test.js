@@ -1,7 +1,7 @@
+import { captureTelemetry } from "lyceum/testing";
 import { expect, test } from "vitest";
 import { createLog } from "../../dist/src/telemetry/log.js";
 import { isTracing, meter, tracer } from "../../dist/src/telemetry/scope.js";
-import { captureTelemetry } from "../../dist/src/testing/telemetry.js";
 
 function work(amount) {
   tracer().startSpan("work").end();

@@ -1,9 +1,9 @@
 import { logs } from "@opentelemetry/api-logs";
 import { LoggerProvider } from "@opentelemetry/sdk-logs";
+import { captureTelemetry } from "lyceum/testing";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { createLog } from "../../dist/src/telemetry/log.js";
 import { agentTracer, isTracing, meter } from "../../dist/src/telemetry/scope.js";
-import { captureTelemetry } from "../../dist/src/testing/telemetry.js";
 
 // Made before any SDK, and kept across all of them.
 const log = createLog({ id: "worker-1", type: "Worker" });
