@@ -42,6 +42,7 @@ function chain(sink) {
 test.each([
   ["an inline agent, with the SDK started last", { executor: "inline" }, 1],
   ["a child process, with the SDK preloaded", { executor: "process", nodeOptions: PRELOAD }, 2],
+  ["a thread, with the SDK preloaded", { executor: "thread", nodeOptions: PRELOAD }, 1],
   [
     "a child process, with the SDK in NODE_OPTIONS",
     { executor: "process", env: { NODE_OPTIONS: PRELOAD.join(" ") } },
