@@ -27,12 +27,12 @@ const PROCESS_STYLES: Style[] = ["cyan", "magenta", "blue", "green", "yellow"];
 const TIME = 9;
 
 /** Past the limit, keeps what failed, then the critical path, then the earliest, each with its ancestors. */
-function choose(rows: Row[], limit: number): Set<Row> {
+function choose(rows: Row[], limit: number, total: number): Set<Row> {
   const rank = (row: Row) => {
     if (row.type === "log") return ["warn", "error", "fatal"].includes(row.log.level) ? 1 : 3;
     if (row.failed) return 0;
     const critical = [...row.span.critical, ...(row.server?.critical ?? [])];
-    return 3 - critical.reduce((sum, [from, to]) => sum + to - from, 0) / (1 + (rows[0] as Row).start + row.end) / 2;
+    return 3 - critical.reduce((sum, [from, to]) => sum + to - from, 0) / (total || 1);
   };
   if (rows.length <= limit) return new Set(rows);
   const kept = new Set<Row>();
@@ -61,7 +61,7 @@ export class Timeline {
     this.#trace = trace;
     this.#screen = screen;
     const rows = flatten(toRows(trace));
-    const kept = choose(rows, limit);
+    const kept = choose(rows, limit, trace.duration);
     this.#rows = rows.filter((row) => kept.has(row));
     this.#hidden = rows.length - kept.size;
     let longest = 16;
@@ -98,7 +98,8 @@ export class Timeline {
     const { paint, width } = this.#screen;
     const { id, name, processes, spanCount, logCount, errorCount } = this.#trace;
     const title = clip(name, width - 2);
-    const mark = errorCount > 0 ? paint("red", "✗") : paint("green", "●");
+    const whole = this.#trace.spans.every(({ status }) => status !== "open");
+    const mark = errorCount > 0 ? paint("red", "✗") : whole ? paint("green", "●") : paint("yellow", "○");
     const gap = width - 2 - widthOf(title) - `trace ${id}`.length;
     const facts = [
       duration(this.#trace.duration),

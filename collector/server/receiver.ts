@@ -57,6 +57,7 @@ export class Receiver {
   readonly #forwarder: Forwarder | undefined;
   readonly #warn: (message: string) => void;
   #pending = 0;
+  #inflating: Promise<unknown> = Promise.resolve();
 
   constructor(store: Store, forwarder: Forwarder | undefined, warn: (message: string) => void) {
     this.#store = store;
@@ -131,8 +132,6 @@ export class Receiver {
       this.#pending -= size;
     });
   }
-
-  #inflating: Promise<unknown> = Promise.resolve();
 
   /** One body at a time, since many small ones could each grow to the limit. */
   #inflate(body: Buffer): Promise<Buffer> {

@@ -4,6 +4,7 @@ import { readRequest } from "../otlp/request.js";
 import { type Batch, type OtlpLog, type OtlpSpan, toRequest } from "../otlp/shapes.js";
 import { processKey, processOf } from "../otlp/values.js";
 import { stitch, stitchLoose } from "../stitch/trace.js";
+import { groupBy } from "../stitch/tree.js";
 import { Entry, type Source } from "./entry.js";
 import { Delivery, fingerprint } from "./fingerprint.js";
 import { Folder, replay } from "./folder.js";
@@ -11,6 +12,7 @@ import { type Line, MemorySegment, type Segment } from "./segment.js";
 
 /** Records on one stored line. Opening a trace parses whole lines, and each line repeats the resource. */
 const LINE_RECORDS = 32;
+const LARGE_TRACE = 200;
 
 /** The bounds are shared among this many segments, so dropping the oldest frees that part of them. */
 const SEGMENTS = 16;
@@ -29,6 +31,8 @@ export interface StoreOptions {
   warn(message: string): void;
 }
 
+type Stored = OtlpSpan | OtlpLog;
+
 /** A segment with its share of the index. */
 interface Generation {
   segment: Segment;
@@ -46,7 +50,7 @@ const ORDERS = {
   slowest: (a: Entry, b: Entry) => b.duration - a.duration,
 };
 
-function withRecords(batch: Batch, records: (OtlpSpan | OtlpLog)[]): Batch {
+function withRecords(batch: Batch, records: Stored[]): Batch {
   return { ...batch, records } as Batch;
 }
 
@@ -90,13 +94,8 @@ export class Store {
   add(batches: Batch[], delivery = new Delivery()): void {
     for (const batch of batches) {
       const unseen = this.#unseen(batch, delivery);
-      const byTrace = new Map<string | undefined, (OtlpSpan | OtlpLog)[]>();
-      for (const record of unseen.keys()) {
-        if (!byTrace.get(record.traceId)?.push(record)) byTrace.set(record.traceId, [record]);
-      }
-      const records = [...byTrace.values()].flat();
-      for (let at = 0; at < records.length; at += LINE_RECORDS) {
-        const part = withRecords(batch, records.slice(at, at + LINE_RECORDS));
+      for (const records of this.#intoLines([...unseen.keys()])) {
+        const part = withRecords(batch, records);
         const generation = this.#current();
         const line = generation.segment.append(part.signal, JSON.stringify(toRequest(part)));
         this.#index(part, unseen, line, generation);
@@ -181,10 +180,22 @@ export class Store {
       .filter((batch) => batch.records.length > 0);
   }
 
+  /** Keeps each trace's records together. A large trace gets lines of its own, so opening it parses nothing else. */
+  *#intoLines(records: Stored[]): Generator<Stored[]> {
+    const shared: Stored[][] = [];
+    const alone: Stored[][] = [];
+    for (const [id, group] of groupBy(records, ({ traceId }) => traceId)) {
+      (id && this.size(id) >= LARGE_TRACE ? alone : shared).push(group);
+    }
+    for (const group of [shared.flat(), ...alone]) {
+      for (let at = 0; at < group.length; at += LINE_RECORDS) yield group.slice(at, at + LINE_RECORDS);
+    }
+  }
+
   /** The records of a batch that are new, with their fingerprints. */
-  #unseen(batch: Batch, delivery: Delivery): Map<OtlpSpan | OtlpLog, number> {
+  #unseen(batch: Batch, delivery: Delivery): Map<Stored, number> {
     const process = processKey(processOf(batch.resource));
-    const unseen = new Map<OtlpSpan | OtlpLog, number>();
+    const unseen = new Map<Stored, number>();
     const prints = new Set<number>();
     for (const record of batch.records) {
       const print = "name" in record ? fingerprint(record.traceId + record.spanId) : delivery.identify(record, process);
@@ -197,7 +208,7 @@ export class Store {
     return unseen;
   }
 
-  #index(batch: Batch, prints: Map<OtlpSpan | OtlpLog, number>, line: Line, generation: Generation): void {
+  #index(batch: Batch, prints: Map<Stored, number>, line: Line, generation: Generation): void {
     const { words } = generation;
     const intern = (word: string) => {
       const known = words.get(word);

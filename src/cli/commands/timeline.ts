@@ -103,6 +103,7 @@ export async function run(args: string[]): Promise<number> {
   const chosen = trace !== undefined || call !== undefined;
   if (ids.length === 0 && (chosen || store.held.looseLogs === 0)) {
     const wanted = chosen ? (call ? `call ${call}` : `trace ${trace}`) : "span or log record";
+    if (problems > 0 && !chosen) return 1;
     if (files > 0) warn(`found no ${wanted} in ${counted(files, "file")}.`);
     else if (problems === 0) warn(`found no .jsonl or .json file in ${paths.join(", ")}.`);
     return 1;
