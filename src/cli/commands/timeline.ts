@@ -17,7 +17,7 @@ Files may be gzipped, in UTF-8 or UTF-16, and from any number of machines.
   --trace ID   Only this trace. The start of its id is enough.
   --call ID    Only the trace of this call.
   --all        Every trace and row, instead of a summary when there are many.
-  --json       Print { traces, looseLogs } as JSON.
+  --json       Print { version, traces, looseLogs } as JSON.
 
 Exits with 1 if nothing was found, or if a file or line could not be read; the rest is still printed.`;
 
@@ -39,7 +39,7 @@ async function printJson(store: Store, ids: string[], looseLimit: number): Promi
       /[\x7f-\x9f\p{Bidi_Control}]/gu,
       (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
     );
-  await print('{"traces":[');
+  await print('{"version":1,"traces":[');
   for (const [index, id] of ids.entries()) await print(`${index > 0 ? "," : ""}\n${json(store.trace(id))}`);
   await print(`\n],"looseLogs":${json(store.looseLogs(looseLimit))}}\n`);
 }
