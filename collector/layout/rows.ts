@@ -94,7 +94,12 @@ export function flatten(top: Row[], open: (row: SpanRow) => boolean = () => true
 /** The stretches of a row's bar. Later ones lie over earlier ones. */
 export function phases({ span, server, start, end }: SpanRow): Phase[] {
   const work = ({ status }: TraceSpan) => (status === "lost" || status === "open" ? "unfinished" : "action");
-  if (!server || !span.call) return [{ name: work(span), start, end }];
+  if (!server || !span.call) {
+    // With no span from an agent, there is no sign that an action ran.
+    const unserved = span.kind === "client" && span.status === "error" && "lyceum.call.id" in span.attributes;
+    const name = span.attributes["lyceum.call.queued"] ? "mailbox" : unserved ? "transit" : work(span);
+    return [{ name, start, end }];
+  }
   const { mailbox, queue } = span.call;
   const waits: Phase[] = [
     { name: "mailbox", start: server.start - mailbox, end: server.start },

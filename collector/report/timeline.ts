@@ -185,6 +185,7 @@ export class Timeline {
     if (call && !split) details.push(`transit ${duration(call.transit)}`, `action ${duration(call.action)}`);
     if (call?.mailbox) details.push(`${duration(call.mailbox)} in the mailbox`);
     if (call?.queue) details.push(`${duration(call.queue)} in the queue`);
+    if (!server && span.attributes["lyceum.call.queued"]) details.push("went to the mailbox");
     if (span.kind === "producer") details.push("one-way");
     const items = span.attributes["lyceum.stream.items"] ?? server?.attributes["lyceum.stream.items"];
     if (typeof items === "number") details.push(`streamed ${counted(items, "item")}`);

@@ -19,6 +19,9 @@ export function pairs(spans: TraceSpan[]): [caller: TraceSpan, server: TraceSpan
 /** Whether the caller's span ended because of this server's reply, and so after the server's span. */
 export function answered(caller: TraceSpan, server: TraceSpan): boolean {
   if (caller.kind !== "client" || server.duration > caller.duration) return false;
+  // A stream's reader may stop before its writer does, and a call that is handed over is answered by a later run.
+  const marked = (key: string) => key in caller.attributes || key in server.attributes;
+  if (marked("lyceum.stream.items") || marked("lyceum.call.handed_over")) return false;
   if (caller.status === "error") return server.status === "error" && !UNANSWERED.has(caller.error?.type ?? "");
   return caller.status === "ok" && server.status === "ok";
 }

@@ -38,15 +38,18 @@ function toSpan(span: OtlpSpan, process: number, origin: number): TraceSpan {
   return stitched;
 }
 
+/** Whether a service has several processes, in this trace or in others. */
+type IsShared = (service: string) => boolean;
+
 /** Names each process by its service, and by as much more as it takes to tell it from the others. */
-function label(processes: TraceProcess[]): void {
+function label(processes: TraceProcess[], isShared: IsShared): void {
   const short = ({ service }: TraceProcess) => service.replace(/^unknown_service:(?:.*[\\/])?(?=.)/, "");
-  const namings = [
-    short,
-    (process: TraceProcess) => process.pid && `${short(process)}:${process.pid}`,
-    (process: TraceProcess) => process.host && `${short(process)}@${process.host}`,
-    (process: TraceProcess) => process.host && process.pid && `${short(process)}@${process.host}:${process.pid}`,
-    (process: TraceProcess, index: number) => `${short(process)}#${index + 1}`,
+  const namings: ((process: TraceProcess, index: number) => string | false | 0 | undefined)[] = [
+    (process) => !(process.pid && isShared(process.service)) && short(process),
+    (process) => process.pid && `${short(process)}:${process.pid}`,
+    (process) => process.host && `${short(process)}@${process.host}`,
+    (process) => process.host && process.pid && `${short(process)}@${process.host}:${process.pid}`,
+    (process, index) => `${short(process)}#${index + 1}`,
   ];
   const unnamed = new Set(processes);
   for (const naming of namings) {
@@ -124,11 +127,10 @@ function renumber(trace: Trace): void {
     record.process = numbers.get(record.process) as number;
   }
   trace.processes = [...numbers.keys()].map((index) => trace.processes[index] as TraceProcess);
-  label(trace.processes);
 }
 
 /** Makes one trace of its records, whatever the order they came in. */
-export function stitch(summary: TraceSummary, batches: Batch[]): Trace {
+export function stitch(summary: TraceSummary, batches: Batch[], isShared: IsShared): Trace {
   const trace: Trace = { ...summary, ...unpack(batches, Math.round(summary.start * 1000)) };
   correctSkew(trace);
   trace.logs.sort((a, b) => a.time - b.time);
@@ -136,14 +138,15 @@ export function stitch(summary: TraceSummary, batches: Batch[]): Trace {
   rebase(trace);
   trace.spans = arrange(trace.spans);
   renumber(trace);
+  label(trace.processes, isShared);
   timeCalls(trace.spans, round);
   markCriticalPath(trace.spans, round);
   return trace;
 }
 
 /** Orders log records that belong to no trace. */
-export function stitchLoose(batches: Batch[]): Omit<LooseLogs, "total"> {
+export function stitchLoose(batches: Batch[], isShared: IsShared): Omit<LooseLogs, "total"> {
   const { processes, logs } = unpack(batches, 0);
-  label(processes);
+  label(processes, isShared);
   return { processes, logs: logs.sort((a, b) => a.time - b.time) };
 }

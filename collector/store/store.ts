@@ -64,6 +64,9 @@ export class Store {
   readonly #folder: Folder | undefined;
   readonly #held = { spans: 0, logs: 0, looseLogs: 0, droppedTraces: 0 };
   readonly #parsed = new Map<Line, Batch[]>();
+  /** The pid of each service, or null once it has had several. */
+  readonly #pids = new Map<string, number | undefined | null>();
+  readonly #isShared = (service: string) => this.#pids.get(service) === null;
   #writing: Generation | undefined;
 
   private constructor({ dir, maxBytes }: StoreOptions) {
@@ -142,7 +145,7 @@ export class Store {
     const entry = this.#entries.get(id);
     if (!entry) return undefined;
     const batches = entry.lines.flatMap((line) => this.#read(line, id));
-    return stitch(entry.summary(), batches);
+    return stitch(entry.summary(), batches, this.#isShared);
   }
 
   /** The latest log records that belong to no trace. */
@@ -155,7 +158,7 @@ export class Store {
         found += batch.records.length;
       }
     }
-    const { processes, logs } = stitchLoose(batches.reverse());
+    const { processes, logs } = stitchLoose(batches.reverse(), this.#isShared);
     return { processes, logs: logs.slice(Math.max(0, logs.length - limit)), total: this.#held.looseLogs };
   }
 
@@ -218,8 +221,10 @@ export class Store {
       words.set(copy, copy);
       return copy;
     };
-    const { service, host = "" } = processOf(batch.resource);
+    const { service, pid, host = "" } = processOf(batch.resource);
     const source: Source = { line, intern, service: intern(service.slice(0, 256)), host: intern(host.slice(0, 256)) };
+    if (this.#pids.size > 10_000) this.#pids.clear();
+    this.#pids.set(source.service, this.#pids.has(service) && this.#pids.get(service) !== pid ? null : pid);
     for (const record of batch.records) {
       const print = prints.get(record);
       if (print === undefined) continue;

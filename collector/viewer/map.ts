@@ -137,7 +137,7 @@ export function mapView(params: URLSearchParams, changed: (params: URLSearchPara
       if (map.edges.length === 0)
         fill(results, empty("No calls to map", "Calls between agents appear here as they end."));
       else fill(results, el("div", { class: "canvas" }, diagram(map)), listing(map));
-      status.textContent = `From the newest ${counted(map.traces, "trace")}, over ${duration(map.window)}. Edges show the rate and the median time.`;
+      status.textContent = `From the newest ${counted(map.traces, "trace")}, over ${duration(map.window)}. Edges show the rate, over a second at least, and the median time.`;
     },
   };
 }

@@ -57,7 +57,7 @@ function spanCells(
         .map(({ name, start, end }) =>
           el("i", {
             class: name,
-            title: `${name} ${duration(name === "transit" ? (span.call?.transit ?? 0) : end - start)}`,
+            title: `${name} ${duration(name === "transit" ? (span.call?.transit ?? end - start) : end - start)}`,
             ...placed(start, end, window),
           }),
         ),

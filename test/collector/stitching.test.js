@@ -83,6 +83,11 @@ test("tells processes of one service apart", async () => {
   expect(trace.processes.map(({ label }) => label)).toEqual(["app:1", "app@one:2", "app@two", "db"]);
 });
 
+test("names a process alike in a trace that it has to itself", async () => {
+  const trace = await stitched([span({ id: 1, where: at("app", 1) }), span({ trace: 2, id: 1, where: at("app", 2) })]);
+  expect(trace.processes[0].label).toBe("app:1");
+});
+
 describe("clock skew", () => {
   const far = at("agent", 2, "two");
 
@@ -123,6 +128,12 @@ describe("clock skew", () => {
     ["work that outlasted its caller's timeout", { to: 995, served: [990, 999], error: ["TIMEOUT", "too slow"] }],
   ])("is not seen in %s", async (_, times) => {
     expect(spanOf(await stitched(call({ id: 1, agent: far, ...times })), 2).start).toBe(990);
+  });
+
+  test("is not seen in a stream that its reader left early", async () => {
+    const records = call({ id: 1, to: 10, served: [4, 12], agent: far });
+    records[0].span.attributes.push({ key: "lyceum.stream.items", value: { intValue: 1 } });
+    expect(spanOf(await stitched(records), 2).start).toBe(4);
   });
 
   test("leaves a mailbox wait in place when it is corrected", async () => {
