@@ -32,6 +32,7 @@ export function isAlive(pid) {
 export function useWorld({ server: serverOptions, limits } = {}) {
   let count = 0;
   let cleanUps = [];
+  let inspector;
   const world = {
     server: undefined,
     namespace: undefined,
@@ -54,6 +55,18 @@ export function useWorld({ server: serverOptions, limits } = {}) {
       const connection = await connectNats({ servers, ...nats });
       cleanUps.push(() => connection.close());
       return connection;
+    },
+
+    /** The number of messages under each subject of one of the namespace's streams. */
+    async stored(stream, filter = ">") {
+      inspector ??= await connectNats({ servers: world.server.url, token: world.server.token, maxReconnectAttempts: -1 });
+      const name = `LYCEUM_${world.namespace}_${stream.toUpperCase()}`;
+      const query = JSON.stringify({ subjects_filter: `lyceum.${world.namespace}.${stream}.${filter}` });
+      return (await inspector.request(`$JS.API.STREAM.INFO.${name}`, query, { timeout: 20_000 })).json().state.subjects ?? {};
+    },
+
+    async mailCount() {
+      return Object.values(await world.stored("mail")).reduce((sum, count) => sum + count, 0);
     },
 
     get env() {
@@ -99,7 +112,10 @@ export function useWorld({ server: serverOptions, limits } = {}) {
   beforeAll(async () => {
     world.server = await startNats(serverOptions);
   });
-  afterAll(() => world.server.stop());
+  afterAll(async () => {
+    await inspector?.close();
+    await world.server.stop();
+  });
   beforeEach(() => {
     world.namespace = `test${++count}`;
   });
