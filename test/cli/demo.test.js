@@ -16,6 +16,7 @@ test("files are measured alike however they were saved, and those that can't be 
     "plain.md": text,
     "windows.md": `\uFEFF${text.replaceAll("\n", "\r\n")}`,
     "decomposed.md": text.normalize("NFD"),
+    "coloured.md": text.replace("roasts", "\x1b[31mroasts\x1b[0m"),
     "little.md": utf16,
     "big.md": Buffer.from(utf16).swap16(),
   };
@@ -36,7 +37,7 @@ test("files are measured alike however they were saved, and those that can't be 
   expect(failed.map(({ error }) => error.message).sort()).toEqual([
     expect.stringContaining(". is not a regular file"),
     expect.stringMatching(/ENOENT.*missing\.md/),
-    expect.stringContaining("image.png is not UTF-8 text"),
+    expect.stringContaining("image.png holds NUL bytes"),
     expect.stringContaining("latin.md is not UTF-8 text"),
   ]);
 });
