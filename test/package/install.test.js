@@ -1,0 +1,81 @@
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { beforeAll, describe, expect, test } from "vitest";
+import { checkout, execute, newCollector, newFolder, newProject, publish } from "./project.js";
+
+const tool = (name) => join(checkout, "node_modules", ".bin", name);
+let published;
+
+beforeAll(async () => {
+  published = await publish();
+});
+
+function firstProgram() {
+  const block = /^```ts\n(.*?)^```/ms.exec(readFileSync(join(checkout, "README.md"), "utf8"));
+  if (!block) throw new Error("README.md has no ts block.");
+  return block[1];
+}
+
+describe("the tarball", () => {
+  test("passes publint", async () => {
+    const { code, stdout, stderr } = await execute([tool("publint"), "--strict", published.tarball]);
+    expect(code, stdout + stderr).toBe(0);
+  });
+
+  test("has types that resolve", async () => {
+    const { code, stdout } = await execute([tool("attw"), "--profile", "esm-only", published.tarball]);
+    expect(code, stdout).toBe(0);
+  });
+
+  test("holds no tests, sources or benchmarks", () => {
+    expect(published.files.filter((path) => /^(test|src|bench|scripts|\.)/.test(path))).toEqual([]);
+  });
+});
+
+describe.each(["tarball", "gitUrl"])("installed from its %s", (source) => {
+  let project;
+
+  beforeAll(async () => {
+    project = await newProject();
+    await project.install(published[source], "tsx");
+  });
+
+  test("npx lyceum demo prints a timeline across three processes, and exits", async () => {
+    const { code, stdout, stderr } = await project.run(["npx", "--no", "lyceum", "demo"]);
+    expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
+    expect(stdout).toMatch(/README\.md +\d+.*3 processes.*Coordinator\/survey.*Reader\/read.*Indexer\/index/s);
+  });
+
+  test("the README's program runs and exits, alone and under lyceum run", async () => {
+    project.write("first.ts", firstProgram());
+    const { collector, env } = await newCollector();
+    expect(await project.run(["npx", "--no", "tsx", "first.ts"], env)).toEqual({ code: 0, stdout: "2\n", stderr: "" });
+    expect(collector.traces({ action: "Counter/add" })).toMatchObject([{ service: "shop", spanCount: 2, logCount: 1 }]);
+
+    const { code, stdout } = await project.run(["npx", "--no", "lyceum", "run", "first.ts"]);
+    expect(code).toBe(0);
+    expect(stdout).toMatch(/^2$.*Counter\/add.*adding/ms);
+  });
+
+  test("every entry point loads", async () => {
+    const { exports } = JSON.parse(readFileSync(join(checkout, "package.json"), "utf8"));
+    const names = Object.keys(exports).filter((path) => !path.endsWith(".json"));
+    const program = names.map((path) => `import "lyceum${path.slice(1)}";`).join("\n");
+    expect(await project.run(["node", "--input-type=module", "-e", program], (await newCollector()).env)).toMatchObject(
+      { code: 0, stderr: "" },
+    );
+  });
+
+  test.runIf(source === "tarball")(
+    "on a new machine, racing programs each get a server, fetched once for all later",
+    async () => {
+      const folders = project.PATH.split(":").filter((folder) => !existsSync(join(folder, "nats-server")));
+      const env = { XDG_CACHE_HOME: newFolder(), LYCEUM_NATS_SERVER: "", PATH: folders.join(":") };
+      const racers = await Promise.all([1, 2, 3].map(() => project.run(["node", "calls.js"], env)));
+      expect(racers.map(({ code }) => code)).toEqual([0, 0, 0]);
+      expect(racers.map(({ stderr }) => stderr).join("")).toContain("fetching nats-server once");
+      expect(readdirSync(join(env.XDG_CACHE_HOME, "lyceum"), { recursive: true })).toHaveLength(2);
+      expect(await project.run(["node", "calls.js"], env)).toMatchObject({ code: 0, stderr: "" });
+    },
+  );
+});
