@@ -22,6 +22,9 @@ export interface Reading {
   reason?: string;
 }
 
+/** A request names a resource once, but the store repeats it beside its records, so the product is bounded. */
+const MAX_REPEATED_BYTES = 512 * 2 ** 20;
+
 const SEVERITIES = LEVELS.flatMap((level) => [level, `${level}2`, `${level}3`, `${level}4`]);
 
 function some<T>(items: T[]): T[] | undefined {
@@ -105,6 +108,7 @@ export function readRequest(request: unknown, signal: Signal): Reading {
   if (!isFields(request)) refuse("the request", "an object", request);
   const [resources, scopes, items] = NESTING[signal];
   const reading: Reading = { batches: [], rejected: 0 };
+  let repeated = 0;
 
   function readAll<T>(inputs: unknown[], read: (input: unknown) => T): T[] {
     const records: T[] = [];
@@ -124,6 +128,7 @@ export function readRequest(request: unknown, signal: Signal): Reading {
   for (const entry of list(request[resources], resources)) {
     const outer = object(entry, `an item of ${resources}`);
     const resource = { attributes: keyValues(object(outer.resource, "resource").attributes) };
+    const resourceSize = JSON.stringify(resource).length;
     for (const scoped of list(outer[scopes], scopes)) {
       const inner = object(scoped, `an item of ${scopes}`);
       const { name, version, attributes } = object(inner.scope, "scope");
@@ -133,6 +138,10 @@ export function readRequest(request: unknown, signal: Signal): Reading {
         attributes: keyValues(attributes),
       };
       const inputs = list(inner[items], items);
+      repeated += (resourceSize + JSON.stringify(scope).length) * inputs.length;
+      if (repeated > MAX_REPEATED_BYTES) {
+        throw new BadData("the resource and scope are too large for so many records; export smaller batches");
+      }
       const batch: Batch =
         signal === "traces"
           ? { signal, resource, scope, records: readAll(inputs, readSpan) }

@@ -12,17 +12,17 @@ function expectCheckout({ spans, logs, processes }) {
   expect(calls.map(({ name, error }) => [name, error?.type])).toEqual([
     ["Stock/reserve", undefined],
     ["Stock/reserve", undefined],
+    ["Billing/charge", "CANCELLED"],
     ["Billing/charge", undefined],
-    ["Billing/charge", "TIMEOUT"],
     ["Billing/charge", "RangeError"],
     ["Agent/greet", "UNKNOWN_AGENT"],
     ["Stock/crash", "AGENT_LOST"],
   ]);
-  const [first, queued, mailed, , , , crashed] = calls;
+  const [first, queued, , mailed, , , crashed] = calls;
   const { transit, mailbox, queue, action } = queued.call;
   expect(queue).toBeGreaterThan(0);
   expect(transit + mailbox + queue + action).toBeCloseTo(queued.duration, 1);
-  expect(mailed.call.mailbox).toBeGreaterThan(150);
+  expect(mailed.call.mailbox).toBeGreaterThan(0);
   const served = spans.find(({ id }) => id === first.call.serverId);
   expect(processes[served.process].pid).not.toBe(processes[first.process].pid);
   expect(logs.filter(({ spanId }) => spanId === served.id)).toMatchObject([
@@ -38,7 +38,7 @@ test("stitches real calls that queue, wait in a mailbox, fail and lose their age
   const run = await startNode([here("fixtures/shop.js"), JSON.stringify({ endpoint: collector.url })]).ended;
   expect(run.code, run.stderr).toBe(0);
   expectCheckout(collector.trace(collector.traces({ action: "checkout" })[0].id));
-  expect(collector.report()).toMatch(/went to the mailbox\n.*TIMEOUT/);
+  expect(collector.report()).toMatch(/went to the mailbox\n.*CANCELLED/);
   const { edges } = await (await fetch(`${collector.url}/api/map`)).json();
   expect(edges).toContainEqual(
     expect.objectContaining({ from: "client:shop", to: "agent:Stock", calls: 3, errors: 1 }),

@@ -117,6 +117,20 @@ test.each([
   ["broken JSON", "{", {}, 400, /not JSON/],
   ["JSON of the wrong shape", { resourceSpans: 3 }, {}, 400, /resourceSpans must be a list, but is 3/],
   ["a list", [], {}, 400, /must be an object/],
+  [
+    "a huge resource for many records",
+    {
+      resourceSpans: [
+        {
+          resource: { attributes: [{ key: "k".repeat(2 ** 20) }] },
+          scopeSpans: [{ spans: Array(600).fill(span({ id: 1 }).span) }],
+        },
+      ],
+    },
+    {},
+    400,
+    /too large for so many records/,
+  ],
   ["broken protobuf", Uint8Array.of(10, 200), PROTOBUF, 400, /not an OTLP traces request/],
   ["broken gzip", "{}", { "content-encoding": "gzip" }, 400, /not gzip/],
   ["another media type", "{}", { "content-type": "text/plain" }, 415, /Content-Type must be/],
