@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import type { Handle } from "../handle/types.js";
+import { trackAgents } from "../telemetry/settings.js";
 import type { ChainLink, Headers } from "../wire/envelope.js";
 
 /** The call that an action is serving. */
@@ -34,6 +35,8 @@ export interface Scope {
 
 /** The scope of the running code, if it is an agent's. */
 export const scopes = new AsyncLocalStorage<Scope | undefined>();
+
+trackAgents(() => scopes.getStore()?.agent);
 
 /** Inside an action, the call that it serves. */
 export function currentCall(): Call | undefined {

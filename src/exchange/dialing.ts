@@ -103,7 +103,7 @@ function explain(where: string, cause: unknown): string {
   if (/tls|ssl|certificate/i.test(reason)) {
     return `TLS with the NATS server at ${where} failed (${reason}). Check the files in nats.tls, or NATS_CA, NATS_CERT and NATS_KEY.`;
   }
-  return `No NATS server answers at ${where} (${reason || "connection refused"}). Start one with "npx lyceum dev" or "nats-server -js", point NATS_URL at yours, or use connect({ embedded: true }).`;
+  return `No NATS server answers at ${where} (${reason || "connection refused"}). Start one with "npx lyceum dev --no-token" or "nats-server -js", point NATS_URL at yours, or use connect({ embedded: true }).`;
 }
 
 async function secretFile(path: string): Promise<Buffer> {

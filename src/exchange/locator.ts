@@ -7,15 +7,13 @@ import type { Exchange } from "./exchange.js";
 import { type AgentRecord, unknownAgent } from "./registry.js";
 import { LATE, pause, within } from "./timing.js";
 
-/** An agent's answer to a hello. */
+/** An agent's answer to a hello. One that is closing its mailbox answers with an error instead. */
 export interface Welcome {
   v: number;
   type: string;
   mailbox: string;
   /** The channel that it opened. One that is stopping opens none. */
   channel?: string;
-  /** It is stopping, and will close its mailbox. */
-  terminating?: boolean;
 }
 
 /** Where calls can go now: a channel if the agent is online, else only its mailbox. */
@@ -64,7 +62,6 @@ function welcomed(id: string, message: Message): Place {
   const answer = readJsonObject(message.data) as Partial<Welcome> & { error?: { code: ErrorCode; message: string } };
   if (answer.error) throw new LyceumError(answer.error.code, answer.error.message);
   checkFormat(answer.v, `Agent ${quote(id)}`);
-  if (answer.terminating) throw terminated(id);
   const { type, mailbox, channel } = answer;
   const valid = typeof type === "string" && /^\w+$/.test(mailbox ?? "") && /^\w+-\d+$/.test(channel ?? "a-0");
   if (!valid) throw malformed(`the answer of agent ${quote(id)} to a hello is not a welcome`);

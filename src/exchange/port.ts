@@ -1,6 +1,6 @@
 import { report } from "../telemetry/reports.js";
 import { checkFormat, FORMAT } from "../wire/envelope.js";
-import { LyceumError } from "../wire/errors.js";
+import { hasCode, LyceumError } from "../wire/errors.js";
 import { fromJson, readJsonObject } from "../wire/json.js";
 import { readAddress } from "../wire/letter.js";
 import { malformed } from "../wire/value-reader.js";
@@ -10,7 +10,7 @@ import type { Incoming } from "./incoming.js";
 import { readJsonCall, refuseJson } from "./json-call.js";
 import { notOnline, terminated, type Welcome } from "./locator.js";
 import { Mailbox } from "./mailbox.js";
-import type { AgentRecord } from "./registry.js";
+import type { AgentRecord, Ended } from "./registry.js";
 import { Session } from "./session.js";
 import { pause, within } from "./timing.js";
 
@@ -41,6 +41,7 @@ export class Port implements Watcher {
   #subscription: Subscription | undefined;
   #sessions: Map<string, Session> | undefined;
   #channels = 0;
+  #ending: Ended | undefined;
   /** Counts disconnects, so that a check begun before one is not trusted after it. */
   #absences = 0;
 
@@ -93,7 +94,8 @@ export class Port implements Watcher {
     for (const session of this.#allSessions()) session.stopTaking();
   }
 
-  sendCallersAway(terminating: boolean): void {
+  sendCallersAway(terminating: boolean, ending: Ended | undefined): void {
+    this.#ending = ending;
     this.#state = terminating ? "terminating" : "closing";
     for (const session of this.#allSessions()) session.announceClosing();
     this.#release();
@@ -176,12 +178,13 @@ export class Port implements Watcher {
     try {
       const request = readJsonObject(message.data, fromJson);
       checkFormat(request.v ?? FORMAT, "The request");
-      if (request.hello !== undefined) this.#welcome(readAddress(request.hello), message.reply);
-      else if (typeof request.mail === "number") this.receiver.mail(request.mail);
+      if (typeof request.mail === "number") this.receiver.mail(request.mail);
+      else if (this.#state === "terminating") throw terminated(this.record.id, { ending: this.#ending });
+      else if (request.hello !== undefined) this.#welcome(readAddress(request.hello), message.reply);
       else if (this.#state === "open") this.receiver.call(readJsonCall(bus, message, request));
-      else throw this.#state === "terminating" ? terminated(this.record.id) : notOnline(this.record.id);
+      else throw notOnline(this.record.id);
     } catch (error) {
-      report.malformed(error, this.record.id);
+      if (!hasCode(error, "AGENT_TERMINATED", "AGENT_OFFLINE")) report.malformed(error, this.record.id);
       refuseJson(bus, message.reply, error);
     }
   }
@@ -191,7 +194,6 @@ export class Port implements Watcher {
     const { type, mailbox } = this.record;
     const welcome: Welcome = { v: FORMAT, type, mailbox };
     if (this.#state === "open") welcome.channel = this.session(from).name;
-    if (this.#state === "terminating") welcome.terminating = true;
     this.exchange.bus.publish(reply, JSON.stringify(welcome));
   }
 

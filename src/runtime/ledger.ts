@@ -123,6 +123,7 @@ export class Ledger implements Keeper {
         const stored = this.#request();
         // The call that gets this one's slot may take hold before another chance comes.
         if (held && this.runtime.dispatcher.isBlocked) this.#snapshot();
+        else if (held) this.#snapshotSoon();
         await stored;
         break;
       } catch (error) {
@@ -227,10 +228,14 @@ export class Ledger implements Keeper {
   #request(): Promise<void> {
     if (!this.#wanted) {
       this.#wanted = new Deferred();
-      // During a write the snapshot is left to its end, so that all who come meanwhile share one.
-      queueMicrotask(() => this.#store.isWriting || this.#snapshot());
+      this.#snapshotSoon();
     }
     return this.#wanted.promise;
+  }
+
+  /** During a write the snapshot is left to its end, so that all who come meanwhile share one. */
+  #snapshotSoon(): void {
+    queueMicrotask(() => this.#store.isWriting || this.#snapshot());
   }
 
   #snapshot(): void {

@@ -264,7 +264,7 @@ export class Runtime implements Run, Receiver, Surroundings {
     this.state = "stopping";
     const sendAway = async () => {
       await within(storeWait, dispatcher.handOver(this.#terminates(request)));
-      this.port?.sendCallersAway(this.#terminates(request));
+      this.port?.sendCallersAway(this.#terminates(request), this.ending);
     };
     const sentAway = this.port && sendAway();
 

@@ -14,7 +14,11 @@ test("a value far over max_payload travels directly, by mail and durably, in ord
   const mailed = worker.echo(bytes);
   await Promise.all([worker.$send("note", bytes), worker.$send("note", "small")]);
   await manager.launch(Worker, { id: "w" });
-  const echoes = await Promise.all([mailed, worker.echo(bytes), worker.$with({ durable: true, id: "big" }).echo(bytes)]);
+  const echoes = await Promise.all([
+    mailed,
+    worker.echo(bytes),
+    worker.$with({ durable: true, id: "big" }).echo(bytes),
+  ]);
   expect(echoes.map(same)).toEqual([true, true, true]);
   expect(same(await worker.$with({ id: "big" }).echo("a repeat"))).toBe(true);
   const [first, second] = await worker.notes();

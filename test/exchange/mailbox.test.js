@@ -51,7 +51,10 @@ describe.each(["nobody", "someone"])("while %s listens to every subject", (who) 
     const blocked = worker.block(3000);
     const newcomer = (await world.connect({ limits: { reconnectGrace: 200 } })).handle("w");
     const behind = newcomer.$with({ ifOffline: "fail" }).add(1);
-    expect([await newcomer.$status(), await codeOf(manager.launch(Worker, { id: "w" }))]).toEqual(["online", "ID_TAKEN"]);
+    expect([await newcomer.$status(), await codeOf(manager.launch(Worker, { id: "w" }))]).toEqual([
+      "online",
+      "ID_TAKEN",
+    ]);
     expect([await blocked, await behind]).toEqual(["awake", 1]);
   });
 
@@ -67,7 +70,7 @@ test.each([
 ])("calls that race starts and stops all run, once and in order, with %s", async (_, options) => {
   const seen = [];
   class Noter extends Worker {
-    note = action((n) => seen.push(n) && new Promise(setImmediate));
+    note = action((n) => seen.push(n) && new Promise((resolve) => setImmediate(resolve)));
   }
   const [host, caller] = [await world.connect(), await world.connect()];
   const noter = await caller.register(Noter, { id: "n" });
@@ -113,7 +116,10 @@ test("a call that may not wait fails, and mail past its deadline is dropped", as
   const manager = await world.connect();
   const worker = await manager.register(Worker, { id: "w" });
   expect(await worker.$status()).toBe("offline");
-  expect([await codeOf(worker.$with({ ifOffline: "fail" }).add(1)), await codeOf(worker.$ping())]).toEqual(["AGENT_OFFLINE", "AGENT_OFFLINE"]);
+  expect([await codeOf(worker.$with({ ifOffline: "fail" }).add(1)), await codeOf(worker.$ping())]).toEqual([
+    "AGENT_OFFLINE",
+    "AGENT_OFFLINE",
+  ]);
   await worker.$with({ timeout: 1000 }).$send("note", "stale message");
   expect(await failure(worker.$with({ timeout: 1001 }).note("stale call"))).toMatchObject({
     code: "TIMEOUT",
@@ -129,7 +135,11 @@ test("termination fails queued and later calls and deletes the mail; the id can 
   const queued = codeOf(worker.note(new Uint8Array(2_000_000)));
   await worker.$send("note", "old");
   await worker.$terminate();
-  expect([await queued, await codeOf(worker.add(1)), await worker.$status()]).toEqual(["AGENT_TERMINATED", "AGENT_TERMINATED", "terminated"]);
+  expect([await queued, await codeOf(worker.add(1)), await worker.$status()]).toEqual([
+    "AGENT_TERMINATED",
+    "AGENT_TERMINATED",
+    "terminated",
+  ]);
   expect(await world.mailCount()).toBe(0);
   await Promise.all([worker.$terminate(), worker.$shutdown(), worker.$shutdown()]);
   await manager.launch(Worker, { id: "w" });
@@ -141,7 +151,11 @@ test("terminating a running agent from elsewhere fails the calls that wait at it
   const calls = [codeOf(worker.hang()), codeOf(worker.add(1))];
   await worker.$ping();
   await (await world.connect()).handle("w").$terminate();
-  expect([...(await Promise.all(calls)), await worker.$status()]).toEqual(["CANCELLED", "AGENT_TERMINATED", "terminated"]);
+  expect([...(await Promise.all(calls)), await worker.$status()]).toEqual([
+    "CANCELLED",
+    "AGENT_TERMINATED",
+    "terminated",
+  ]);
 });
 
 test.each(["constructor", "onStart"])("when %s fails, waiting calls stay queued or get the cause", async (failIn) => {
@@ -157,7 +171,10 @@ test.each(["constructor", "onStart"])("when %s fails, waiting calls stay queued 
 
   const rejected = failure(diarist.say("rejected"));
   await failure(launch({ failIn }, { terminateOnError: true }));
-  expect(await rejected).toMatchObject({ code: "AGENT_TERMINATED", message: expect.stringContaining(`${failIn} failed`) });
+  expect(await rejected).toMatchObject({
+    code: "AGENT_TERMINATED",
+    message: expect.stringContaining(`${failIn} failed`),
+  });
 });
 
 test("a full mailbox refuses new mail and keeps the old", async () => {
@@ -186,7 +203,9 @@ test("past the agent's queue or the caller's bound a call is overloaded", async 
 test("of launches that race for one id, exactly one wins", async () => {
   const managers = await Promise.all(upTo(4).map(() => world.connect()));
   for (const id of ["a", "b", "c"]) {
-    const results = await Promise.allSettled([...managers, managers[0]].map((manager) => manager.launch(Counter, { id })));
+    const results = await Promise.allSettled(
+      [...managers, managers[0]].map((manager) => manager.launch(Counter, { id })),
+    );
     expect(results.map(({ reason }) => reason?.code ?? "won").sort()).toEqual([...Array(4).fill("ID_TAKEN"), "won"]);
     expect(await managers[1].handle(id).add(1)).toBe(1);
   }
@@ -211,7 +230,10 @@ test("a call to a dead agent that nobody will run again fails", async () => {
   const [counter] = await manager.discover();
   host.kill("SIGKILL");
   await expect.poll(() => counter.$status()).toBe("offline");
-  expect(await failure(counter.add(1))).toMatchObject({ code: "AGENT_OFFLINE", message: expect.stringContaining("nobody will run it") });
+  expect(await failure(counter.add(1))).toMatchObject({
+    code: "AGENT_OFFLINE",
+    message: expect.stringContaining("nobody will run it"),
+  });
 });
 
 test("namespaces share nothing", async () => {

@@ -25,7 +25,9 @@ test("a call to an online agent is one message each way, and touches no stream",
   await counter.add(1);
   // Anything of 13 bytes is an acknowledgement that found no call to ride on.
   const messages = () => seen.filter(({ subject, size }) => size > 13 && subject.includes(`.${world.namespace}.`));
-  await expect.poll(() => messages().map(({ subject }) => subject.split(".")[2])).toEqual(["call", "peer", "call", "peer"]);
+  await expect
+    .poll(() => messages().map(({ subject }) => subject.split(".")[2]))
+    .toEqual(["call", "peer", "call", "peer"]);
 });
 
 test("an error has the agent's frames and the caller's", async () => {
@@ -91,7 +93,11 @@ test("bad ids and options are refused at once", async () => {
 test("a handle can be awaited, printed and put in JSON without calling anything", async () => {
   const handle = (await world.connect()).handle("a@b");
   expect(await handle).toBe(handle);
-  expect([inspect(handle), `${handle}`, JSON.stringify(handle)]).toEqual(["Handle('a@b')", "Handle('a@b')", '{"$handle":"a@b"}']);
+  expect([inspect(handle), `${handle}`, JSON.stringify(handle)]).toEqual([
+    "Handle('a@b')",
+    "Handle('a@b')",
+    '{"$handle":"a@b"}',
+  ]);
 });
 
 test("a handle that arrives is bound to the receiver's connection", async () => {
@@ -108,7 +114,10 @@ test("an action knows its call, and who made it", async () => {
   const manager = await world.connect();
   const [a, b] = [await manager.launch(Worker, { id: "a" }), await manager.launch(Worker)];
   expect(currentCall()).toBeUndefined();
-  expect(await b.$with({ id: "order-7" }).caller()).toEqual({ id: "order-7", source: expect.stringMatching(/^client:/) });
+  expect(await b.$with({ id: "order-7" }).caller()).toEqual({
+    id: "order-7",
+    source: expect.stringMatching(/^client:/),
+  });
   const nested = await a.relay(b, "caller");
   expect([nested.source, nested.sourceHandle.$id]).toEqual(["a", "a"]);
 });
@@ -195,12 +204,20 @@ test("closing a manager fails its open calls, and later ones", async () => {
   const open = codeOf(handle.hang());
   await expect.poll(() => worker.notes()).toEqual(["hang"]);
   await manager.close();
-  expect([await open, await codeOf(handle.add(1)), await codeOf(manager.launch(Counter))]).toEqual(["CLOSED", "CLOSED", "CLOSED"]);
+  expect([await open, await codeOf(handle.add(1)), await codeOf(manager.launch(Counter))]).toEqual([
+    "CLOSED",
+    "CLOSED",
+    "CLOSED",
+  ]);
 });
 
 test("a broadcast gives every result in order, and keeps to its bound", async () => {
   const manager = await world.connect();
-  const handles = [await manager.launch(Counter, { args: [1] }), manager.handle("nobody"), await manager.launch(Counter)];
+  const handles = [
+    await manager.launch(Counter, { args: [1] }),
+    manager.handle("nobody"),
+    await manager.launch(Counter),
+  ];
   let open = 0;
   let most = 0;
   const call = (handle) => {

@@ -91,7 +91,10 @@ test("the reader's death stops the producer", async () => {
 test("an error ends the reader with that error, after the items before it", async () => {
   const worker = await (await world.connect()).launch(Worker);
   const items = [];
-  expect(await failure(collect(worker.count(10, 3), items))).toMatchObject({ name: "RangeError", message: "failed at 3" });
+  expect(await failure(collect(worker.count(10, 3), items))).toMatchObject({
+    name: "RangeError",
+    message: "failed at 3",
+  });
   expect(items).toEqual([0, 1, 2]);
 });
 
@@ -102,7 +105,10 @@ test("an item that can't travel fails the stream, and a durable stream is refuse
     });
   }
   const odd = await (await world.connect()).launch(Odd);
-  expect(await failure(collect(odd.items()))).toMatchObject({ code: "UNSERIALIZABLE", message: expect.stringContaining("item 1.f") });
+  expect(await failure(collect(odd.items()))).toMatchObject({
+    code: "UNSERIALIZABLE",
+    message: expect.stringContaining("item 1.f"),
+  });
   expect((await failure(odd.$with({ durable: true }).items())).code).toBe("INVALID_ARGUMENT");
 });
 
@@ -122,7 +128,8 @@ test("the producer's death or stop ends the reader with an error, never as a nor
 test.each(["reader", "producer"])("reconnects of the %s lose and repeat no item", async (side) => {
   const proxy = await startProxy(world.server.port);
   world.after(() => proxy.close());
-  const connect = (who) => world.connect({ limits: { reconnectGrace: 30_000 }, ...(who === side && { servers: proxy.url }) });
+  const connect = (who) =>
+    world.connect({ limits: { reconnectGrace: 30_000 }, ...(who === side && { servers: proxy.url }) });
   const { $id } = await (await connect("producer")).launch(Worker);
   const items = [];
   for await (const item of await (await connect("reader")).handle($id).count(30_000)) {

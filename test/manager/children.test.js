@@ -16,18 +16,30 @@ describe("a class that a child can't load is explained", () => {
     }
     const manager = await world.connect();
     await expect(manager.launch(Nowhere, { executor: "process" })).rejects.toThrow("static module = import.meta.url");
-    await expect(manager.launch(Unexported, { executor: "process" })).rejects.toThrow("does not export the class Unexported");
+    await expect(manager.launch(Unexported, { executor: "process" })).rejects.toThrow(
+      "does not export the class Unexported",
+    );
     await expect(manager.launch(Missing, { executor: "thread" })).rejects.toThrow(/missing\.js, could not be loaded/);
   });
 
   test("when it is in the main script", async () => {
     const program = world.node([fixture("in-main")]);
-    expect([await program.exited, program.output()]).toEqual([0, expect.stringContaining("defined in the main script")]);
+    expect([await program.exited, program.output()]).toEqual([
+      0,
+      expect.stringContaining("defined in the main script"),
+    ]);
   });
 
   test("when its module launches it, which would fork for ever", async () => {
-    const program = world.node(["--input-type=module", "-e", `await import(${JSON.stringify(fixture("self-launching"))})`]);
-    expect([await program.exited, program.output()]).toEqual([1, expect.stringContaining("while it is being imported")]);
+    const program = world.node([
+      "--input-type=module",
+      "-e",
+      `await import(${JSON.stringify(fixture("self-launching"))})`,
+    ]);
+    expect([await program.exited, program.output()]).toEqual([
+      1,
+      expect.stringContaining("while it is being imported"),
+    ]);
   });
 });
 
@@ -53,7 +65,10 @@ describe("a child", () => {
     expect(await worker.add(1)).toBe(1);
     expect((await failure(worker.crash())).code).toBe("AGENT_LOST");
     expect(await manager.wait([worker])).toMatchObject([{ reason: "lost", error: { name: "SyntaxError" } }]);
-    expect(await failure(worker.add(1))).toMatchObject({ code: "AGENT_TERMINATED", message: expect.stringContaining("JSON") });
+    expect(await failure(worker.add(1))).toMatchObject({
+      code: "AGENT_TERMINATED",
+      message: expect.stringContaining("JSON"),
+    });
   });
 
   test("that is stuck is killed when it must stop", async () => {
@@ -68,7 +83,8 @@ describe("a child", () => {
   test("that is waiting to be restarted can be shut down or terminated", async () => {
     const [manager, other] = [await world.connect(), await world.connect()];
     const journal = await manager.launch(Journal);
-    const launch = (id, backoff) => manager.launch(Diarist, { id, args: [journal, { name: id }], restart: { backoff } });
+    const launch = (id, backoff) =>
+      manager.launch(Diarist, { id, args: [journal, { name: id }], restart: { backoff } });
     const [stopped, terminated] = [await launch("stopped", 600_000), await launch("terminated", 2000)];
     await Promise.all([stopped.break(), terminated.break()]);
     await expect.poll(() => Promise.all([stopped.$status(), terminated.$status()])).toEqual(["offline", "offline"]);
@@ -83,7 +99,8 @@ describe("a pool", () => {
     const hosts = await Promise.all([1, 2, 3].map(() => world.serve("--pool", "p")));
     const manager = await world.connect({ limits: { reconnectGrace: 1000 } });
     const workers = [];
-    for (const _ of hosts) workers.push(await manager.launch(Worker, { executor: { pool: "p" }, restart: { backoff: 1 } }));
+    for (const _ of hosts)
+      workers.push(await manager.launch(Worker, { executor: { pool: "p" }, restart: { backoff: 1 } }));
     const pids = () => Promise.all(workers.map(async (worker) => (await worker.where()).pid));
     expect((await pids()).sort()).toEqual(hosts.map(({ pid }) => pid).sort());
     expect(await manager.discover()).toHaveLength(3);
@@ -99,6 +116,8 @@ describe("a pool", () => {
       static module = import.meta.url;
     }
     const executor = await world.executor("pool");
-    await expect((await world.connect()).launch(Foreign, { executor })).rejects.toThrow(/No host .* has the class Foreign.*Counter/);
+    await expect((await world.connect()).launch(Foreign, { executor })).rejects.toThrow(
+      /No host .* has the class Foreign.*Counter/,
+    );
   });
 });

@@ -24,12 +24,17 @@ test("with no server, the error says how to start one and shows no secret", asyn
   const { server, url } = await greeter({});
   await once(server.close(), "close");
   const error = await failure(connect({ servers: `nats://user:hunter2@${url}` }));
-  expect(error).toMatchObject({ code: "UNAVAILABLE", message: expect.stringMatching(/No NATS server answers.*embedded: true/) });
+  expect(error).toMatchObject({
+    code: "UNAVAILABLE",
+    message: expect.stringMatching(/No NATS server answers.*embedded: true/),
+  });
   expect(error.message).not.toContain("hunter2");
 });
 
 test("a server that is too old, or has no JetStream, is refused with the reason", async () => {
-  await expect(connect({ servers: (await greeter({ version: "2.9.10", jetstream: true })).url })).rejects.toThrow(/2\.9\.10.*2\.12/);
+  await expect(connect({ servers: (await greeter({ version: "2.9.10", jetstream: true })).url })).rejects.toThrow(
+    /2\.9\.10.*2\.12/,
+  );
   await expect(connect({ servers: (await greeter({ version: "2.14.0" })).url })).rejects.toThrow(/no JetStream/);
 });
 

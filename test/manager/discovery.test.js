@@ -30,7 +30,9 @@ test("a narrow query reads only the records that match", async () => {
   await manager.register(Worker);
   const nats = await world.nats();
   const requests = [];
-  nats.subscribe("$JS.API.>", { callback: (_, { subject }) => requests.push(subject.split(".").slice(2, -1).join(".")) });
+  nats.subscribe("$JS.API.>", {
+    callback: (_, { subject }) => requests.push(subject.split(".").slice(2, -1).join(".")),
+  });
   await nats.flush();
   expect(await manager.discover({ type: Counter, capabilities: ["work"] })).toHaveLength(1);
   await nats.flush();
@@ -44,7 +46,10 @@ test("find spreads calls, and follows agents as they come and go", async () => {
   const [a] = await Promise.all(["a", "b"].map((id) => manager.launch(Counter, { id })));
   const served = async (options = {}) => {
     const places = await Promise.all([1, 2, 3, 4].map(() => any.$with(options).where()));
-    return places.map(({ id }) => id).sort().join("");
+    return places
+      .map(({ id }) => id)
+      .sort()
+      .join("");
   };
   expect(await served()).toBe("aabb");
   expect(await (await manager.launch(Journal)).write(any)).toBeUndefined();
@@ -64,5 +69,7 @@ test("find waits in a mailbox when every match is offline, unless told to fail",
   await expect.poll(() => world.mailCount()).toBe(1);
   await manager.launch(Counter, { id: "c" });
   expect(await waiting).toBe(2);
-  expect(await (await manager.launch(Worker)).relay(manager.find({ type: Counter, subclasses: false }), "add", 1)).toBe(3);
+  expect(await (await manager.launch(Worker)).relay(manager.find({ type: Counter, subclasses: false }), "add", 1)).toBe(
+    3,
+  );
 });

@@ -4,7 +4,8 @@ import { Worker } from "../fixtures/agents.js";
 import { failure, useWorld } from "../support/world.js";
 
 const world = useWorld();
-const outcomes = async (calls) => (await Promise.allSettled(calls)).map(({ reason }) => reason?.code ?? "answered").sort();
+const outcomes = async (calls) =>
+  (await Promise.allSettled(calls)).map(({ reason }) => reason?.code ?? "answered").sort();
 
 /** Resolves for all once `count` have come. */
 function meeting(count) {
@@ -93,5 +94,8 @@ test("two durable calls that each wait for the other's commit do not hang", asyn
   const manager = await world.connect();
   const [a, b] = await Promise.all([1, 2].map(() => manager.launch(Bank)));
   const durable = { durable: true };
-  expect(await outcomes([a.$with(durable).transfer(b), b.$with(durable).transfer(a)])).toEqual(["CALL_CYCLE", "answered"]);
+  expect(await outcomes([a.$with(durable).transfer(b), b.$with(durable).transfer(a)])).toEqual([
+    "CALL_CYCLE",
+    "answered",
+  ]);
 });

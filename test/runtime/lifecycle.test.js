@@ -7,12 +7,15 @@ import { failure, useWorld } from "../support/world.js";
 const world = useWorld();
 
 describe("a launch", () => {
-  test.each(["then", "toJSON", "$odd", "log", "shutdown", "onStart", "toString"])("refuses an action named %s", async (name) => {
-    class Odd extends Agent {
-      odd = action({ name }, () => {});
-    }
-    await expect((await world.connect()).launch(Odd)).rejects.toThrow(`can't have an action named "${name}"`);
-  });
+  test.each(["then", "toJSON", "$odd", "log", "shutdown", "onStart", "toString"])(
+    "refuses an action named %s",
+    async (name) => {
+      class Odd extends Agent {
+        odd = action({ name }, () => {});
+      }
+      await expect((await world.connect()).launch(Odd)).rejects.toThrow(`can't have an action named "${name}"`);
+    },
+  );
 
   test("refuses what it can't run, and says how to mend it", async () => {
     const manager = await world.connect();
@@ -55,19 +58,25 @@ describe("a launch", () => {
 });
 
 describe("a stop", () => {
-  test.each([true, false])("aborts running actions only if cancelActionsOnShutdown is %s", async (cancelActionsOnShutdown) => {
-    const worker = await (await world.connect()).launch(Worker, { cancelActionsOnShutdown });
-    const running = worker.outlast();
-    await worker.$shutdown();
-    expect(await running).toBe(cancelActionsOnShutdown);
-  });
+  test.each([true, false])(
+    "aborts running actions only if cancelActionsOnShutdown is %s",
+    async (cancelActionsOnShutdown) => {
+      const worker = await (await world.connect()).launch(Worker, { cancelActionsOnShutdown });
+      const running = worker.outlast();
+      await worker.$shutdown();
+      expect(await running).toBe(cancelActionsOnShutdown);
+    },
+  );
 
   test("gives up on actions, loops and onStop after the grace", async () => {
     class Stubborn extends Worker {
       looping = loop(() => new Promise(() => {}));
       onStop = () => new Promise(() => {});
     }
-    const stubborn = await (await world.connect()).launch(Stubborn, { shutdownGrace: 20, cancelActionsOnShutdown: false });
+    const stubborn = await (await world.connect()).launch(Stubborn, {
+      shutdownGrace: 20,
+      cancelActionsOnShutdown: false,
+    });
     const running = failure(stubborn.gate("for ever"));
     await stubborn.$shutdown();
     expect([(await running).code, await stubborn.$status()]).toEqual(["CANCELLED", "terminated"]);
@@ -102,9 +111,13 @@ describe("a stop", () => {
   test("by close goes from the newest agent to the oldest, and reports what onStop threw", async () => {
     const journal = await (await world.connect()).launch(Journal);
     const manager = await world.connect();
-    for (const plan of [{ name: "old" }, { name: "new", failIn: "onStop" }]) await manager.launch(Diarist, { args: [journal, plan] });
+    for (const plan of [{ name: "old" }, { name: "new", failIn: "onStop" }])
+      await manager.launch(Diarist, { args: [journal, plan] });
     await expect(manager.close()).rejects.toThrow("onStop failed");
-    expect((await journal.read()).filter((line) => line.includes("onStop"))).toEqual(["new onStop closed", "old onStop closed"]);
+    expect((await journal.read()).filter((line) => line.includes("onStop"))).toEqual([
+      "new onStop closed",
+      "old onStop closed",
+    ]);
   });
 });
 
@@ -174,6 +187,9 @@ describe("wait", () => {
     const first = { id: foreign.$id, reason: "error", error: new Error("gave up") };
     expect(await manager.wait([own, manager.handle(foreign.$id)], { until: "first" })).toEqual([first]);
     await own.quit();
-    expect(await manager.wait([own, manager.handle(foreign.$id)])).toEqual([{ id: own.$id, reason: "shutdown" }, first]);
+    expect(await manager.wait([own, manager.handle(foreign.$id)])).toEqual([
+      { id: own.$id, reason: "shutdown" },
+      first,
+    ]);
   });
 });

@@ -1,8 +1,8 @@
 import { Agent, action, loop, state } from "lyceum";
 import { describe, expect, test } from "vitest";
+import { decodeValue } from "../../dist/src/wire/value-reader.js";
 import { Account, Journal } from "../fixtures/agents.js";
 import { failure, useWorld } from "../support/world.js";
-import { decodeValue } from "../../dist/src/wire/value-reader.js";
 
 const world = useWorld();
 const upTo = (length) => Array.from({ length }, (_, n) => n);
@@ -10,7 +10,11 @@ const upTo = (length) => Array.from({ length }, (_, n) => n);
 /** Reads the state of agent "a" from the server, with the number of its write. */
 async function storedState() {
   const query = JSON.stringify({ last_by_subj: `lyceum.${world.namespace}.registry.state.a` });
-  const answer = await (await world.nats()).request(`$JS.API.STREAM.MSG.GET.LYCEUM_${world.namespace}_REGISTRY`, query, { timeout: 20_000 });
+  const answer = await (await world.nats()).request(
+    `$JS.API.STREAM.MSG.GET.LYCEUM_${world.namespace}_REGISTRY`,
+    query,
+    { timeout: 20_000 },
+  );
   const { seq, data } = answer.json().message;
   const [cell] = decodeValue(Buffer.from(data, "base64")).cells.values();
   return { write: seq, value: cell && decodeValue(cell.bytes, String) };
@@ -97,9 +101,15 @@ describe("state", () => {
     const manager = await world.connect();
     const notebook = await manager.launch(Notebook, { id: "a" });
     const nats = await world.nats();
-    const api = async (verb, body) => (await nats.request(`$JS.API.STREAM.${verb}.LYCEUM_${world.namespace}_REGISTRY`, body, { timeout: 20_000 })).json();
+    const api = async (verb, body) =>
+      (
+        await nats.request(`$JS.API.STREAM.${verb}.LYCEUM_${world.namespace}_REGISTRY`, body, { timeout: 20_000 })
+      ).json();
     await api("UPDATE", JSON.stringify({ ...(await api("INFO")).config, max_msg_size: 2000 }));
-    expect(await failure(notebook.add("x".repeat(5000)))).toMatchObject({ code: "UNAVAILABLE", message: expect.stringContaining("could not be stored") });
+    expect(await failure(notebook.add("x".repeat(5000)))).toMatchObject({
+      code: "UNAVAILABLE",
+      message: expect.stringContaining("could not be stored"),
+    });
     expect(await manager.wait([notebook])).toMatchObject([{ reason: "error" }]);
   });
 
@@ -147,13 +157,18 @@ describe("a named call", () => {
     await notebook.$shutdown();
     const mailed = call();
     await manager.launch(Notebook, { id: "a" });
-    expect([await mailed, await call({ durable: true }), await notebook.read()]).toEqual(["answer", "answer", ["once"]]);
+    expect([await mailed, await call({ durable: true }), await notebook.read()]).toEqual([
+      "answer",
+      "answer",
+      ["once"],
+    ]);
     await expect.poll(() => world.mailCount()).toBe(0);
   });
 
   test("that threw gives its repeat the same error", async () => {
     const notebook = await (await world.connect()).launch(Notebook);
-    for (const _ of upTo(2)) await expect(notebook.$with({ id: "x" }).addAndThrow(1)).rejects.toThrow("after the change");
+    for (const _ of upTo(2))
+      await expect(notebook.$with({ id: "x" }).addAndThrow(1)).rejects.toThrow("after the change");
     expect(await notebook.read()).toEqual([1]);
   });
 });
@@ -204,7 +219,11 @@ describe("a durable call", () => {
     const calls = [account.deposit(1, "before"), failure(account.poison()), account.deposit(2, "behind")];
     await expect.poll(() => world.mailCount()).toBe(3);
     await manager.launch(Account, { id: "a", executor: "process", restart: { max: 5, backoff: 1 } });
-    expect(await Promise.all(calls)).toMatchObject([1, { code: "AGENT_LOST", message: expect.stringContaining("set aside") }, 3]);
+    expect(await Promise.all(calls)).toMatchObject([
+      1,
+      { code: "AGENT_LOST", message: expect.stringContaining("set aside") },
+      3,
+    ]);
     expect(Object.keys(await world.stored("registry", "parked.>"))).toHaveLength(1);
   });
 

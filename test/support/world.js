@@ -59,10 +59,16 @@ export function useWorld({ server: serverOptions, limits } = {}) {
 
     /** The number of messages under each subject of one of the namespace's streams. */
     async stored(stream, filter = ">") {
-      inspector ??= await connectNats({ servers: world.server.url, token: world.server.token, maxReconnectAttempts: -1 });
+      inspector ??= await connectNats({
+        servers: world.server.url,
+        token: world.server.token,
+        maxReconnectAttempts: -1,
+      });
       const name = `LYCEUM_${world.namespace}_${stream.toUpperCase()}`;
       const query = JSON.stringify({ subjects_filter: `lyceum.${world.namespace}.${stream}.${filter}` });
-      return (await inspector.request(`$JS.API.STREAM.INFO.${name}`, query, { timeout: 20_000 })).json().state.subjects ?? {};
+      return (
+        (await inspector.request(`$JS.API.STREAM.INFO.${name}`, query, { timeout: 20_000 })).json().state.subjects ?? {}
+      );
     },
 
     async mailCount() {

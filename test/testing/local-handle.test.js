@@ -18,7 +18,10 @@ test("a local handle copies values, checks arguments and wraps errors as a real 
 
   const items = [];
   for await (const item of await worker.count()) if (items.push(item) === 3) break;
-  expect([items, await worker.stops()]).toEqual([[0, 1, 2], ["hang:TIMEOUT", "count"]]);
+  expect([items, await worker.stops()]).toEqual([
+    [0, 1, 2],
+    ["hang:TIMEOUT", "count"],
+  ]);
 });
 
 test("it runs the hooks and no loops", async () => {

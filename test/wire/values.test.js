@@ -52,7 +52,12 @@ describe("a value", () => {
     ["empty typed arrays", [new Float64Array(0), new Uint8Array(0), new ArrayBuffer(0)]],
     ["bigints in a typed array", new BigInt64Array([-5n])],
     ["a field named constructor", { constructor: 1, toJSON: 2 }],
-    ["an instance of a class", new (class Point { x = 1 })()],
+    [
+      "an instance of a class",
+      new (class Point {
+        x = 1;
+      })(),
+    ],
   ])("such as %s is kept exactly", (_, value) => {
     expect(copy(value)).toEqual(structuredClone(value));
   });
@@ -73,7 +78,9 @@ describe("a value", () => {
   });
 
   test("that is a view takes only its own bytes, and shares none with the message", () => {
-    const bytes = Buffer.from(encodeValue([Buffer.from("abcdef").subarray(2, 4), new Uint16Array([1, 2, 3]).subarray(1)]));
+    const bytes = Buffer.from(
+      encodeValue([Buffer.from("abcdef").subarray(2, 4), new Uint16Array([1, 2, 3]).subarray(1)]),
+    );
     const got = decodeValue(bytes);
     bytes.fill(0);
     expect(got).toStrictEqual([new Uint8Array([99, 100]), new Uint16Array([2, 3])]);
@@ -87,7 +94,12 @@ describe("a value", () => {
   test("that is an error keeps its class, fields and cause", () => {
     const got = copy(Object.assign(new TypeError("bad", { cause: [1n] }), { status: 4 }));
     expect(got).toBeInstanceOf(TypeError);
-    expect(got).toMatchObject({ message: "bad", status: 4, cause: [1n], stack: expect.stringContaining("values.test.js") });
+    expect(got).toMatchObject({
+      message: "bad",
+      status: 4,
+      cause: [1n],
+      stack: expect.stringContaining("values.test.js"),
+    });
   });
 
   test.each([
@@ -149,7 +161,12 @@ describe("an id", () => {
 describe("an envelope", () => {
   const name = fc.string({ minLength: 1, maxLength: 40 });
   const terms = fc.record({ source: name, id: name, deadline: fc.nat(), durable: fc.boolean() }, { requiredKeys: [] });
-  const letter = fc.record({ call: fc.nat(), action: name, terms, body: anything.map((value) => encodeValue([value])) });
+  const letter = fc.record({
+    call: fc.nat(),
+    action: name,
+    terms,
+    body: anything.map((value) => encodeValue([value])),
+  });
   const from = "_INBOX.abc.1-0";
 
   test("is read as it was written, and unknown fields are ignored", () => {
@@ -164,12 +181,21 @@ describe("an envelope", () => {
 
   test("of another version is refused", () => {
     const bytes = encodeLetter({ v: 2, from, call: 1, action: "a", terms: {}, body: encodeValue([]) });
-    expect(refusal(() => readLetter(bytes))).toMatchObject({ code: "PROTOCOL", message: expect.stringContaining("version 2") });
+    expect(refusal(() => readLetter(bytes))).toMatchObject({
+      code: "PROTOCOL",
+      message: expect.stringContaining("version 2"),
+    });
   });
 
   test("that is damaged is read or refused with PROTOCOL, and nothing else happens", () => {
-    const frames = letter.map(({ call, action, terms, body }) => Buffer.concat([frameHead(0, call, action, terms), body]));
-    const whole = fc.oneof(frames, letter.map((given) => encodeLetter({ ...given, from })), fc.uint8Array());
+    const frames = letter.map(({ call, action, terms, body }) =>
+      Buffer.concat([frameHead(0, call, action, terms), body]),
+    );
+    const whole = fc.oneof(
+      frames,
+      letter.map((given) => encodeLetter({ ...given, from })),
+      fc.uint8Array(),
+    );
     const edits = fc.array(fc.tuple(fc.nat(), fc.nat(255)), { maxLength: 4 });
     const readers = [
       (bytes) => decodeValue(readLetter(bytes).body),
