@@ -28,7 +28,8 @@ export type {
   WaitOptions,
 } from "./manager/types.js";
 export type { Ending } from "./runtime/types.js";
-export type { Task, TaskContext, TaskState, TaskStatus, TaskUpdate } from "./tasks/types.js";
+export type { NotifyOptions, Task, TaskContext, TaskState, TaskStatus, TaskUpdate } from "./tasks/types.js";
+export type { WebhookOptions } from "./tasks/webhook-policy.js";
 export type { Log, LogFields, LogLevel } from "./telemetry/log.js";
 export { type ErrorCode, LyceumError, RemoteError } from "./wire/errors.js";
 export type { Limits } from "./wire/limits.js";

@@ -1,4 +1,4 @@
-import { checkFormat, FORMAT } from "../wire/envelope.js";
+import { checkFormat, FORMAT, type Headers } from "../wire/envelope.js";
 import { quote } from "../wire/errors.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
@@ -11,7 +11,11 @@ export interface TaskPage {
   agent: string;
   run: string;
   action: string;
+  /** The trace context of the call that started the task. */
+  trace?: Headers | undefined;
   state: string;
+  /** The index of its first update, which can't be counted once earlier pages have expired. */
+  first: number;
   updates: Uint8Array[];
 }
 
@@ -36,9 +40,10 @@ export class TaskLog {
   }
 
   /** Adds a page after the one with this sequence number (0 for none). Gives nothing if another got there first. */
-  async append({ agent, run, action, state, updates }: TaskPage, after: number): Promise<number | undefined> {
+  async append(given: TaskPage, after: number): Promise<number | undefined> {
+    const { agent, run, action, trace, state, first, updates } = given;
     await this.#store.create();
-    const page = { v: FORMAT, agent, run, action, state, updates };
+    const page = { v: FORMAT, agent, run, action, trace, state, first, updates };
     const bytes = encodeValue(page, "update", Number.POSITIVE_INFINITY);
     const placed = await this.#store.put(this.#key, bytes, { expected: after });
     return typeof placed === "string" ? undefined : placed.sequence;

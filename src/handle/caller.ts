@@ -1,6 +1,7 @@
 import type { Exchange } from "../exchange/exchange.js";
 import type { Query } from "../exchange/registry.js";
 import { TaskLog } from "../exchange/task-log.js";
+import { Courier } from "../tasks/courier.js";
 import { type TaskAccess, TaskClient } from "../tasks/task.js";
 import type { Task } from "../tasks/types.js";
 import { checkName } from "../wire/limits.js";
@@ -24,11 +25,20 @@ export class Caller {
     if (kind === "Group") return this.find(address as Query);
     return kind === "Task" ? this.task(address as string) : this.handle(address as string);
   };
+  readonly courier: Courier;
   readonly #tasks: TaskAccess;
   #calls = 0;
 
-  constructor(readonly exchange: Exchange) {
+  constructor(
+    readonly exchange: Exchange,
+    allowedWebhooks: string[],
+  ) {
+    this.courier = new Courier(exchange, allowedWebhooks, {
+      task: (id) => this.task(id),
+      hasAgents: () => this.launched.size > 0 || exchange.presence.runs.size > 0,
+    });
     this.#tasks = {
+      courier: this.courier,
       bind: this.bind,
       grace: exchange.bus.limits.reconnectGrace,
       signal: exchange.bus.signal,

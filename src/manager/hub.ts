@@ -4,6 +4,7 @@ import { Exchange } from "../exchange/exchange.js";
 import type { Choices } from "../exchange/stores.js";
 import { Subjects } from "../exchange/subjects.js";
 import { Caller } from "../handle/caller.js";
+import { allowedBy } from "../tasks/webhook-policy.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkNumber, type Limits, resolveLimits } from "../wire/limits.js";
 import type { ConnectOptions } from "./types.js";
@@ -14,6 +15,7 @@ export interface Access {
   namespace: string;
   limits: Limits;
   choices: Choices;
+  allowedWebhooks: string[];
 }
 
 /** A connection to a namespace, which a manager shares with the managers of its agents. */
@@ -33,6 +35,7 @@ const OPTIONS = [
   "connection",
   "replicas",
   "limits",
+  "webhooks",
 ];
 
 /** Connects as the options and the environment say. */
@@ -49,6 +52,7 @@ export async function openHub(options: ConnectOptions): Promise<Hub> {
     namespace,
     limits: resolveLimits(options.limits),
     choices: { replicas, maxMailbox, taskRetention },
+    allowedWebhooks: allowedBy(options.webhooks),
   };
   if (connection) {
     const own = routeOf(connection);
@@ -74,11 +78,13 @@ export async function joinHub(access: Access, borrowed?: ConnectOptions["connect
   const disconnect = async () => (borrowed ? undefined : connection.close());
   try {
     const exchange = await Exchange.open(connection, new Subjects(access.namespace), access.limits, access.choices);
+    const caller = new Caller(exchange, access.allowedWebhooks);
     const close = async () => {
+      await caller.courier.close();
       await exchange.close();
       await Promise.all([disconnect(), closeOffload()]);
     };
-    return { caller: new Caller(exchange), access, close };
+    return { caller, access, close };
   } catch (error) {
     await disconnect();
     throw error;

@@ -4,6 +4,7 @@ import type { Query } from "../exchange/registry.js";
 import type { Handle, HandleControls } from "../handle/types.js";
 import type { Ending, RunOptions } from "../runtime/types.js";
 import type { Task } from "../tasks/types.js";
+import type { WebhookOptions } from "../tasks/webhook-policy.js";
 import type { Limits } from "../wire/limits.js";
 
 /** How to reach NATS, and which namespace to join. */
@@ -25,6 +26,8 @@ export interface ConnectOptions {
   /** How many servers of a cluster keep the namespace's data. Giving it changes it for everyone. */
   replicas?: number;
   limits?: Partial<Limits>;
+  /** Where `task.notify` may post. It follows an agent into a thread or a child process; a pool host has its own. */
+  webhooks?: WebhookOptions;
 }
 
 /** Where an agent runs: in this thread, a worker thread, a child process, or on a `lyceum serve` host. */

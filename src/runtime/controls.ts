@@ -1,4 +1,6 @@
 import type { Incoming } from "../exchange/incoming.js";
+import { hookFor } from "../tasks/hook.js";
+import type { NotifyOptions } from "../tasks/types.js";
 import { failed } from "../wire/outcome.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
@@ -49,6 +51,7 @@ const CONTROLS = new Map<string, Control>(
     $waits: (runtime) => runtime.cycles.waits(),
     $cancel: (runtime, [task]) => runtime.jobs.tell(task, (job) => job.cancel()),
     $reply: (runtime, [task, value]) => runtime.jobs.tell(task, (job) => job.reply(value)),
+    $notify: (runtime, [task, options]) => runtime.caller.courier.add(hookFor(String(task), options as NotifyOptions)),
   } satisfies Record<string, Control>),
 );
 

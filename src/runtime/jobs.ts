@@ -3,6 +3,8 @@ import { scopes } from "../agent/scope.js";
 import { TaskLog } from "../exchange/task-log.js";
 import { Job } from "../tasks/job.js";
 import type { Task, TaskContext } from "../tasks/types.js";
+import { inject } from "../telemetry/carrier.js";
+import { traceOnly } from "../telemetry/outbound.js";
 import type { Runtime } from "./runtime.js";
 
 /** The tasks that an agent is running. They take no slot, and belong to no call once they have started. */
@@ -16,7 +18,8 @@ export class Jobs {
   async start(id: string, { name, member }: NamedAction, args: unknown[]): Promise<Task> {
     const { runtime } = this;
     const { caller, plan, anatomy } = runtime;
-    const owner = { agent: runtime.id, run: plan.run, action: name };
+    const trace = traceOnly(inject() ?? scopes.getStore()?.legacy?.headers);
+    const owner = { agent: runtime.id, run: plan.run, action: name, trace };
     const job = new Job(new TaskLog(caller.exchange, id), owner, runtime.maxValueBytes);
     if (await job.submit()) {
       if (this.#interrupted) job.interrupt();

@@ -5,7 +5,7 @@ import { type Subject, spans, type TaskStates } from "../telemetry/spans.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { failed, thrown } from "../wire/outcome.js";
 import type { TaskContext, TaskState } from "./types.js";
-import { type Detail, encodeUpdate, type History, isFinal } from "./updates.js";
+import { type Detail, encodeUpdate, failureAfter, type History, isFinal } from "./updates.js";
 
 /** Updates that wait together go in one page, up to about this size. */
 const PAGE_BYTES = 128 * 1024;
@@ -19,6 +19,8 @@ class TaskRejected extends Error {
 export class Job {
   #state: TaskState = "submitted";
   #sequence = 0;
+  /** How many updates are stored. */
+  #count = 1;
   readonly #unwritten: { state: TaskState; bytes: Uint8Array }[] = [];
   #writing: Promise<void> | undefined;
   readonly #abort = new AbortController();
@@ -28,13 +30,13 @@ export class Job {
 
   constructor(
     private readonly history: History,
-    private readonly owner: Pick<TaskPage, "agent" | "run" | "action">,
+    private readonly owner: Pick<TaskPage, "agent" | "run" | "action" | "trace">,
     private readonly maxBytes: number,
   ) {}
 
   /** Records the task. False if one with its id exists. */
   async submit(): Promise<boolean> {
-    const page = { ...this.owner, state: this.#state, updates: [encodeUpdate(this.#state, {})] };
+    const page = { ...this.owner, state: this.#state, first: 0, updates: [encodeUpdate(this.#state, {})] };
     this.#sequence = (await this.history.append(page, 0)) ?? 0;
     return this.#sequence > 0;
   }
@@ -94,6 +96,7 @@ export class Job {
       signal: this.#abort.signal,
       progress: (progress) => this.#update(this.#state, { progress }),
       artifact: (artifact) => this.#update(this.#state, { artifact }),
+      flush: () => this.written(),
       ask: async <T>(question: unknown, options?: { auth?: boolean }) => {
         if (isFinal(this.#state)) throw this.#error ?? new LyceumError("CLOSED", "The task has finished.");
         if (this.#question)
@@ -144,6 +147,7 @@ export class Job {
         const page = {
           ...this.owner,
           state: updates.at(-1)?.state as string,
+          first: this.#count,
           updates: updates.map(({ bytes }) => bytes),
         };
         const sequence = await this.history.append(page, this.#sequence);
@@ -151,6 +155,7 @@ export class Job {
           throw new LyceumError("AGENT_LOST", `Task ${quote(this.history.id)} was given up while its agent was away.`);
         }
         this.#sequence = sequence;
+        this.#count += updates.length;
       }
     } catch (error) {
       this.#unwritten.length = 0;
@@ -163,11 +168,11 @@ export class Job {
 
   /** An agent that lives on must not leave the task as working, so this tries until the store is back. */
   async #recordFailure(error: unknown): Promise<void> {
-    const page = { ...this.owner, state: "failed", updates: [encodeUpdate("failed", { error: failed(error) })] };
     for (;;) {
       try {
         const last = await this.history.last();
-        if (!last || isFinal(last.state) || (await this.history.append(page, last.sequence))) return;
+        if (!last || isFinal(last.state)) return;
+        if (await this.history.append(failureAfter(last, error), last.sequence)) return;
       } catch (trouble) {
         if (hasCode(trouble, "CLOSED")) return;
         await sleep(1000, undefined, { ref: false });

@@ -1,11 +1,12 @@
+import type { Hook } from "../exchange/hook-store.js";
 import type { RunState } from "../exchange/registry.js";
 import type { StoredPage } from "../exchange/task-log.js";
 import { Deferred, LATE, pause, within } from "../exchange/timing.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
-import { failed } from "../wire/outcome.js";
 import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
-import type { Task, TaskStatus, TaskUpdate } from "./types.js";
-import { decodeUpdate, encodeUpdate, type History, isFinal } from "./updates.js";
+import { hookFor } from "./hook.js";
+import type { NotifyOptions, Task, TaskStatus, TaskUpdate } from "./types.js";
+import { decodeUpdate, failureAfter, type History, isFinal } from "./updates.js";
 
 /** What a task's client needs from its manager. */
 export interface TaskAccess {
@@ -18,8 +19,10 @@ export interface TaskAccess {
   runState(agent: string, run: string): Promise<RunState>;
   /** Calls one of an agent's own controls. */
   control(agent: string, name: string, args: unknown[]): Promise<unknown>;
+  readonly courier: { add(hook: Hook): Promise<void>; standBy(): void };
 }
 
+const GONE = ["AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT"] as const;
 const CHECK_EVERY = 1000;
 const RECHECK_EVERY = 200;
 
@@ -82,6 +85,20 @@ export class TaskClient<R = unknown> implements Task<R> {
     await this.#tell("$cancel", [this.id]);
   }
 
+  async notify(options: NotifyOptions): Promise<void> {
+    const hook = hookFor(this.id, options);
+    const { control, courier } = this.#access;
+    const page = await this.#history.last();
+    if (!page) throw this.#unknown();
+    try {
+      await control(page.agent, "$notify", [this.id, { url: hook.url, token: options.token }]);
+      courier.standBy();
+    } catch (error) {
+      if (!hasCode(error, ...GONE)) throw error;
+      await courier.add(hook);
+    }
+  }
+
   /** Passes a control to the task's agent. Gives the task's final state instead, if it has finished. */
   async #tell(control: string, args: unknown[]): Promise<string | undefined> {
     for (let page = await this.#history.last(); ; page = await this.#settledPage()) {
@@ -90,7 +107,7 @@ export class TaskClient<R = unknown> implements Task<R> {
       try {
         if (await this.#access.control(page.agent, control, args)) return undefined;
       } catch (error) {
-        if (!hasCode(error, "AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT")) throw error;
+        if (!hasCode(error, ...GONE)) throw error;
       }
       await pause(RECHECK_EVERY, this.#access.signal);
     }
@@ -103,11 +120,12 @@ export class TaskClient<R = unknown> implements Task<R> {
     const stop = () => changed.resolve();
     signal?.addEventListener("abort", stop);
     try {
-      for (let sequence = 0, index = 0; sequence < through; ) {
+      for (let sequence = 0; sequence < through; ) {
         if (signal?.aborted) throw this.#abandoned(signal);
         changed = new Deferred();
         const pages = await this.#history.after(sequence);
         for (const page of pages) {
+          let index = page.first;
           for (const bytes of page.updates) yield decodeUpdate(bytes, index++, this.#access.bind) as TaskUpdate<R>;
           if (isFinal(page.state)) return;
           sequence = page.sequence;
@@ -136,8 +154,7 @@ export class TaskClient<R = unknown> implements Task<R> {
         continue;
       }
       const message = `Agent ${quote(page.agent)} was lost while it ran task ${quote(this.id)}. Start a new task.`;
-      const update = encodeUpdate("failed", { error: failed(new LyceumError("AGENT_LOST", message)) });
-      await this.#history.append({ ...page, state: "failed", updates: [update] }, page.sequence);
+      await this.#history.append(failureAfter(page, new LyceumError("AGENT_LOST", message)), page.sequence);
     }
   }
 

@@ -42,6 +42,13 @@ export interface TaskStatus<R = unknown> {
   error?: Error;
 }
 
+/** Where `notify` posts. */
+export interface NotifyOptions {
+  url: string | URL;
+  /** Sent as `Authorization: Bearer …`. */
+  token?: string;
+}
+
 /** A running or finished task. It works from any process, and can be an argument, a result or part of state. */
 export interface Task<R = unknown> {
   readonly id: string;
@@ -54,6 +61,8 @@ export interface Task<R = unknown> {
   reply(value: unknown): Promise<void>;
   /** Aborts it, unless it has finished. */
   cancel(): Promise<void>;
+  /** Has every update posted to a URL as JSON, in order from the first. The posts go on after this process exits. */
+  notify(options: NotifyOptions): Promise<void>;
 }
 
 /** What a task's function is given. */
@@ -65,6 +74,8 @@ export interface TaskContext {
   progress(progress: unknown): void;
   /** Publishes a piece of its output. */
   artifact(artifact: unknown): void;
+  /** Resolves when the updates so far are stored. A task that makes them faster than that should wait for it. */
+  flush(): Promise<void>;
   /** Waits for the client's reply, as `input-required` or with `auth` as `auth-required`. */
   ask<T = unknown>(question: unknown, options?: { auth?: boolean }): Promise<T>;
   /** Ends the task as `rejected`. It throws, so that the function goes no further. */

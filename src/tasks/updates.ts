@@ -1,5 +1,5 @@
-import type { TaskLog } from "../exchange/task-log.js";
-import { errorOf, type Outcome } from "../wire/outcome.js";
+import type { TaskLog, TaskPage } from "../exchange/task-log.js";
+import { errorOf, failed, type Outcome } from "../wire/outcome.js";
 import type { Binder } from "../wire/tags.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
@@ -18,6 +18,12 @@ export function isFinal(state: string): boolean {
 
 export function encodeUpdate(state: TaskState, detail: Detail, maxBytes?: number): Uint8Array {
   return encodeValue({ time: new Date(), state, ...detail }, "job", maxBytes);
+}
+
+/** The page that ends a task as failed, for when its own job can't write that. */
+export function failureAfter(last: TaskPage, error: unknown): TaskPage {
+  const updates = [encodeUpdate("failed", { error: failed(error) })];
+  return { ...last, state: "failed", first: last.first + last.updates.length, updates };
 }
 
 export function decodeUpdate(bytes: Uint8Array, index: number, bind: Binder): TaskUpdate {

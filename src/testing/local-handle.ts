@@ -2,6 +2,7 @@ import type { Agent, Surroundings } from "../agent/agent.js";
 import { Anatomy, type NamedAction } from "../agent/anatomy.js";
 import { checkArguments } from "../agent/schema.js";
 import { type Call, scopes } from "../agent/scope.js";
+import type { Hook } from "../exchange/hook-store.js";
 import { randomName } from "../exchange/subjects.js";
 import { LATE, within } from "../exchange/timing.js";
 import { createHandle, type Sending, type Target } from "../handle/handle.js";
@@ -9,8 +10,12 @@ import type { AgentStatus, Handle } from "../handle/types.js";
 import { generateId } from "../manager/launch-plan.js";
 import type { Manager } from "../manager/types.js";
 import { isStream } from "../runtime/stream-writer.js";
+import { deliver, openWebhook } from "../tasks/delivery.js";
+import { hookFor, plainFormat } from "../tasks/hook.js";
 import { Job } from "../tasks/job.js";
 import { type TaskAccess, TaskClient } from "../tasks/task.js";
+import type { NotifyOptions } from "../tasks/types.js";
+import { allowedBy, type WebhookOptions } from "../tasks/webhook-policy.js";
 import { createLog } from "../telemetry/log.js";
 import { agentTracer } from "../telemetry/scope.js";
 import { LyceumError, quote } from "../wire/errors.js";
@@ -26,6 +31,8 @@ export interface LocalOptions {
   id?: string;
   /** What the agent gets as `this.manager`. */
   manager?: Manager;
+  /** Where `task.notify` may post, as for `connect`. */
+  webhooks?: WebhookOptions;
 }
 
 /** The handles and tasks that have gone into a value, by their addresses, so that they come out again. */
@@ -42,7 +49,7 @@ function copy(value: unknown, what: string): unknown {
  * behave as in a real call. `onStart` runs before the first call, and `onStop` at `$shutdown`. Loops do not run.
  */
 export function localHandle<A extends Agent>(agent: A, options: LocalOptions = {}): Handle<A> {
-  checkKeys("localHandle()", options, ["id", "manager"]);
+  checkKeys("localHandle()", options, ["id", "manager", "webhooks"]);
   return createHandle(new LocalTarget(new Anatomy(agent), options)) as Handle<A>;
 }
 
@@ -160,19 +167,27 @@ class LocalTarget implements Target, Surroundings {
       void scopes.run({ agent: this.id }, () => job.run(subject, work, async () => {}));
     }
     const { job, history } = this.#jobs.get(id) as { job: Job; history: MemoryHistory };
+    const add = async (hook: Hook) => {
+      const webhook = await openWebhook(hook, { allow: allowedBy(this.options.webhooks) });
+      const claim = async () => true;
+      void deliver(hook, webhook, { task, format: plainFormat, trace: undefined, from: 0, claim, hurry: this.signal });
+    };
     const access: TaskAccess = {
+      courier: { add, standBy() {} },
       bind,
       grace: 0,
       signal: new AbortController().signal,
       history: () => history,
       runState: async () => "running",
       async control(_agent, control, [, value]) {
+        if (control === "$notify") return add(hookFor(id, value as NotifyOptions));
         if (control === "$cancel") job.cancel();
         const heard = control === "$cancel" || job.reply(copy(value, "reply"));
         await job.written();
         return heard;
       },
     };
-    return new TaskClient(access, id);
+    const task = new TaskClient(access, id);
+    return task;
   }
 }

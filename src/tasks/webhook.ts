@@ -1,0 +1,115 @@
+import type { LookupAddress } from "node:dns";
+import { lookup } from "node:dns/promises";
+import http from "node:http";
+import https from "node:https";
+import { isIP, type LookupFunction } from "node:net";
+import { RequestFilteringHttpAgent, RequestFilteringHttpsAgent } from "request-filtering-agent";
+import { LATE, within } from "../exchange/timing.js";
+import { LyceumError, quote } from "../wire/errors.js";
+import { allowList } from "./webhook-policy.js";
+
+/** What decides where a post may go, and how long it may take. */
+export interface Guard {
+  allow: string[];
+  resolve?: (host: string) => Promise<LookupAddress[]>;
+  timeout?: number;
+}
+
+const TIMEOUT = 15_000;
+
+/** One URL that is posted to. It connects only to addresses that the filter has passed, and follows no redirect. */
+export class Webhook {
+  readonly url: URL;
+  readonly #allows: (address: string) => boolean;
+  readonly #timeout: number;
+  #route: { addresses: string; agent: http.Agent } | undefined;
+
+  constructor(
+    url: string,
+    private readonly guard: Guard,
+  ) {
+    this.url = new URL(url);
+    this.#allows = allowList(guard.allow);
+    this.#timeout = guard.timeout ?? TIMEOUT;
+  }
+
+  /** Rejects if the URL leads nowhere or to a refused address. It connects to nothing. */
+  async check(): Promise<void> {
+    const addresses = await this.#resolve().catch((error) => {
+      if (error.code !== "ENOTFOUND") return [];
+      throw new LyceumError("INVALID_ARGUMENT", `The webhook's host ${quote(this.url.hostname)} has no address.`);
+    });
+    this.#judge(addresses);
+  }
+
+  /** Gives the status of the answer. A refused address is an `INVALID_ARGUMENT`; any other failure may pass. */
+  async post(headers: Record<string, string>, body: string, signal?: AbortSignal): Promise<number> {
+    const agent = this.#agentFor(await this.#resolve(signal));
+    const { request } = this.url.protocol === "https:" ? https : http;
+    return new Promise((resolve, reject) => {
+      const posting = request(this.url, { method: "POST", agent, headers, signal }, (response) => {
+        resolve(response.statusCode as number);
+        response.on("error", () => {}).resume();
+      });
+      const timer = setTimeout(() => posting.destroy(this.#late()), this.#timeout);
+      posting.on("error", reject).on("close", () => {
+        clearTimeout(timer);
+        reject(new Error("the connection closed with no answer"));
+      });
+      posting.end(body);
+    });
+  }
+
+  close(): void {
+    this.#route?.agent.destroy();
+  }
+
+  async #resolve(signal?: AbortSignal): Promise<LookupAddress[]> {
+    const host = this.url.hostname.replace(/^\[|\]$/g, "");
+    if (isIP(host)) return [{ address: host, family: isIP(host) }];
+    const found = await within(this.#timeout, this.guard.resolve?.(host) ?? lookup(host, { all: true }), signal);
+    if (found === LATE) throw this.#late();
+    return found;
+  }
+
+  /** An agent that is pinned to these addresses, so that a name can't change between the check and the connection. */
+  #agentFor(found: LookupAddress[]): http.Agent {
+    const addresses = found.map(({ address }) => address).join();
+    if (this.#route?.addresses === addresses) return this.#route.agent;
+    this.#judge(found);
+    this.close();
+    const [first] = found as [LookupAddress];
+    const pinned: LookupFunction = (_host, { all }, done) =>
+      process.nextTick(() => (all ? done(null, found) : done(null, first.address, first.family)));
+    const Agent = this.url.protocol === "https:" ? RequestFilteringHttpsAgent : RequestFilteringHttpAgent;
+    this.#route = { addresses, agent: new Agent({ ...this.#filter(found), keepAlive: true, lookup: pinned }) };
+    return this.#route.agent;
+  }
+
+  /** The filter gives its verdict at once, and a socket that is destroyed in the same tick never dials. */
+  #judge(addresses: LookupAddress[]): void {
+    const filter = new RequestFilteringHttpAgent(this.#filter(addresses));
+    const port = Number(this.url.port) || (this.url.protocol === "https:" ? 443 : 80);
+    for (const { address: host } of addresses) {
+      let refused = false;
+      const verdict = (error: Error | null) => {
+        refused = Boolean(error);
+      };
+      filter.createConnection({ host, port }, verdict).destroy();
+      if (!refused) continue;
+      throw new LyceumError(
+        "INVALID_ARGUMENT",
+        `The webhook's host ${quote(this.url.hostname)} has a private, loopback or link-local address. The process that posts must allow it, with connect({ webhooks: { allow } }) or LYCEUM_WEBHOOK_ALLOW.`,
+      );
+    }
+  }
+
+  /** Ranges are matched here, since the filter writes a warning for each range of the other IP family. */
+  #filter(addresses: LookupAddress[]) {
+    return { allowIPAddressList: addresses.map(({ address }) => address).filter(this.#allows) };
+  }
+
+  #late(): Error {
+    return new Error(`no answer within ${this.#timeout} ms`);
+  }
+}

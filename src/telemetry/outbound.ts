@@ -1,0 +1,72 @@
+import { type Attributes, context, ROOT_CONTEXT, type Span, SpanKind, trace } from "@opentelemetry/api";
+import type { Headers } from "../wire/envelope.js";
+import { messageOf } from "../wire/errors.js";
+import { extract, inject } from "./carrier.js";
+import { now, spanTime } from "./clock.js";
+import { emitLog } from "./log.js";
+import { isTracing, tracer } from "./scope.js";
+import { markFailed } from "./spans.js";
+
+/** One try at posting one update. */
+export interface Post {
+  task: string;
+  url: URL;
+  index: number;
+  tries: number;
+}
+
+/** The trace context among some headers. Baggage is left out: it is not for other people's servers. */
+export function traceOnly(headers: Record<string, unknown> | undefined): Headers | undefined {
+  const { traceparent, tracestate } = headers ?? {};
+  const fits = (value: unknown): value is string => typeof value === "string" && /^[ -~]{1,512}$/.test(value);
+  return fits(traceparent) ? { traceparent, ...(fits(tracestate) && { tracestate }) } : undefined;
+}
+
+/** Names a server. The path and the query are left out, since they often hold secrets. */
+export function serverOf({ hostname, port, protocol }: URL): Attributes {
+  return { "server.address": hostname, "server.port": Number(port) || (protocol === "https:" ? 443 : 80) };
+}
+
+function about({ task, url, index, tries }: Post): Attributes {
+  return {
+    ...serverOf(url),
+    "lyceum.task.id": task,
+    "lyceum.task.update": index,
+    ...(tries > 0 && { "http.request.resend_count": tries }),
+  };
+}
+
+/** Runs a post in a CLIENT span under `parent`. The work is given the headers that carry the trace on. */
+export async function webhookSpan(
+  post: Post,
+  parent: Headers | undefined,
+  work: (headers: Headers | undefined, noteStatus: (status: number) => void) => Promise<void>,
+): Promise<void> {
+  if (!isTracing()) return work(traceOnly(parent), () => {});
+  const outer = extract(parent);
+  const options = { kind: SpanKind.CLIENT, attributes: about(post), startTime: spanTime(now()) };
+  const span: Span = tracer().startSpan("notify", options, outer);
+  const noteStatus = (status: number) => void span.setAttribute("http.response.status_code", status);
+  try {
+    await context.with(trace.setSpan(outer, span), () => work(traceOnly(inject()), noteStatus));
+  } catch (error) {
+    markFailed(span, error, false);
+    throw error;
+  } finally {
+    span.end(spanTime(now()));
+  }
+}
+
+function log(level: "debug" | "warn" | "error", message: string, fields: Attributes, error: unknown): void {
+  // A failure to reach every address of a host is an AggregateError, which has only a code.
+  const reason = messageOf(error) || String((error as { code?: unknown }).code);
+  emitLog(level, message, { ...fields, reason }, undefined, ROOT_CONTEXT);
+}
+
+/** The log records of webhooks. */
+export const webhookReport = {
+  retrying: (post: Post, error: unknown) =>
+    log(post.tries === 0 ? "warn" : "debug", "A webhook did not take an update; trying again", about(post), error),
+  gaveUp: (post: Post, error: unknown) => log("error", "A webhook gets no more updates", about(post), error),
+  notChecked: (error: unknown) => log("debug", "Could not look for webhooks that nobody posts", {}, error),
+};
