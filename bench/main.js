@@ -1,0 +1,93 @@
+// Measures Lyceum against its peers. docs/performance.md gives the method.
+import { loadavg } from "node:os";
+import { resolve } from "node:path";
+import { parseArgs } from "node:util";
+import { calls, durable, latency, stream } from "./groups/calls.js";
+import { Rig } from "./harness/rig.js";
+import { unmeasured } from "./harness/statistics.js";
+import { describeMachine } from "./report/machine.js";
+import { figureTable, machineText, targetTable } from "./report/tables.js";
+
+const USUAL = { calls, latency, stream, durable };
+const GROUPS = { ...USUAL };
+const ROUNDS = 5;
+
+const USAGE = `Usage: npm run bench -- [options]
+
+  --only a,b      Run these groups: ${Object.keys(GROUPS).join(", ")}
+  --rounds N      Rounds after the warm-up (default ${ROUNDS})
+  --quick         One round at a tenth of the sizes: it tries the harness, and its figures mean little
+  --profile DIR   Save CPU profiles of Lyceum's caller and agent; read them with bench/top.js
+  --json          Print the rows as JSON
+
+Exit code: 0 if every target is met, 1 if one is missed, 2 if something could not be measured.`;
+
+function refuse(message) {
+  console.error(`${message}\n\n${USAGE}`);
+  process.exit(2);
+}
+
+function readFlags() {
+  const text = { type: "string" };
+  const on = { type: "boolean", default: false };
+  const options = { only: text, rounds: text, profile: text, quick: on, json: on, help: on };
+  try {
+    return parseArgs({ options }).values;
+  } catch (error) {
+    refuse(error.message);
+  }
+}
+
+function plan(flags) {
+  const names = flags.only?.split(",") ?? Object.keys(USUAL);
+  const unknown = names.find((name) => !Object.hasOwn(GROUPS, name));
+  if (unknown !== undefined) refuse(`There is no group "${unknown}".`);
+  const rounds = Number(flags.rounds ?? (flags.quick ? 1 : ROUNDS));
+  if (!Number.isInteger(rounds) || rounds < 1) refuse(`--rounds must be a whole number from 1, not "${flags.rounds}".`);
+  // npm runs scripts in the package's folder, and tells where the user was.
+  const profile = flags.profile && resolve(process.env.INIT_CWD ?? ".", flags.profile);
+  return { names: [...new Set(names)], settings: { rounds, quick: flags.quick, profile } };
+}
+
+/** A group that fails becomes a row that says why, and the others still run. */
+async function runGroup(group, settings) {
+  console.error(group);
+  const begin = performance.now();
+  const rig = new Rig({ ...settings, group, say: console.error });
+  const { rows, figures = [] } = await GROUPS[group](rig).catch((error) => ({ rows: [unmeasured(group, error)] }));
+  await rig.close();
+  console.error(`  took ${Math.round((performance.now() - begin) / 1000)} s`);
+  const label = (entry) => ({ group, ...entry });
+  return { rows: rows.map(label), figures: figures.map(label) };
+}
+
+function print({ machine, rows, figures }) {
+  console.log(`\n${figureTable(figures)}\n\n${targetTable(rows)}\n\n${machineText(machine)}`);
+  for (const { measure, reason } of rows) if (reason) console.log(`\nNot measured: ${measure}. ${reason}`);
+}
+
+const flags = readFlags();
+if (flags.help) {
+  console.log(USAGE);
+  process.exit(0);
+}
+const { names, settings } = plan(flags);
+const [load] = loadavg();
+if (load > 1) console.error(`The load average is ${load.toFixed(1)}: trust the CPU columns more than the rates.`);
+
+const results = [];
+for (const name of names) results.push(await runGroup(name, settings));
+const report = {
+  version: 1,
+  date: new Date().toISOString().slice(0, 10),
+  machine: await describeMachine(),
+  rounds: settings.rounds,
+  quick: settings.quick,
+  rows: results.flatMap((result) => result.rows),
+  figures: results.flatMap((result) => result.figures),
+};
+if (flags.json) console.log(JSON.stringify(report, null, 2));
+else print(report);
+
+const has = (status) => report.rows.some((row) => row.status === status);
+process.exitCode = has("failed") ? 2 : has("missed") ? 1 : 0;
