@@ -1,0 +1,73 @@
+import { countMail } from "../../exchange/census.js";
+import { type AgentRecord, unknownAgent } from "../../exchange/registry.js";
+import type { Caller } from "../../handle/caller.js";
+import { asControl } from "../../handle/handle.js";
+import type { Inspection } from "../../runtime/controls.js";
+import { hasCode } from "../../wire/errors.js";
+
+/** How an agent is doing. A blocked one is connected and does not answer; a lost one ended without a word. */
+export type Condition = "online" | "starting" | "stopping" | "blocked" | "lost" | "offline" | "terminated";
+
+/** What could be learnt of one agent. */
+export interface Sighting {
+  record: AgentRecord;
+  condition: Condition;
+  /** How many letters are in its mailbox. */
+  mail: number;
+  /** What it said of its calls, if it answered. */
+  inspection?: Inspection;
+}
+
+/** How many agents of one manager are asked at once. */
+const AT_ONCE = 100;
+
+/** Looks at every agent in the namespace, by id. None is waited for longer than `timeout`. */
+export async function survey(caller: Caller, timeout: number): Promise<Sighting[]> {
+  const { exchange } = caller;
+  const [records, mailOf] = await Promise.all([exchange.registry.all(), countMail(exchange)]);
+  const sightings = records.map((record): Sighting => ({ record, condition: record.status, mail: mailOf(record) }));
+  const byManager = new Map<string | undefined, Sighting[]>();
+  for (const sighting of sightings.filter(({ condition }) => condition === "online")) {
+    const peer = sighting.record.owner?.peer;
+    if (!byManager.has(peer)) byManager.set(peer, []);
+    byManager.get(peer)?.push(sighting);
+  }
+  await Promise.all([...byManager.values()].map((neighbours) => askAll(caller, neighbours, timeout)));
+  return sightings;
+}
+
+/** The sightings of these agents. It is an error if one has no record. */
+export function only(sightings: Sighting[], ids: string[]): Sighting[] {
+  const missing = ids.find((id) => !sightings.some(({ record }) => record.id === id));
+  if (missing !== undefined) throw unknownAgent(missing);
+  return sightings.filter(({ record }) => ids.includes(record.id));
+}
+
+/** The agents of one manager share an event loop, so once a whole batch is silent the rest need not be waited for. */
+async function askAll(caller: Caller, neighbours: Sighting[], timeout: number): Promise<void> {
+  let silent = false;
+  for (let start = 0; start < neighbours.length; start += AT_ONCE) {
+    const batch = neighbours.slice(start, start + AT_ONCE);
+    if (silent) for (const sighting of batch) sighting.condition = "blocked";
+    else await Promise.all(batch.map(async (each) => Object.assign(each, await ask(caller, each.record, timeout))));
+    silent = batch.every(({ condition }) => condition === "blocked");
+  }
+}
+
+async function ask(caller: Caller, { id, type }: AgentRecord, timeout: number): Promise<Partial<Sighting>> {
+  try {
+    const inspection = (await caller.call(id, type, "$inspect", [], asControl({ timeout }))) as Inspection;
+    const { state } = inspection;
+    return { inspection, condition: state === "starting" || state === "stopping" ? state : "online" };
+  } catch (error) {
+    // An agent in another language may have no such control.
+    if (hasCode(error, "UNKNOWN_ACTION")) return {};
+    if (!hasCode(error, "TIMEOUT", "AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT")) throw error;
+    const { registry } = caller.exchange;
+    const record = await registry.read(id);
+    if (!record) return { condition: "terminated" };
+    if (record.status !== "online") return { record, condition: record.status };
+    if (!(await registry.isOnline(record))) return { record, condition: "lost" };
+    return { record, condition: error.code === "TIMEOUT" ? "blocked" : "stopping" };
+  }
+}

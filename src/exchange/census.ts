@@ -1,0 +1,53 @@
+import type { CallTerms, Headers } from "../wire/envelope.js";
+import { readLetter } from "../wire/letter.js";
+import type { Exchange } from "./exchange.js";
+import { peerIn } from "./incoming.js";
+import { type AgentRecord, mailboxKey } from "./registry.js";
+import type { Entry, Store } from "./store.js";
+
+/** What a letter says of its call. One that this release can't read has no action. */
+export interface WaitingLetter {
+  id: string;
+  action?: string;
+  source?: string;
+  terms: CallTerms;
+  headers: Headers | undefined;
+  /** When it was stored, in epoch milliseconds. */
+  time: number;
+}
+
+/** Counts the letters of every mailbox in one request, and gives the way to look an agent's number up. */
+export async function countMail({ stores }: Exchange): Promise<(record: AgentRecord) => number> {
+  const counts = await stores.mail.keys("box.*.*");
+  return ({ id, mailbox }) => counts.get(mailboxKey(id, mailbox)) ?? 0;
+}
+
+/** The oldest letters of a mailbox. They stay where they are. */
+export async function peekMail({ stores: { mail } }: Exchange, record: AgentRecord, most: number) {
+  const letters: WaitingLetter[] = [];
+  for (let from = 1; letters.length < most; ) {
+    const entries = await mail.range(mailboxKey(record.id, record.mailbox), from, most - letters.length);
+    if (entries.length === 0) break;
+    for (const entry of entries) {
+      const bytes = await startOf(mail, entry);
+      if (bytes) letters.push({ ...callIn(bytes, entry), headers: entry.headers, time: entry.time });
+      from = entry.sequence + 1;
+    }
+  }
+  return letters;
+}
+
+/** A large letter's head is in its first part, so the arguments need not be read. */
+async function startOf(mail: Store, { parts, data }: Entry): Promise<Uint8Array | undefined> {
+  return parts ? (await mail.last(`${parts.key}.0`))?.data : data;
+}
+
+function callIn(bytes: Uint8Array, { sequence }: Entry): Omit<WaitingLetter, "headers" | "time"> {
+  try {
+    const { from, call, action, terms } = readLetter(bytes);
+    const peer = peerIn(from);
+    return { id: terms.id ?? `${peer}-${call}`, action, source: terms.source ?? `client:${peer}`, terms };
+  } catch {
+    return { id: `unreadable-${sequence}`, terms: {} };
+  }
+}

@@ -1,0 +1,52 @@
+import { expect, test } from "vitest";
+import { Counter, Diarist, Journal } from "../fixtures/agents.js";
+import { AGENTS, failure, useWorld } from "../support/world.js";
+import { commandsIn } from "./fixtures/live.js";
+import { Search } from "./fixtures/live-agents.js";
+
+const world = useWorld();
+const { lyceum } = commandsIn(world);
+
+test("lyceum serve runs one agent with its arguments, reads its mail, and ends when the agent is stopped", async () => {
+  const counter = await (await world.connect()).register(Counter, { id: "counter" });
+  await counter.$send("add", 1);
+  const server = await world.serve("--agent", "Counter", "--id", "counter", "--args", "[10]");
+  expect(await counter.add(100)).toBe(111);
+  expect(await lyceum("serve", AGENTS, "--agent", "Counter", "--id", "counter")).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("belongs to a live Counter"),
+  });
+  await counter.$shutdown();
+  expect(await server.exited).toBe(0);
+});
+
+test.each(["SIGINT", "SIGTERM"])("%s stops a served agent in order, and keeps its mailbox", async (signal) => {
+  const manager = await world.connect();
+  const journal = await manager.launch(Journal);
+  const server = await world.serve("--agent", "Diarist", "--id", "d", "--args", JSON.stringify([journal]));
+  server.kill(signal);
+  expect(await server.exited).toBe(0);
+  expect((await journal.read()).at(-1)).toMatch(/onStop/);
+  expect(await manager.handle("d").$status()).toBe("offline");
+});
+
+test("a pool's host runs only its module's classes, and stops them at a signal", async () => {
+  const host = await world.serve("--pool", "lab");
+  const manager = await world.connect();
+  const executor = { pool: "lab" };
+  const journal = await manager.launch(Journal);
+  expect((await (await manager.launch(Counter, { executor })).where()).pid).toBe(host.pid);
+  expect((await failure(manager.launch(Search, { executor }))).message).toMatch(/has the class Search/);
+  await manager.launch(Diarist, { executor, args: [journal] });
+  host.kill("SIGTERM");
+  expect(await host.exited).toBe(0);
+  expect((await journal.read()).at(-1)).toMatch(/onStop/);
+});
+
+test.each([
+  [[AGENTS], /either --pool or --agent/],
+  [["missing.js", "--pool", "lab"], /no file "missing.js"/],
+  [[AGENTS, "--agent", "Nobody"], /exports no agent "Nobody". It has: .*Counter/],
+])("a wrong use of lyceum serve exits with 2 (%#)", async (args, why) => {
+  expect(await lyceum("serve", ...args)).toMatchObject({ code: 2, stderr: expect.stringMatching(why) });
+});
