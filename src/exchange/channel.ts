@@ -46,7 +46,7 @@ export interface ChannelEnd {
   /** `whole` is false for a frame over the size limit, of which only the start is given. */
   frame(bytes: Uint8Array, headers: Headers | undefined, whole: boolean): void;
   /** The other end has received more. */
-  acknowledged(): void;
+  acknowledged?(): void;
   /** The other end closed the channel. */
   bye(): void;
   /** The subject on which the server should say that nobody took this packet. Probes have the number 0. */
@@ -217,7 +217,7 @@ export class Channel {
     if (this.#firstBounced <= through) this.#firstBounced = Number.POSITIVE_INFINITY;
     this.#waitingSince = undefined;
     this.#transmit();
-    this.end.acknowledged();
+    this.end.acknowledged?.();
   }
 
   #resend(): void {

@@ -1,4 +1,4 @@
-import { type Headers, readFrame } from "../wire/envelope.js";
+import { frameHead, type Headers, Kind, NO_BODY, readFrame } from "../wire/envelope.js";
 import { Channel, type ChannelEnd } from "./channel.js";
 import type { Link } from "./link.js";
 import { Deferred } from "./timing.js";
@@ -17,7 +17,8 @@ export class Line implements ChannelEnd {
   after = 0;
   #checking = false;
   #checkedAt = 0;
-  #progress: Deferred | undefined;
+  #barrier: Deferred | undefined;
+  #clearedThrough = 0;
 
   /** `name` is the agent's name for the channel, `run-number`; `inbox` is the subject it sends to. */
   constructor(
@@ -36,11 +37,6 @@ export class Line implements ChannelEnd {
     this.link.receive(this, readFrame(bytes), whole);
   }
 
-  acknowledged(): void {
-    this.#progress?.resolve();
-    this.#progress = undefined;
-  }
-
   bye(): void {
     this.link.lose(this);
   }
@@ -49,11 +45,22 @@ export class Line implements ChannelEnd {
     return `${this.inbox}.${packet}`;
   }
 
-  /** Resolves when the agent has acknowledged more, or the line has ended. */
-  progress(): Promise<void> {
-    this.#progress ??= new Deferred();
-    this.channel.probe();
-    return this.#progress.promise;
+  /** Whether every call sent here has started, or has been moved to the mailbox. */
+  get isClear(): boolean {
+    return this.#clearedThrough === this.lastCall;
+  }
+
+  /** Has the agent make the line clear. Resolves when it has, or takes no more calls. */
+  clear(): Promise<void> {
+    this.#barrier = new Deferred();
+    this.channel.send(frameHead(Kind.barrier, 0), NO_BODY);
+    return this.#barrier.promise;
+  }
+
+  cleared(): void {
+    this.#clearedThrough = this.lastCall;
+    this.#barrier?.resolve();
+    this.#barrier = undefined;
   }
 
   bounced(packet: number): void {
@@ -65,8 +72,9 @@ export class Line implements ChannelEnd {
 
   tick(now: number): void {
     const { channel } = this;
-    channel.tick(now, this.open > 0);
-    if (this.open === 0 && channel.sent === channel.acknowledged) this.#checkedAt = now;
+    const expecting = this.open > 0 || this.#barrier !== undefined;
+    channel.tick(now, expecting);
+    if (!expecting && channel.sent === channel.acknowledged) this.#checkedAt = now;
     const quiet = now - Math.max(channel.heardAt, this.#checkedAt);
     if (!this.#checking && quiet > (channel.absentSince === undefined ? DOUBT_AFTER : DOUBT_AFTER / 4))
       void this.#check();

@@ -75,7 +75,8 @@ export class Link implements Ticker, Watcher {
     if (!this.finish(call, WITHDRAWN)) return;
     if (stage.at === "direct") stage.line.channel.withdraw(stage.packet);
     if (stage.at === "direct" || stage.at === "taken") cancelOn(stage.line, call.number, code);
-    else if (stage.at !== "waiting") this.#post.withdraw(call, stage.at === "mailbox" ? stage.posted : undefined);
+    else if (stage.at !== "waiting")
+      this.#post.withdraw(call.number, stage.at === "mailbox" ? stage.posted : undefined);
   }
 
   /** Lets the producer of a stream go on by this much. */
@@ -117,6 +118,8 @@ export class Link implements Ticker, Watcher {
     const call = this.calls.get(frame.call);
     const outcome = outcomeIn(frame);
     if (frame.kind === Kind.closing) this.#closing(line, Number(frame.head[2]));
+    else if (frame.kind === Kind.cleared) line.cleared();
+    else if (frame.kind === Kind.queued) this.#post.adopt(call, frame);
     else if (!call) {
       if (frame.kind === Kind.taken && this.#post.wasWithdrawn(frame.call)) cancelOn(line, frame.call, "CANCELLED");
     } else if (!whole) {
@@ -128,9 +131,6 @@ export class Link implements Ticker, Watcher {
       call.settle(outcome);
     } else if (frame.kind === Kind.taken) {
       this.move(call, { at: "taken", line, posted: "posted" in call.stage ? call.stage.posted : undefined });
-    } else if (frame.kind === Kind.queued) {
-      // The next run may have taken it already.
-      if (call.stage.at === "direct") this.#post.adopt(call, frame.head);
     } else call.receive(frame);
   }
 
@@ -248,8 +248,8 @@ export class Link implements Ticker, Watcher {
   }
 
   async #postDurable({ line, place }: { line: Line; place: Place }): Promise<void> {
-    // Mail must not overtake a direct call that has yet to arrive.
-    if (line.lastCall > line.channel.acknowledged) return line.progress();
+    // A direct call that has not started may yet be put into the mailbox, and must not land behind this one.
+    if (!line.isClear) return line.clear();
     const fresh = performance.now() - line.channel.heardAt < FRESH;
     const where = fresh ? place : offline(this.id, await this.exchange.registry.read(this.id));
     await this.#post.send(this.#waiting, { ...where, channel: line.name }, (call) => call.terms.durable === true);
@@ -260,7 +260,7 @@ export class Link implements Ticker, Watcher {
     if (this.#current?.line === line) this.#current = undefined;
     const refused = ({ stage }: Outgoing) => stage.at === "direct" && stage.line === line && stage.packet > lastTaken;
     this.resend([...this.calls.values()].filter(refused));
-    line.acknowledged();
+    line.cleared();
   }
 
   #line(name: string, inbox: string): Line {
@@ -281,7 +281,7 @@ export class Link implements Ticker, Watcher {
     this.#generation++;
     if (this.#current?.line === line) this.#current = undefined;
     line.channel.close();
-    line.acknowledged();
+    line.cleared();
     return true;
   }
 }

@@ -1,4 +1,3 @@
-import { report } from "../telemetry/reports.js";
 import { Kind, NO_BODY } from "../wire/envelope.js";
 import { messageOf } from "../wire/errors.js";
 import { encodeLetter, readLetter } from "../wire/letter.js";
@@ -98,13 +97,13 @@ export class Mailbox {
     return isParked(this.port.exchange, this.port.record.id, call.id);
   }
 
-  /** Leaves calls that this run will not start for the next one, in order. */
-  async handOver(calls: Incoming[]): Promise<void> {
+  /** Stores direct calls that have not started, in order, and tells their callers. */
+  async handOver(calls: Incoming[], refused: (call: Incoming, error: unknown) => void): Promise<void> {
     let behind: Promise<unknown> | undefined;
     for (const [index, call] of calls.entries()) {
       const large = call.body.length > this.port.exchange.bus.partSize / 2;
       if (large || index % 200 === 0) await behind;
-      behind = Promise.all([behind, this.#handOver(call, behind)]);
+      behind = Promise.all([behind, this.#handOver(call, behind).catch((error) => refused(call, error))]);
       if (large) await behind;
     }
     await behind;
@@ -112,20 +111,14 @@ export class Mailbox {
 
   async #handOver(call: Incoming, behind: Promise<unknown> | undefined): Promise<void> {
     const { id, mailbox } = this.port.record;
-    try {
-      if (call.terms.urgent && !call.terms.oneWay) throw notOnline(id);
-      if (!call.from && !call.terms.oneWay) throw notOnline(id);
-      const placed = await this.#store.put(this.#key, letterOf(call), {
-        id: randomName(),
-        headers: call.headers,
-        behind,
-      });
-      if (typeof placed === "string") throw mailboxFull(id);
-      call.last(Kind.queued, NO_BODY, mailbox, placed.sequence, placed.parts ?? null);
-    } catch (error) {
-      if (call.terms.oneWay) report.messageDropped(id, call.id, messageOf(error));
-      call.answer(failed(error));
-    }
+    if (!call.terms.oneWay && (call.terms.urgent || !call.from)) throw notOnline(id);
+    const placed = await this.#store.put(this.#key, letterOf(call), {
+      id: randomName(),
+      headers: call.headers,
+      behind,
+    });
+    if (typeof placed === "string") throw mailboxFull(id);
+    call.last(Kind.queued, NO_BODY, mailbox, placed.sequence, placed.parts ?? null);
   }
 
   async #open(entry: Entry): Promise<Mail | undefined> {

@@ -19,6 +19,8 @@ export interface Receiver {
   call(call: Incoming): void;
   /** There is mail up to this sequence number. */
   mail(sequence: number): void;
+  /** Moves a caller's direct calls that have not started to the mailbox, since its next call goes there. */
+  moveToMailbox(from: string): Promise<void>;
   /** The agent can't go on: another run owns its id, or the connection is closed. */
   evicted(error: LyceumError): void;
 }

@@ -1,5 +1,5 @@
 import { report } from "../telemetry/reports.js";
-import { FORMAT } from "../wire/envelope.js";
+import { FORMAT, type Frame } from "../wire/envelope.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { encodeLetter } from "../wire/letter.js";
 import { DONE } from "../wire/outcome.js";
@@ -53,18 +53,18 @@ export class Post {
     await Promise.all(puts);
   }
 
-  /** A stopping agent put a direct call into its mailbox: `[kind, call, mailbox, sequence, parts]`. */
-  adopt(call: Outgoing, [, , mailbox, sequence, parts]: unknown[]): void {
-    this.#posted(call, String(mailbox), {
-      sequence: Number(sequence),
-      parts: (parts ?? undefined) as Parts | undefined,
-    });
+  /** The agent moved a direct call to its mailbox: `[kind, call, mailbox, sequence, parts]`. */
+  adopt(call: Outgoing | undefined, { call: number, head: [, , mailbox, sequence, parts] }: Frame): void {
+    const placed = { sequence: Number(sequence), parts: (parts ?? undefined) as Parts | undefined };
+    // One that is no longer here was cancelled meanwhile.
+    if (call) this.#posted(call, String(mailbox), placed);
+    else this.withdraw(number, { placed });
   }
 
   /** Takes back the letter of a cancelled call. One that is still being stored is taken back afterwards. */
-  withdraw(call: Outgoing, posted: Pick<Posted, "placed"> | undefined): void {
+  withdraw(call: number, posted: Pick<Posted, "placed"> | undefined): void {
     this.#withdrawn ??= new Map();
-    this.#withdrawn.set(call.number, performance.now());
+    this.#withdrawn.set(call, performance.now());
     if (!posted) return;
     const { exchange, id } = this.link;
     exchange.finishLater(exchange.stores.mail.remove(posted.placed).catch((error) => report.notWithdrawn(id, error)));
@@ -137,7 +137,7 @@ export class Post {
     const posted = { placed, mailbox, since: performance.now() };
     link.lastMail = Math.max(link.lastMail, placed.sequence);
     if (stage.at === "settled") {
-      if (stage.withdrawn) this.withdraw(call, posted);
+      if (stage.withdrawn) this.withdraw(call.number, posted);
     } else if (stage.at === "taken") stage.posted = posted;
     else if (stage.at !== "waiting") {
       call.queued();

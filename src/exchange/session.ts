@@ -93,6 +93,7 @@ export class Session implements ChannelEnd, Replier, Ticker {
       if (this.#lastTaken === undefined) this.#call(frame, headers, whole);
       return;
     }
+    if (frame.kind === Kind.barrier) return void this.#clear();
     const listener = this.#calls.get(frame.call)?.listener;
     if (frame.kind === Kind.cancel) listener?.cancel(frame.head[2] === "TIMEOUT" ? "TIMEOUT" : "CANCELLED");
     else if (frame.kind === Kind.credit) listener?.credit(Number(frame.head[2]), Number(frame.head[3]));
@@ -144,6 +145,12 @@ export class Session implements ChannelEnd, Replier, Ticker {
     }
     this.attach(call);
     this.port.receiver.call(call);
+  }
+
+  /** A stopping agent leaves the caller to wait for `announceClosing`. */
+  async #clear(): Promise<void> {
+    if (this.#lastTaken === undefined) await this.port.receiver.moveToMailbox(this.from);
+    if (this.#lastTaken === undefined) this.send(Kind.cleared, 0, NO_BODY);
   }
 
   #absent(): void {

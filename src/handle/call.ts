@@ -22,6 +22,7 @@ export class PendingCall implements Outgoing, CallFacts {
   stage: Stage = WAITING;
 
   readonly #scope: Scope | undefined = scopes.getStore();
+  readonly #timeout: number;
   #link: Link | undefined;
   #trace: CallerTrace | undefined;
   #stream: StreamReader | undefined;
@@ -37,8 +38,9 @@ export class PendingCall implements Outgoing, CallFacts {
     this.number = caller.nextNumber();
     // Nobody waits for a one-way message, so it is part of no deadlock and outlives the call that sent it.
     const legacy = options.oneWay ? undefined : this.#scope?.legacy;
-    const own = Number.isFinite(options.timeout) ? Date.now() + (options.timeout as number) : undefined;
-    this.deadline = own === undefined ? legacy?.deadline : Math.min(own, legacy?.deadline ?? own);
+    this.#timeout = options.timeout ?? Number.POSITIVE_INFINITY;
+    if (legacy?.deadline !== undefined) this.#timeout = Math.min(this.#timeout, legacy.deadline - Date.now());
+    this.deadline = Number.isFinite(this.#timeout) ? Date.now() + this.#timeout : undefined;
     const { id, oneWay, durable, quiet } = options;
     const urgent = options.ifOffline === "fail";
     const source = this.#scope?.agent;
@@ -81,7 +83,7 @@ export class PendingCall implements Outgoing, CallFacts {
       this.body = this.#encode(args);
       this.#follow(this.options.signal);
       if (!this.oneWay) this.#follow(scope?.legacy?.signal);
-      if (this.deadline !== undefined) this.#expire(this.deadline - Date.now());
+      if (this.deadline !== undefined) this.#expire(this.#timeout);
       this.#link = exchange.link(this.target);
     } catch (error) {
       this.fail(error as Error);

@@ -3,7 +3,8 @@ import { terminated } from "../exchange/locator.js";
 import { Queue } from "../exchange/queue.js";
 import { Deferred } from "../exchange/timing.js";
 import { report } from "../telemetry/reports.js";
-import { LyceumError, quote } from "../wire/errors.js";
+import { LyceumError, messageOf, quote } from "../wire/errors.js";
+import { failed } from "../wire/outcome.js";
 import { Execution } from "./execution.js";
 import { type Admitted, Intake } from "./intake.js";
 import type { Earlier } from "./ledger.js";
@@ -26,6 +27,7 @@ export class Dispatcher {
   #state: "starting" | "open" | "closed" = "starting";
   /** What the call at the front waits for: its letters, or the answer to whether it ran before. */
   #preparing: Promise<void> | undefined;
+  #moving: Promise<void> | undefined;
   #pumping = false;
   #intake: Intake | undefined;
   #idle: Deferred | undefined;
@@ -68,10 +70,7 @@ export class Dispatcher {
     if (!free && this.#isFull(call)) return execution.refuse(this.#overloaded());
     call.accept();
     if (free) return this.#start(execution, false);
-    this.#queue.push(execution);
-    this.#count(execution, 1);
-    if (call.terms.chain) runtime.cycles.suspect();
-    this.pump();
+    this.#enqueue(execution);
   }
 
   mail(upTo: number): void {
@@ -127,6 +126,20 @@ export class Dispatcher {
     if (this.#queue.length > 0 && this.isBlocked && this.hasMail) this.runtime.cycles.suspect();
   }
 
+  /** A call that the mailbox refuses goes back into the queue. One that may not go there stays. */
+  async moveToMailbox(from: string): Promise<void> {
+    const moving = [...this.queued()].filter(({ incoming }) => incoming.from === from && !incoming.terms.urgent);
+    if (moving.length === 0) return;
+    for (const execution of moving) {
+      this.#count(execution, -1);
+      execution.handedOver();
+    }
+    const calls = moving.map(({ incoming }) => incoming);
+    const moved = this.runtime.port.mailbox.handOver(calls, (call) => this.#enqueue(new Execution(this.runtime, call)));
+    this.#moving = Promise.all([this.#moving, moved]).then(() => {});
+    await moved;
+  }
+
   /** Starts nothing more. Mail that is being taken still starts, since it has left the mailbox. */
   close(): void {
     this.#state = "closed";
@@ -135,13 +148,17 @@ export class Dispatcher {
   /** Puts the calls that never started into the mailbox, or fails them if that is closing too. */
   async handOver(terminating: boolean): Promise<void> {
     const { runtime } = this;
-    await this.#preparing;
+    await Promise.all([this.#preparing, this.#moving]);
     const unstarted = [...this.queued()];
     this.#queue.drain();
     this.#waiting = 0;
     if (!terminating) {
       for (const execution of unstarted) execution.handedOver();
-      return runtime.port.mailbox.handOver(unstarted.map(({ incoming }) => incoming));
+      const calls = unstarted.map(({ incoming }) => incoming);
+      return runtime.port.mailbox.handOver(calls, (call, error) => {
+        if (call.terms.oneWay) report.messageDropped(runtime.id, call.id, messageOf(error));
+        call.answer(failed(error));
+      });
     }
     for (const execution of unstarted) execution.refuse(terminated(runtime.id, { ending: runtime.ending }));
   }
@@ -160,6 +177,13 @@ export class Dispatcher {
       execution.abort(this.runtime.signal.reason);
       this.interrupted(execution);
     }
+  }
+
+  #enqueue(execution: Execution): void {
+    this.#queue.push(execution);
+    this.#count(execution, 1);
+    if (execution.incoming.terms.chain) this.runtime.cycles.suspect();
+    this.pump();
   }
 
   #prepare(work: Promise<void>): void {

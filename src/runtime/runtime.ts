@@ -174,6 +174,10 @@ export class Runtime implements Run, Receiver, Surroundings {
     this.dispatcher.mail(sequence);
   }
 
+  moveToMailbox(from: string): Promise<void> {
+    return this.dispatcher.moveToMailbox(from);
+  }
+
   evicted(error: LyceumError): void {
     if (!this.#request) report.evicted(this.id, error);
     void this.stop({ reason: error.code === "ID_TAKEN" ? "replaced" : "error", error });

@@ -21,10 +21,12 @@ export interface Subject {
 /** A span that later traces link to. */
 export type Origin = SpanContext | undefined;
 
-/** The value of `error.type`: the framework's code, or the error's name. */
+/** The value of `error.type`: the framework's code, a plain error's code such as `ENOENT`, or else the error's name. */
 export function errorType(error: unknown): string {
   if (error instanceof LyceumError) return error.code;
-  return error instanceof Error ? String(error.name) : "_OTHER";
+  if (!(error instanceof Error)) return "_OTHER";
+  const { name, code } = error as NodeJS.ErrnoException;
+  return name === "Error" && /^[A-Z][A-Z\d_]{1,63}$/.test(String(code)) ? String(code) : String(name);
 }
 
 /** Marks a span as failed. With `detail` it also gets the exception as an event, which is what Jaeger shows. */

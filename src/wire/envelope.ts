@@ -41,6 +41,7 @@ export const Kind = {
   call: 0,
   cancel: 1,
   credit: 2,
+  barrier: 3,
   result: 10,
   thrown: 11,
   failed: 12,
@@ -49,6 +50,7 @@ export const Kind = {
   stream: 15,
   items: 16,
   closing: 17,
+  cleared: 18,
 } as const;
 
 /** One message between a caller and an agent: a CBOR array `[kind, call, ...details]`, then the encoded values. */
