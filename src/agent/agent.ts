@@ -1,5 +1,5 @@
 import type { StopReason } from "../exchange/registry.js";
-import type { Handle } from "../handle/types.js";
+import type { Handle, OwnHandle } from "../handle/types.js";
 import type { Manager } from "../manager/types.js";
 import type { Log } from "../telemetry/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
@@ -109,8 +109,8 @@ export class Agent {
   }
 
   /** Its own handle. */
-  self<A extends Agent = this>(this: NoInfer<A>): Handle<A> {
-    return surroundingsOf(this, "self()").self() as Handle<A>;
+  self<A extends Agent>(this: A): OwnHandle<A> {
+    return surroundingsOf(this, "self()").self() as OwnHandle<A>;
   }
 
   /** Asks to stop, and returns at once. Asked before the launch, it stops as soon as it has started. */

@@ -63,3 +63,9 @@ export interface HandleControls {
 
 /** A typed way to call an agent, wherever it runs. */
 export type Handle<A extends Agent = Agent> = HandleControls & { readonly [K in keyof A]: Remote<A[K]> };
+
+/** An agent's handle to itself. Inside a class the compiler can't look up an action by name, so that is not checked. */
+export type OwnHandle<A extends Agent> = Handle<A> & {
+  $call(name: string, ...args: unknown[]): Promise<unknown>;
+  $send(name: string, ...args: unknown[]): Promise<void>;
+};
