@@ -2,23 +2,32 @@
 import { loadavg } from "node:os";
 import { resolve } from "node:path";
 import { parseArgs } from "node:util";
+import { agents, mailbox, queue, scaling } from "./groups/agents.js";
 import { calls, durable, latency, stream } from "./groups/calls.js";
+import { frameworks } from "./groups/frameworks.js";
+import { imports } from "./groups/imports.js";
+import { soak } from "./groups/soak.js";
+import { values } from "./groups/values.js";
 import { Rig } from "./harness/rig.js";
 import { unmeasured } from "./harness/statistics.js";
 import { describeMachine } from "./report/machine.js";
+import { writePage } from "./report/page.js";
 import { figureTable, machineText, targetTable } from "./report/tables.js";
 
-const USUAL = { calls, latency, stream, durable };
-const GROUPS = { ...USUAL };
+const USUAL = { calls, latency, values, stream, durable, agents, scaling, queue, mailbox, imports };
+const GROUPS = { ...USUAL, frameworks, soak };
 const ROUNDS = 5;
 
 const USAGE = `Usage: npm run bench -- [options]
 
   --only a,b      Run these groups: ${Object.keys(GROUPS).join(", ")}
+  --frameworks    Add the slow peers, Naylence and Academy
+  --soak          Run the soak in place of the usual groups
   --rounds N      Rounds after the warm-up (default ${ROUNDS})
   --quick         One round at a tenth of the sizes: it tries the harness, and its figures mean little
   --profile DIR   Save CPU profiles of Lyceum's caller and agent; read them with bench/top.js
   --json          Print the rows as JSON
+  --write         Put the results into docs/performance.md and its chart
 
 Exit code: 0 if every target is met, 1 if one is missed, 2 if something could not be measured.`;
 
@@ -30,7 +39,17 @@ function refuse(message) {
 function readFlags() {
   const text = { type: "string" };
   const on = { type: "boolean", default: false };
-  const options = { only: text, rounds: text, profile: text, quick: on, json: on, help: on };
+  const options = {
+    only: text,
+    rounds: text,
+    profile: text,
+    frameworks: on,
+    soak: on,
+    write: on,
+    quick: on,
+    json: on,
+    help: on,
+  };
   try {
     return parseArgs({ options }).values;
   } catch (error) {
@@ -39,11 +58,13 @@ function readFlags() {
 }
 
 function plan(flags) {
-  const names = flags.only?.split(",") ?? Object.keys(USUAL);
+  const names = flags.only?.split(",") ?? (flags.soak ? [] : Object.keys(USUAL));
+  names.push(...["frameworks", "soak"].filter((name) => flags[name]));
   const unknown = names.find((name) => !Object.hasOwn(GROUPS, name));
   if (unknown !== undefined) refuse(`There is no group "${unknown}".`);
   const rounds = Number(flags.rounds ?? (flags.quick ? 1 : ROUNDS));
   if (!Number.isInteger(rounds) || rounds < 1) refuse(`--rounds must be a whole number from 1, not "${flags.rounds}".`);
+  if (flags.write && (flags.quick || rounds < ROUNDS)) refuse(`--write needs full sizes and ${ROUNDS} rounds or more.`);
   // npm runs scripts in the package's folder, and tells where the user was.
   const profile = flags.profile && resolve(process.env.INIT_CWD ?? ".", flags.profile);
   return { names: [...new Set(names)], settings: { rounds, quick: flags.quick, profile } };
@@ -77,17 +98,19 @@ if (load > 1) console.error(`The load average is ${load.toFixed(1)}: trust the C
 
 const results = [];
 for (const name of names) results.push(await runGroup(name, settings));
+const figures = results.flatMap((result) => result.figures);
 const report = {
   version: 1,
   date: new Date().toISOString().slice(0, 10),
-  machine: await describeMachine(),
+  machine: await describeMachine(figures),
   rounds: settings.rounds,
   quick: settings.quick,
   rows: results.flatMap((result) => result.rows),
-  figures: results.flatMap((result) => result.figures),
+  figures,
 };
 if (flags.json) console.log(JSON.stringify(report, null, 2));
 else print(report);
+if (flags.write) writePage(report, Object.keys(GROUPS));
 
 const has = (status) => report.rows.some((row) => row.status === status);
 process.exitCode = has("failed") ? 2 : has("missed") ? 1 : 0;

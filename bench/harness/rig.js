@@ -108,12 +108,13 @@ export class Rig {
 
   /** Starts the `agent` and then the `caller` of a file in contenders/. With `traced` they are given the sink. */
   async pair(file, server, options = {}) {
-    this.#sink ??= this.own(await startSink());
+    this.#sink ??= startSink().then((sink) => this.own(sink));
+    const sink = await this.#sink;
     const { traced } = options;
-    const given = { ...options, url: server.url, sink: traced ? this.#sink.url : undefined };
+    const given = { ...options, url: server.url, sink: traced ? sink.url : undefined };
     const agent = await this.worker(file, "agent", given);
     const caller = await this.worker(file, "caller", given);
-    const pair = new Pair({ caller, agent, server, traced, sink: this.#sink, ours: file.startsWith("lyceum") });
+    const pair = new Pair({ caller, agent, server, traced, sink, ours: file.startsWith("lyceum") });
     await pair.both("flush");
     return pair;
   }

@@ -1,11 +1,12 @@
 // The program of every measured Node process: `worker-main.js MODULE ROLE OPTIONS`.
 // The role's function returns its commands. They arrive as JSON lines on stdin and are answered on descriptor 3,
 // which leaves stdout to the peers' loggers and is simple to speak from Python too.
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { Socket } from "node:net";
 import { createInterface } from "node:readline";
 import { setImmediate } from "node:timers/promises";
 
+const LINUX = process.platform === "linux";
 const [module, role, options] = process.argv.slice(2);
 const answers = new Socket({ fd: 3, readable: false });
 let inspector;
@@ -26,7 +27,15 @@ const common = {
     const { heapUsed, external } = process.memoryUsage();
     return heapUsed + external;
   },
-  resident: () => ({ now: process.memoryUsage.rss(), peak: process.resourceUsage().maxRSS * 1024 }),
+  /** Gives the resident bytes. Only Linux can forget an earlier peak; elsewhere `peak` may overstate. */
+  resetPeak() {
+    if (LINUX) writeFileSync("/proc/self/clear_refs", "5");
+    return process.memoryUsage.rss();
+  },
+  peak() {
+    if (!LINUX) return process.resourceUsage().maxRSS * 1024;
+    return /VmHWM:\s*(\d+)/.exec(readFileSync("/proc/self/status", "utf8"))[1] * 1024;
+  },
   async startProfile() {
     const { Session } = await import("node:inspector/promises");
     inspector = new Session();

@@ -1,0 +1,62 @@
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { drawChart } from "./chart.js";
+import { figureTable, machineText, targetTable } from "./tables.js";
+
+const PAGE = new URL("../../docs/performance.md", import.meta.url);
+const CHART = new URL("../../docs/images/performance.svg", import.meta.url);
+/** The published figures by group, so that writing one group keeps the others. */
+const RECORD = new URL("../published.jsonl", import.meta.url);
+const MARKED = /(<!-- results: start -->\n)[\s\S]*(<!-- results: end -->)/;
+
+function recorded() {
+  const lines = existsSync(RECORD) ? readFileSync(RECORD, "utf8").trim().split("\n") : [];
+  return lines.map((line) => JSON.parse(line)).filter((entry) => entry.version === 1);
+}
+
+/** Says when and where each group was measured, once for the groups that share that. */
+function provenance(entries) {
+  const groups = new Map();
+  for (const { group, date, rounds, machine } of entries) {
+    const words = `${date}${group === "soak" ? "" : `, ${rounds} rounds`}, on ${machineText(machine)}`;
+    groups.set(words, [...(groups.get(words) ?? []), `\`${group}\``]);
+  }
+  return [...groups].map(([words, names]) => `Measured ${words}${groups.size > 1 ? ` (${names.join(", ")})` : ""}`);
+}
+
+function chartOf(entries) {
+  const [calls, frameworks] = ["calls", "frameworks"].map((name) => entries.find(({ group }) => group === name));
+  if (!calls) return undefined;
+  const isTraced = ({ name }) => name.endsWith(", traced");
+  const panels = {
+    "Every call traced": calls.figures.filter(isTraced),
+    "Untraced or sampled": calls.figures.filter((figure) => !isTraced(figure)),
+    "Other agent frameworks, untraced": frameworks?.figures ?? [],
+  };
+  return drawChart(panels, machineText((frameworks ?? calls).machine));
+}
+
+/** Puts the report's groups into docs/performance.md and its chart, with all groups in the given `order`. */
+export function writePage(report, order) {
+  const page = readFileSync(PAGE, "utf8");
+  if (!MARKED.test(page)) throw new Error("docs/performance.md has lost its two `results` markers. Put them back.");
+  const earlier = recorded();
+  const entries = order.flatMap((group) => {
+    const [rows, figures] = [report.rows, report.figures].map((list) => list.filter((item) => item.group === group));
+    return rows.length > 0 ? { ...report, group, rows, figures } : earlier.filter((entry) => entry.group === group);
+  });
+  writeFileSync(RECORD, entries.map((entry) => `${JSON.stringify(entry)}\n`).join(""));
+
+  const chart = chartOf(entries);
+  if (chart) writeFileSync(CHART, chart);
+  const blocks = [
+    ...(chart ? ["![Calls per second of Lyceum and its peers](images/performance.svg)"] : []),
+    targetTable(entries.flatMap((entry) => entry.rows)),
+    ...provenance(entries),
+    "### Every contender",
+    figureTable(entries.flatMap((entry) => entry.figures)),
+  ];
+  writeFileSync(
+    PAGE,
+    page.replace(MARKED, (_, start, end) => `${start}\n${blocks.join("\n\n")}\n\n${end}`),
+  );
+}
