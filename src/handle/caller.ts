@@ -3,7 +3,6 @@ import type { Query } from "../exchange/registry.js";
 import { TaskLog } from "../exchange/task-log.js";
 import { Courier } from "../tasks/courier.js";
 import { type TaskAccess, TaskClient } from "../tasks/task.js";
-import type { Task } from "../tasks/types.js";
 import { checkName } from "../wire/limits.js";
 import type { Binder } from "../wire/tags.js";
 import { AgentTarget } from "./agent-target.js";
@@ -57,7 +56,7 @@ export class Caller {
     return createHandle(new GroupTarget(this, query));
   }
 
-  task(id: string): Task {
+  task(id: string): TaskClient {
     checkName("A task's id", id);
     return new TaskClient(this.#tasks, id);
   }

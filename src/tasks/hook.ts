@@ -16,30 +16,27 @@ export function hookFor(task: string, options: NotifyOptions): Hook {
   const url = checkedUrl(options?.url);
   const { token } = options;
   const headers: Hook["headers"] = { "content-type": "application/json" };
-  if (token !== undefined) headers.authorization = `Bearer ${checkedSecret("token", token)}`;
+  if (token !== undefined) headers.authorization = `Bearer ${checkedSecret("A webhook's token", token)}`;
   const id = createHash("sha256").update(`${url} ${token}`).digest("hex").slice(0, 24);
   return { task, id, url, headers, format: "lyceum" };
 }
 
 /** The URL as text. Its error does not repeat it, since URLs often hold secrets. */
-export function checkedUrl(given: unknown): string {
+export function checkedUrl(given: unknown, what = "A webhook's url"): string {
   const url = URL.canParse(String(given)) ? new URL(String(given)) : undefined;
   if (url && /^https?:$/.test(url.protocol) && !url.username && !url.password && url.href.length <= MAX_LENGTH) {
     return url.href;
   }
   throw new LyceumError(
     "INVALID_ARGUMENT",
-    `A webhook's url must be an http or https URL of up to ${MAX_LENGTH} characters, with no user or password in it.`,
+    `${what} must be an http or https URL of up to ${MAX_LENGTH} characters, with no user or password in it.`,
   );
 }
 
 /** Text that can go in a header. */
 export function checkedSecret(what: string, secret: unknown): string {
   if (typeof secret === "string" && secret.length <= MAX_LENGTH && /^[ -~]+$/.test(secret)) return secret;
-  throw new LyceumError(
-    "INVALID_ARGUMENT",
-    `A webhook's ${what} must be 1 to ${MAX_LENGTH} printable ASCII characters.`,
-  );
+  throw new LyceumError("INVALID_ARGUMENT", `${what} must be 1 to ${MAX_LENGTH} printable ASCII characters.`);
 }
 
 /** What `notify` posts: the update as JSON, with its task's id. */

@@ -65,6 +65,19 @@ export class TaskClient<R = unknown> implements Task<R> {
     return this.#read(Number.POSITIVE_INFINITY, signal);
   }
 
+  /** The updates until now, with no wait for more. An unknown task has none. */
+  async *updatesSoFar(): AsyncIterableIterator<TaskUpdate<R>> {
+    const last = await this.#settledPage();
+    if (last) yield* this.#read(last.sequence);
+  }
+
+  /** The newest update, without reading those before it. */
+  async lastUpdate(): Promise<TaskUpdate | undefined> {
+    const page = await this.#settledPage();
+    const bytes = page?.updates.at(-1);
+    return page && bytes && decodeUpdate(bytes, page.first + page.updates.length - 1, this.#access.bind);
+  }
+
   async result(options?: { signal?: AbortSignal }): Promise<R> {
     let last: TaskUpdate<R> | undefined;
     for await (last of this.updates(options));

@@ -1,0 +1,131 @@
+import { createHash } from "node:crypto";
+import * as a2a from "@a2a-js/sdk";
+import { RequestMalformedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
+import { GatewayStore } from "../exchange/gateway-store.js";
+import type { Caller } from "../handle/caller.js";
+import type { TaskClient } from "../tasks/task.js";
+import { quote } from "../wire/errors.js";
+import { checkName } from "../wire/limits.js";
+import { protocolState, TaskView, type Turn } from "./task-view.js";
+
+interface StoredTurn {
+  contextId: string;
+  /** Whether the task takes whole messages. */
+  full: boolean;
+  answers: number;
+  message: unknown;
+}
+
+/** A task that belongs to the caller. */
+export interface OwnTask {
+  task: TaskClient;
+  contextId: string;
+  full: boolean;
+  turns: Turn[];
+}
+
+const DEFAULT_PAGE = 50;
+const MAX_PAGE = 100;
+
+/** A name for these texts that is the same at every gateway. */
+export function digest(...texts: unknown[]): string {
+  return createHash("sha256").update(JSON.stringify(texts)).digest("hex").slice(0, 32);
+}
+
+/** A view of a task that has taken in no update yet. */
+export function emptyView({ task, contextId, turns }: OwnTask): TaskView {
+  return new TaskView({ taskId: task.id, contextId }, turns);
+}
+
+/** A task as it is now. */
+export async function currentView(own: OwnTask): Promise<TaskView> {
+  const view = emptyView(own);
+  for await (const update of own.task.updatesSoFar()) view.add(update);
+  if (view.index < 0) throw notFound(own.task.id);
+  return view;
+}
+
+/** Refuses a history length that is given but is no count. */
+export function checkHistoryLength(length: number | undefined): void {
+  if (length === undefined || (Number.isInteger(length) && length >= 0)) return;
+  throw new RequestMalformedError("historyLength must be a whole number from 0.");
+}
+
+function notFound(id: string): Error {
+  return new TaskNotFoundError(`There is no task ${quote(id)}.`);
+}
+
+/** The tasks that one caller has started at one agent. Those of others look as if they did not exist. */
+export class CallerTasks {
+  readonly store: GatewayStore<StoredTurn, { config: unknown }>;
+
+  constructor(
+    readonly caller: Caller,
+    readonly scope: string,
+  ) {
+    this.store = new GatewayStore(caller.exchange, scope);
+  }
+
+  async open(id: string): Promise<OwnTask> {
+    checkName("A task's id", id);
+    const own = await this.find(id);
+    if (!own) throw notFound(id);
+    return own;
+  }
+
+  async find(id: string): Promise<OwnTask | undefined> {
+    const stored = await this.store.turns(id);
+    if (!stored[0]) return undefined;
+    const { contextId, full } = stored[0];
+    const turns = stored.map(({ answers, message }) => ({ answers, message: a2a.Message.fromJSON(message as object) }));
+    return { task: this.caller.task(id), contextId, full, turns };
+  }
+
+  /** Stores a message of the caller's. The first makes the task its own. */
+  async record({ task, contextId, full, turns }: OwnTask, answers: number, given: a2a.Message): Promise<void> {
+    const message = { ...given, contextId, taskId: task.id };
+    await this.store.addTurn(task.id, { contextId, full, answers, message: a2a.Message.toJSON(message) }, answers < 0);
+    turns.push({ answers, message });
+  }
+
+  /** Newest first. A page's token is the place of its last task in that order. */
+  async list(query: a2a.ListTasksRequest): Promise<a2a.ListTasksResponse> {
+    const { pageSize = DEFAULT_PAGE, pageToken, historyLength } = query;
+    const since = query.statusTimestampAfter ? Date.parse(query.statusTimestampAfter) : 0;
+    const refuse = (fault: boolean, message: string) => {
+      if (fault) throw new RequestMalformedError(message);
+    };
+    refuse(!Number.isInteger(pageSize) || pageSize < 1 || pageSize > MAX_PAGE, `pageSize must be 1 to ${MAX_PAGE}.`);
+    refuse(Number.isNaN(since), "statusTimestampAfter must be an ISO 8601 time.");
+    refuse(query.status < 0, "status must be a state, such as TASK_STATE_WORKING.");
+    refuse(!/^(\d{15}\.[\da-f]{32})?$/.test(pageToken), "pageToken must be the nextPageToken of an earlier answer.");
+    checkHistoryLength(historyLength);
+
+    const matches: { id: string; place: string }[] = [];
+    const ids = (await this.store.tasks()).values();
+    const sift = async () => {
+      for (const id of ids) {
+        if (query.contextId && (await this.find(id))?.contextId !== query.contextId) continue;
+        const last = await this.caller.task(id).lastUpdate();
+        if (!last || last.time.getTime() < since) continue;
+        if (query.status && protocolState(last.state) !== query.status) continue;
+        matches.push({ id, place: `${String(last.time.getTime()).padStart(15, "0")}.${digest(id)}` });
+      }
+    };
+    await Promise.all(Array.from({ length: 16 }, sift));
+    const rest = matches.filter(({ place }) => !pageToken || place < pageToken);
+    const page = rest.sort((one, other) => (one.place < other.place ? 1 : -1)).slice(0, pageSize);
+    const tasks: a2a.Task[] = [];
+    for (const { id } of page) {
+      try {
+        const task = (await currentView(await this.open(id))).task(historyLength);
+        tasks.push(query.includeArtifacts ? task : { ...task, artifacts: [] });
+      } catch (error) {
+        // It has expired since it was matched.
+        if (!(error instanceof TaskNotFoundError)) throw error;
+      }
+    }
+    const nextPageToken = rest.length > pageSize ? (page.at(-1)?.place as string) : "";
+    return { tasks, nextPageToken, pageSize, totalSize: matches.length };
+  }
+}

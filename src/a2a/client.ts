@@ -1,0 +1,189 @@
+import { randomUUID } from "node:crypto";
+import * as a2a from "@a2a-js/sdk";
+import {
+  type Client,
+  ClientFactory,
+  DefaultAgentCardResolver,
+  JsonRpcTransportFactory,
+  RestTransportFactory,
+} from "@a2a-js/sdk/client";
+import { checkedSecret, checkedUrl } from "../tasks/hook.js";
+import type { NotifyOptions, TaskState } from "../tasks/types.js";
+import { LyceumError } from "../wire/errors.js";
+import { checkKeys } from "../wire/limits.js";
+import { OutsideCall, type Wire } from "./outside-call.js";
+import { asJson, fromProtocol, messageWith, textOf } from "./parts.js";
+import { type Event, stateNamed } from "./task-view.js";
+import type { Answer, Artifact, RemoteAgent, RemoteOptions, RequestOptions, SendOptions } from "./types.js";
+
+const WAITING = ["signal", "timeout"];
+const SENDING = [...WAITING, "skill", "taskId", "contextId", "metadata", "wait"];
+
+/** Reads the card of an outside A2A agent, and gives a way to call it. `url` is the agent's, or its card's. */
+export async function connectA2A(url: string | URL, options: RemoteOptions = {}): Promise<RemoteAgent> {
+  checkKeys("connectA2A()", options, [...WAITING, "token", "headers"]);
+  const base = new URL(checkedUrl(url, "An A2A agent's url"));
+  const cardUrl = base.pathname.endsWith(".json")
+    ? base
+    : new URL(`${base.pathname.replace(/\/*$/, "/")}${a2a.AGENT_CARD_PATH}${base.search}`, base);
+  const fetchImpl = fetchWith(credentialsIn(options), base.origin);
+  return new OutsideCall("GetAgentCard", base, options).once(async ({ signal, serviceParameters }) => {
+    const fetchCard: typeof fetch = (input, init) =>
+      fetchImpl(input, { headers: { ...init?.headers, ...serviceParameters }, signal });
+    const resolver = new DefaultAgentCardResolver({ fetchImpl: fetchCard });
+    // The SDK gives some cards as they came and others in its own form.
+    resolver.normalizeAgentCard = (card) => card as a2a.AgentCard;
+    const card = await resolver.resolve(base.href, cardUrl.href);
+    const transports = [new JsonRpcTransportFactory({ fetchImpl }), new RestTransportFactory({ fetchImpl })];
+    const client = await new ClientFactory({ transports }).createFromAgentCard(card);
+    return new OutsideAgent(client, base, { ...card });
+  });
+}
+
+function credentialsIn({ token, headers }: RemoteOptions): [string, string][] {
+  const given = Object.entries(headers ?? {}).map(([name, value]): [string, string] => [
+    name,
+    checkedSecret("A header's value", value),
+  ]);
+  return token === undefined ? given : [...given, ["authorization", `Bearer ${checkedSecret("token", token)}`]];
+}
+
+/** Credentials go only to the origin that they were given for, whatever the card or a redirect says. */
+function fetchWith(credentials: [string, string][], origin: string): typeof fetch {
+  if (credentials.length === 0) return (input, init) => fetch(input, init);
+  return async (input, init) => {
+    const target = new URL(String(input)).origin;
+    if (target !== origin) {
+      const message = `The card at ${origin} sends calls to ${target}, and credentials are not passed on. If you trust it, connect to that address.`;
+      throw new LyceumError("INVALID_ARGUMENT", message);
+    }
+    const headers = new Headers(init?.headers);
+    for (const [name, value] of credentials) headers.set(name, value);
+    return fetch(input, { ...init, headers, redirect: "error" });
+  };
+}
+
+class OutsideAgent implements RemoteAgent {
+  readonly card: RemoteAgent["card"];
+  readonly #client: Client;
+  readonly #url: URL;
+
+  constructor(client: Client, url: URL, card: RemoteAgent["card"]) {
+    this.card = card;
+    this.#client = client;
+    this.#url = url;
+  }
+
+  async send(content: unknown, options: SendOptions = {}): Promise<Answer> {
+    const request = requestFor(content, options);
+    return this.#ask("SendMessage", options, async (wire) => {
+      const value = await this.#client.sendMessage(request, wire);
+      return "messageId" in value ? { $case: "message", value } : { $case: "task", value };
+    });
+  }
+
+  stream(content: unknown, options: SendOptions = {}): AsyncIterableIterator<Answer> {
+    const request = requestFor(content, options);
+    return this.#follow("SendStreamingMessage", options, (wire) => this.#client.sendMessageStream(request, wire));
+  }
+
+  async get(id: string, options: RequestOptions = {}): Promise<Answer> {
+    checkKeys("get()", options, WAITING);
+    return this.#ask("GetTask", options, async (wire) => ({
+      $case: "task",
+      value: await this.#client.getTask({ tenant: "", id }, wire),
+    }));
+  }
+
+  async cancel(id: string, options: RequestOptions = {}): Promise<Answer> {
+    checkKeys("cancel()", options, WAITING);
+    const request = { tenant: "", id, metadata: undefined };
+    return this.#ask("CancelTask", options, async (wire) => ({
+      $case: "task",
+      value: await this.#client.cancelTask(request, wire),
+    }));
+  }
+
+  subscribe(id: string, options: RequestOptions = {}): AsyncIterableIterator<Answer> {
+    checkKeys("subscribe()", options, WAITING);
+    return this.#follow("SubscribeToTask", options, (wire) => this.#client.resubscribeTask({ tenant: "", id }, wire));
+  }
+
+  async notify(taskId: string, { url, token }: NotifyOptions, options: RequestOptions = {}): Promise<void> {
+    checkKeys("notify()", options, WAITING);
+    const authentication = token === undefined ? undefined : { scheme: "Bearer", credentials: token };
+    const config = a2a.TaskPushNotificationConfig.fromJSON({ taskId, url: checkedUrl(url), token, authentication });
+    const call = new OutsideCall("CreateTaskPushNotificationConfig", this.#url, options);
+    await call.once((wire) => this.#client.createTaskPushNotificationConfig(config, wire));
+  }
+
+  #ask(method: string, options: RequestOptions, work: (wire: Wire) => Promise<Event>): Promise<Answer> {
+    const call = new OutsideCall(method, this.#url, options);
+    return call.once(async (wire) => {
+      const answer = answerOf(await work(wire), "unknown");
+      call.trace.noteTask(answer.taskId);
+      return answer;
+    });
+  }
+
+  async *#follow(method: string, options: RequestOptions, open: (wire: Wire) => AsyncIterable<a2a.StreamResponse>) {
+    const call = new OutsideCall(method, this.#url, options);
+    yield* call.many(async function* (wire) {
+      let state: TaskState = "unknown";
+      let isWhole = false;
+      for await (const { payload } of open(wire)) {
+        if (!payload) continue;
+        const answer = answerOf(payload, state);
+        // An agent that can't stream gives one snapshot, in any state.
+        isWhole = payload.$case === "task" || !["unknown", "submitted", "working"].includes(answer.state);
+        state = answer.state;
+        call.trace.noteTask(answer.taskId);
+        yield answer;
+      }
+      if (!isWhole) throw new Error("the stream ended while the task was still running");
+    });
+  }
+}
+
+function requestFor(content: unknown, options: SendOptions): a2a.SendMessageRequest {
+  checkKeys("A message", options, SENDING);
+  const { skill, taskId = "", contextId = "", wait = true } = options;
+  const message = messageWith(content, { messageId: randomUUID(), taskId, contextId, role: a2a.Role.ROLE_USER });
+  const metadata = asJson({ ...message.metadata, ...options.metadata, ...(skill !== undefined && { skill }) });
+  const configuration = a2a.SendMessageConfiguration.fromJSON({ returnImmediately: !wait });
+  return { tenant: "", message: { ...message, metadata }, configuration, metadata: undefined };
+}
+
+/** `before` is the state so far, which an artifact does not change. */
+function answerOf(event: Event, before: TaskState): Answer {
+  const answer = (
+    state: TaskState,
+    taskId: string,
+    message: a2a.Message | undefined,
+    artifacts: Artifact[],
+  ): Answer => {
+    const parts = message?.parts.map(fromProtocol) ?? [];
+    const texts = [...artifacts.map((artifact) => textOf(artifact.parts, "")), textOf(parts, "\n")];
+    const { contextId } = event.value;
+    return { state, taskId: taskId || undefined, contextId, text: texts.filter(Boolean).join("\n"), parts, artifacts };
+  };
+  switch (event.$case) {
+    case "message":
+      return answer("completed", event.value.taskId, event.value, []);
+    case "task": {
+      const { id, status, artifacts } = event.value;
+      return answer(stateNamed(status?.state), id, status?.message, artifacts.map(artifactOf));
+    }
+    case "statusUpdate":
+      return answer(stateNamed(event.value.status?.state), event.value.taskId, event.value.status?.message, []);
+    case "artifactUpdate": {
+      const { taskId, artifact, append, lastChunk } = event.value;
+      return answer(before, taskId, undefined, artifact ? [{ ...artifactOf(artifact), append, lastChunk }] : []);
+    }
+  }
+}
+
+function artifactOf({ artifactId, name, description, metadata, parts }: a2a.Artifact): Artifact {
+  const labels = { ...(name && { name }), ...(description && { description }), ...(metadata && { metadata }) };
+  return { artifactId, ...labels, parts: parts.map(fromProtocol) };
+}

@@ -1,0 +1,181 @@
+import { once } from "node:events";
+import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import { type AddressInfo, isIPv6 } from "node:net";
+import { AGENT_CARD_PATH, AgentCard } from "@a2a-js/sdk";
+import { A2A_ERROR_CODE } from "@a2a-js/sdk/errors";
+import { scopes } from "../agent/scope.js";
+import type { Caller } from "../handle/caller.js";
+import type { Handle } from "../handle/types.js";
+import { AgentManager } from "../manager/manager.js";
+import type { Manager } from "../manager/types.js";
+import { gatewayReport } from "../telemetry/a2a-trace.js";
+import { untraced } from "../telemetry/spans.js";
+import { LyceumError, messageOf, quote } from "../wire/errors.js";
+import { checkKeys, checkNumber } from "../wire/limits.js";
+import { Door, Refusal } from "./door.js";
+import { ExposedAgent } from "./exposed-agent.js";
+import { sendJson, serveRpc } from "./json-rpc.js";
+import { PUSH_FORMAT } from "./pushes.js";
+import { Relay } from "./relay.js";
+import { pushFormat } from "./task-view.js";
+import type { Gateway, GatewayOptions } from "./types.js";
+
+const OPTIONS = ["agents", "host", "port", "url", "tokens", "authenticate", "maxBodyBytes", "maxRequests"];
+/** How long a request may take to arrive. Its answer may take any time. */
+const ARRIVAL_TIMEOUT = 60_000;
+
+/** Serves agents over A2A 1.0, as JSON-RPC with server-sent events. */
+export async function startGateway(manager: Manager, options: GatewayOptions): Promise<Gateway> {
+  checkKeys("startGateway()", options ?? {}, OPTIONS);
+  if (Object.keys(options?.agents ?? {}).length === 0 || Array.isArray(options.agents)) {
+    throw new LyceumError(
+      "INVALID_ARGUMENT",
+      "startGateway() needs agents by name, such as { agents: { echo: handle } }.",
+    );
+  }
+  checkNumber("port", options.port, 0, 65_535);
+  checkNumber("maxBodyBytes", options.maxBodyBytes, 1);
+  checkNumber("maxRequests", options.maxRequests, 1);
+  const gateway = new HttpGateway(manager, options);
+  // Requests inherit the context in which the server began to listen.
+  await untraced(() => scopes.run(undefined, () => gateway.listen()));
+  return gateway;
+}
+
+class HttpGateway implements Gateway {
+  url = "";
+  port = 0;
+  readonly #host: string;
+  readonly #publicUrl: string | undefined;
+  readonly #door: Door;
+  readonly #caller: Caller;
+  readonly #agents = new Map<string, ExposedAgent>();
+  readonly #server = createServer({ requestTimeout: ARRIVAL_TIMEOUT }, (request, response) => {
+    void this.#serve(request, response);
+  });
+  readonly #closeWithManager = () => void this.close();
+  #open = 0;
+  #relay: Promise<Handle<Relay>> | undefined;
+  #closed: Promise<void> | undefined;
+
+  constructor(
+    private readonly manager: Manager,
+    private readonly options: GatewayOptions,
+  ) {
+    const { host = "127.0.0.1", url } = options;
+    if (url !== undefined && !(URL.canParse(url) && /^https?:\/\/[^?#]+$/.test(url))) {
+      throw new LyceumError(
+        "INVALID_ARGUMENT",
+        `url must be an http or https URL with no query, but got ${quote(String(url))}.`,
+      );
+    }
+    this.#host = host;
+    this.#publicUrl = url?.replace(/\/*$/, "/");
+    this.#door = new Door(options, url === undefined ? [host] : [host, new URL(url).hostname]);
+    this.#caller = AgentManager.hubOf(manager).caller;
+    for (const [name, given] of Object.entries(options.agents)) this.#agents.set(name, new ExposedAgent(name, given));
+  }
+
+  async listen(): Promise<void> {
+    const { port = 0 } = this.options;
+    const { courier, exchange } = this.#caller;
+    await Promise.all([...this.#agents.values()].map((agent) => agent.check()));
+    exchange.bus.signal.throwIfAborted();
+    await once(this.#server.listen(port, this.#host), "listening").catch((cause) => {
+      const message = `The gateway can't listen: ${messageOf(cause)}. Choose another port or host.`;
+      throw new LyceumError("UNAVAILABLE", message, { cause });
+    });
+    this.#server.on("error", gatewayReport.failed);
+    this.port = (this.#server.address() as AddressInfo).port;
+    this.url = this.#publicUrl ?? `http://${isIPv6(this.#host) ? `[${this.#host}]` : this.#host}:${this.port}/`;
+    courier.formats.set(PUSH_FORMAT, pushFormat);
+    courier.standBy();
+    exchange.bus.signal.addEventListener("abort", this.#closeWithManager);
+  }
+
+  urlOf(name: string): string {
+    if (this.#agents.has(name)) return this.url + pathOf(name);
+    const known = [...this.#agents.keys()].join(", ");
+    throw new LyceumError("INVALID_ARGUMENT", `The gateway has no agent ${quote(name)}. It has: ${known}.`);
+  }
+
+  close(): Promise<void> {
+    this.#closed ??= (async () => {
+      this.#caller.exchange.bus.signal.removeEventListener("abort", this.#closeWithManager);
+      const closed = new Promise((done) => this.#server.close(done));
+      await this.#relay?.then((relay) => relay.$terminate()).catch(() => {});
+      this.#server.closeAllConnections();
+      await closed;
+    })();
+    return this.#closed;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { maxRequests = 1024, maxBodyBytes = 4 * 1024 * 1024 } = this.options;
+    const gone = new AbortController();
+    response.on("close", () => gone.abort());
+    let counted = false;
+    try {
+      const origin = this.#door.originOf(request);
+      const { agent, wantsCard } = this.#route(request);
+      const card = () => agent.card((this.#publicUrl ?? `${origin}/`) + pathOf(agent.name), this.#door.isSecured);
+      if (wantsCard) return sendJson(response, 200, AgentCard.toJSON(await card()), { "cache-control": "max-age=60" });
+      const user = await this.#door.admit(request);
+      if (this.#open >= maxRequests || this.#closed) {
+        throw new Refusal(503, "The gateway takes no more requests now. Try again.", { "retry-after": "1" });
+      }
+      this.#open++;
+      counted = true;
+      const visit = { agent, caller: this.#caller, user, signal: gone.signal, card, relay: () => this.#ensureRelay() };
+      await serveRpc(request, response, visit, maxBodyBytes);
+    } catch (error) {
+      if (!(error instanceof Refusal)) gatewayReport.failed(error);
+      const { status, message, headers } =
+        error instanceof Refusal ? error : new Refusal(503, "The agent is not available.");
+      const code = status < 500 ? A2A_ERROR_CODE.INVALID_REQUEST : A2A_ERROR_CODE.INTERNAL_ERROR;
+      if (response.headersSent) response.destroy();
+      else sendJson(response, status, { jsonrpc: "2.0", id: null, error: { code, message } }, headers);
+    } finally {
+      if (counted) this.#open--;
+    }
+  }
+
+  #route({ url = "/", method }: IncomingMessage): { agent: ExposedAgent; wantsCard: boolean } {
+    const [path = ""] = url.split("?");
+    const wantsCard = path.endsWith(`/${AGENT_CARD_PATH}`);
+    const name = decoded((wantsCard ? path.slice(0, -AGENT_CARD_PATH.length) : path).replace(/^\/|\/$/g, ""));
+    const agent = name === "" ? [...this.#agents.values()][0] : this.#agents.get(name);
+    if (!agent) throw new Refusal(404, "There is no agent at this path.");
+    const allow = wantsCard ? "GET" : "POST";
+    if (method !== allow)
+      throw new Refusal(405, `Use ${allow} here. An agent's card is at ${AGENT_CARD_PATH}.`, { allow });
+    return { agent, wantsCard };
+  }
+
+  /** The relay is an agent like any other, so an operator may have stopped it. */
+  async #ensureRelay(): Promise<Handle<Relay>> {
+    const known = this.#relay;
+    const relay = await known?.catch(() => {});
+    if (relay && this.#caller.launched.has(relay.$id)) return relay;
+    const handles = new Map([...this.#agents].map(([name, { handle }]) => [name, handle]));
+    if (this.#relay === known) this.#relay = untraced(() => this.manager.launch(new Relay(handles)));
+    return this.#relay as Promise<Handle<Relay>>;
+  }
+}
+
+/** It ends in a slash, since clients resolve the card's path against it. */
+function pathOf(name: string): string {
+  return `${encodeURIComponent(name)}/`;
+}
+
+function decoded(path: string): string {
+  try {
+    return decodeURIComponent(path);
+  } catch {
+    return path;
+  }
+}

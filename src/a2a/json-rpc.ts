@@ -1,0 +1,160 @@
+import { once } from "node:events";
+import type { IncomingMessage, ServerResponse } from "node:http";
+import { A2A_PROTOCOL_VERSION, formatSSEErrorEvent, formatSSEEvent, SSE_HEADERS } from "@a2a-js/sdk";
+import {
+  A2A_ERROR_CODE,
+  A2AError,
+  ContentTypeNotSupportedError,
+  RequestMalformedError,
+  toJsonRpcError,
+  VersionNotSupportedError,
+} from "@a2a-js/sdk/errors";
+import { JsonRpcTransportHandler, ServerCallContext } from "@a2a-js/sdk/server";
+import { gatewayReport, ProtocolTrace } from "../telemetry/a2a-trace.js";
+import { hasCode, LyceumError, RemoteError } from "../wire/errors.js";
+import { Refusal } from "./door.js";
+import { Handler, type Visit } from "./handler.js";
+
+type Id = string | number | null;
+
+/** Proxies close a stream that is silent for long. */
+const HEARTBEAT = 15_000;
+const MAX_NESTING = 100;
+
+/** Sends a whole answer. */
+export function sendJson(response: ServerResponse, status: number, body: unknown, headers = {}): void {
+  const text = JSON.stringify(body);
+  response.writeHead(status, { "content-type": "application/json", "x-content-type-options": "nosniff", ...headers });
+  response.end(text);
+}
+
+/** Answers one JSON-RPC request, with JSON or with a stream of events. */
+export async function serveRpc(
+  request: IncomingMessage,
+  response: ServerResponse,
+  visit: Omit<Visit, "noteTask">,
+  maxBytes: number,
+): Promise<void> {
+  const refuse = (error: object, id: Id = null) => sendJson(response, 200, { jsonrpc: "2.0", id, error });
+  // A web page can post other types without the browser asking first.
+  if (!/^application\/(a2a\+)?json\s*(;|$)/i.test(request.headers["content-type"] ?? "")) {
+    return refuse(toJsonRpcError(new ContentTypeNotSupportedError("The Content-Type must be application/json.")));
+  }
+  const call = parse(await readBody(request, maxBytes));
+  if ("code" in call) return refuse(call);
+  const { id, method } = call;
+  const version = request.headers["a2a-version"] ?? /[?&]A2A-Version=([^&]*)/.exec(request.url ?? "")?.[1];
+  if (!/^1\.0(\.\d+)?$/.test(String(version))) {
+    const message = `This agent speaks A2A ${A2A_PROTOCOL_VERSION}. Send the header "A2A-Version: ${A2A_PROTOCOL_VERSION}".`;
+    return refuse(toJsonRpcError(new VersionNotSupportedError(message)), id);
+  }
+
+  const trace = ProtocolTrace.served(method, visit.agent.name, visit.user, request.headers);
+  let failure: unknown;
+  const handler = watched(new Handler({ ...visit, noteTask: (task) => trace.noteTask(task) }), (error) => {
+    failure = error;
+  });
+  await trace.run(async () => {
+    try {
+      const answer = await new JsonRpcTransportHandler(handler).handle(call.body, new ServerCallContext());
+      if (Symbol.asyncIterator in answer) return await sendEvents(response, answer, visit.signal);
+      if (failure !== undefined) throw failure;
+      const { code, message } = (answer.error ?? {}) as { code?: number; message?: string };
+      // The handler did not fail, so it was the SDK's reading of the parameters.
+      if (code === A2A_ERROR_CODE.INTERNAL_ERROR) throw new RequestMalformedError("The params are not this method's.");
+      if (code) failure = new RequestMalformedError(message);
+      sendJson(response, 200, answer);
+    } catch (error) {
+      failure = error;
+      // A caller that hangs up is no fault of the gateway's.
+      if (visit.signal.aborted) failure = undefined;
+      else if (!response.headersSent) refuse(publicError(error), id);
+      else response.end(formatSSEErrorEvent({ jsonrpc: "2.0", id, error: publicError(error) }));
+    }
+  });
+  trace.end(failure);
+}
+
+/** The SDK would answer any error with its message, so the error itself is kept to decide what is told. */
+function watched(handler: Handler, failed: (error: unknown) => void): Handler {
+  return new Proxy(handler, {
+    get:
+      (target, key) =>
+      (...args: unknown[]) => {
+        const result = Reflect.get(target, key).apply(target, args);
+        if (result instanceof Promise) result.catch(failed);
+        return result;
+      },
+  });
+}
+
+/** What an action threw is its answer. The framework's own messages name hosts and processes, so they stay here. */
+function publicError(error: unknown): object {
+  if (error instanceof A2AError) return toJsonRpcError(error);
+  if (hasCode(error, "INVALID_ARGUMENT")) return toJsonRpcError(new RequestMalformedError(error.message));
+  if (error instanceof RemoteError) return toJsonRpcError(new A2AError(error.message));
+  gatewayReport.failed(error);
+  const code = error instanceof LyceumError ? error.code : "INTERNAL";
+  return toJsonRpcError(new A2AError({ message: `The agent could not answer (${code}).`, metadata: { code } }));
+}
+
+/** The answer begins with the first event, so that an early failure is an ordinary JSON error. */
+async function sendEvents(response: ServerResponse, events: AsyncIterable<unknown>, signal: AbortSignal) {
+  const heartbeat = setInterval(() => response.headersSent && response.write(":\n\n"), HEARTBEAT);
+  try {
+    for await (const event of events) {
+      if (!response.headersSent) response.writeHead(200, SSE_HEADERS);
+      if (!response.write(formatSSEEvent(event))) await once(response, "drain", { signal });
+    }
+    response.end();
+  } finally {
+    clearInterval(heartbeat);
+  }
+}
+
+function readBody(request: IncomingMessage, maxBytes: number): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    let chunks: Buffer[] = [];
+    let size = 0;
+    const tooLarge = () => {
+      chunks = [];
+      reject(new Refusal(413, `The body is larger than ${maxBytes} bytes. Send a large file as a url part.`));
+    };
+    if (Number(request.headers["content-length"]) > maxBytes) return tooLarge();
+    request.on("data", (chunk: Buffer) => {
+      size += chunk.length;
+      if (size > maxBytes) tooLarge();
+      else chunks.push(chunk);
+    });
+    request.on("end", () => resolve(Buffer.concat(chunks)));
+    request.on("close", () => request.complete || reject(new Refusal(400, "The body was cut short.")));
+  });
+}
+
+function parse(
+  bytes: Buffer,
+): { id: Id; method: string; body: Record<string, unknown> } | { code: number; message: string } {
+  let body: Record<string, unknown> | null;
+  try {
+    body = JSON.parse(bytes.toString());
+  } catch {
+    return { code: A2A_ERROR_CODE.PARSE_ERROR, message: "The body is not JSON." };
+  }
+  const { jsonrpc, method, id = null, params = {} } = body ?? {};
+  if (
+    jsonrpc !== "2.0" ||
+    typeof method !== "string" ||
+    !(id === null || typeof id === "string" || Number.isInteger(id))
+  ) {
+    return { code: A2A_ERROR_CODE.INVALID_REQUEST, message: "The body is not one JSON-RPC 2.0 request." };
+  }
+  if (isDeeperThan(params, MAX_NESTING)) {
+    return { code: A2A_ERROR_CODE.INVALID_PARAMS, message: `The params are nested more than ${MAX_NESTING} deep.` };
+  }
+  return { id: id as Id, method, body: { ...body, params } };
+}
+
+function isDeeperThan(value: unknown, depth: number): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  return depth === 0 || Object.values(value).some((inner) => isDeeperThan(inner, depth - 1));
+}

@@ -1,0 +1,71 @@
+import * as a2a from "@a2a-js/sdk";
+import { RequestMalformedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
+import type { Hook } from "../exchange/hook-store.js";
+import { checkedSecret, checkedUrl } from "../tasks/hook.js";
+import { quote } from "../wire/errors.js";
+import { checkName } from "../wire/limits.js";
+import { type CallerTasks, digest, type OwnTask } from "./caller-tasks.js";
+
+type Config = a2a.TaskPushNotificationConfig;
+
+/** The name of the form in which pushes are posted. Only gateways know it, so only they take such hooks over. */
+export const PUSH_FORMAT = "a2a-1.0";
+const MAX_CONFIGS = 16;
+
+/** One caller's push settings. The gateway posts them itself, so that its own allowed addresses apply. */
+export class Pushes {
+  constructor(private readonly tasks: CallerTasks) {}
+
+  /** Rejects a setting that `add` would, so that no task is started for it. */
+  check(config: Config): Promise<void> {
+    return this.tasks.caller.courier.check(this.#hook("", "", config));
+  }
+
+  async add({ task, contextId }: OwnTask, given: Config): Promise<Config> {
+    const { store, caller } = this.tasks;
+    const config = { ...given, taskId: task.id, id: given.id || digest(given.url) };
+    await this.check(config);
+    const all = await this.list(task.id);
+    const old = all.find(({ id }) => id === config.id);
+    const json = a2a.TaskPushNotificationConfig.toJSON;
+    if (old && digest(json(old)) === digest(json(config))) return config;
+    if (!old && all.length >= MAX_CONFIGS) {
+      throw new RequestMalformedError(`A task has at most ${MAX_CONFIGS} push configurations. Delete one.`);
+    }
+    const hook = this.#hook(task.id, contextId, config);
+    if (old) await caller.courier.remove(hook);
+    await caller.courier.add(hook);
+    await store.setPush(task.id, config.id, { config: json(config) });
+    return config;
+  }
+
+  async list(task: string): Promise<Config[]> {
+    const stored = await this.tasks.store.pushes(task);
+    return stored.map(({ config }) => a2a.TaskPushNotificationConfig.fromJSON(config as object));
+  }
+
+  async get(task: string, id: string): Promise<Config> {
+    const config = (await this.list(task)).find((each) => each.id === id);
+    if (config) return config;
+    throw new TaskNotFoundError(`Task ${quote(task)} has no push configuration ${quote(id)}.`);
+  }
+
+  async remove(task: string, id: string): Promise<void> {
+    const { store, caller, scope } = this.tasks;
+    checkName("A push configuration's id", id);
+    await caller.courier.remove({ task, id: digest(scope, id) });
+    await store.removePush(task, id);
+  }
+
+  #hook(task: string, contextId: string, { id, url, token, authentication }: Config): Hook {
+    if (id) checkName("A push configuration's id", id);
+    const headers: Hook["headers"] = { "content-type": a2a.A2A_CONTENT_TYPE };
+    if (token) headers["x-a2a-notification-token"] = checkedSecret("token", token);
+    if (authentication?.credentials) {
+      const { scheme, credentials } = authentication;
+      headers.authorization = `${checkedSecret("authentication.scheme", scheme)} ${checkedSecret("authentication.credentials", credentials)}`;
+    }
+    const hookId = digest(this.tasks.scope, id);
+    return { task, id: hookId, url: checkedUrl(url), headers, format: PUSH_FORMAT, detail: contextId };
+  }
+}

@@ -1,0 +1,142 @@
+import * as a2a from "@a2a-js/sdk";
+import type { Format } from "../tasks/hook.js";
+import type { TaskState, TaskUpdate } from "../tasks/types.js";
+import { isFinal } from "../tasks/updates.js";
+import { hasCode, messageOf } from "../wire/errors.js";
+import { asJson, contentOf, messageWith, toProtocol } from "./parts.js";
+
+/** One thing that a stream or a push tells. */
+export type Event = NonNullable<a2a.StreamResponse["payload"]>;
+
+/** A caller's message, with the index of the question that it answered. The first has -1. */
+export interface Turn {
+  answers: number;
+  message: a2a.Message;
+}
+
+interface Ids {
+  taskId: string;
+  contextId: string;
+}
+
+/** A state as the protocol numbers it. */
+export function protocolState(state: TaskState): a2a.TaskState {
+  if (state === "unknown") return a2a.TaskState.TASK_STATE_UNSPECIFIED;
+  return a2a.taskStateFromJSON(`TASK_STATE_${state.toUpperCase().replace("-", "_")}`);
+}
+
+/** A state of the protocol's by its name here. */
+export function stateNamed(state: a2a.TaskState | undefined): TaskState {
+  if (state === undefined || state <= 0) return "unknown";
+  return a2a.taskStateToJSON(state).slice("TASK_STATE_".length).toLowerCase().replace("_", "-") as TaskState;
+}
+
+/** What an update tells. The ids in it come from the update's index, so every gateway gives the same. */
+function eventsOf(update: TaskUpdate, ids: Ids): Event[] {
+  if ("artifact" in update) return [artifactEvent(update.artifact, `artifact-${update.index}`, ids)];
+  const said = update.error?.message ?? update.question ?? update.progress;
+  const head = { ...ids, messageId: `${ids.taskId}-${update.index}`, role: a2a.Role.ROLE_AGENT };
+  const status = {
+    state: protocolState(update.state),
+    message: said === undefined ? undefined : orExcuse(said, (value) => messageWith(value, head)),
+    timestamp: update.time.toISOString(),
+  };
+  const event: Event = { $case: "statusUpdate", value: { ...ids, status, metadata: undefined } };
+  return update.result === undefined ? [event] : [artifactEvent(update.result, "result", ids), event];
+}
+
+function artifactEvent(given: unknown, id: string, ids: Ids): Event {
+  return orExcuse(given, (value) => {
+    const { parts, artifactId, name = "", description = "", metadata, append = false, lastChunk } = contentOf(value);
+    const artifact = {
+      artifactId: artifactId ?? id,
+      name,
+      description,
+      parts: parts.map(toProtocol),
+      metadata: asJson(metadata),
+      extensions: [],
+    };
+    const whole = lastChunk ?? artifactId === undefined;
+    return { $case: "artifactUpdate", value: { ...ids, artifact, append, lastChunk: whole, metadata: undefined } };
+  });
+}
+
+/** One value that JSON can't hold must not make the whole task unreadable. */
+function orExcuse<T>(value: unknown, convert: (value: unknown) => T): T {
+  try {
+    return convert(value);
+  } catch (error) {
+    if (!hasCode(error, "UNSERIALIZABLE")) throw error;
+    return convert({ parts: [{ text: messageOf(error), metadata: { omitted: true } }] });
+  }
+}
+
+/** The bodies of push notifications. The hook's detail is the context's id. */
+export const pushFormat: Format = (update, { task, detail }) =>
+  eventsOf(update, { taskId: task, contextId: String(detail) }).map((payload) =>
+    JSON.stringify(a2a.StreamResponse.toJSON({ payload })),
+  );
+
+/** A task in the protocol's form, built up from its updates. */
+export class TaskView {
+  state: TaskState = "unknown";
+  /** The index of the last update, and of the last question. */
+  index = -1;
+  askedAt = -1;
+  #status: a2a.TaskStatus | undefined;
+  readonly #artifacts = new Map<string, a2a.Artifact>();
+  readonly #questions: Turn[] = [];
+
+  constructor(
+    private readonly ids: Ids,
+    private readonly turns: Turn[],
+  ) {}
+
+  get isAsking(): boolean {
+    return this.state.endsWith("-required");
+  }
+
+  /** Whether it has ended, or asks something that the caller has not answered. */
+  get isAtRest(): boolean {
+    return isFinal(this.state) || (this.isAsking && this.turns.every(({ answers }) => answers < this.askedAt));
+  }
+
+  /** Takes in the next update, and gives what it tells. */
+  add(update: TaskUpdate): Event[] {
+    const events = eventsOf(update, this.ids);
+    const stillAsking = this.isAsking && update.state === this.state;
+    this.state = update.state;
+    this.index = update.index;
+    const timestamp = update.time.toISOString();
+    this.#status = { state: protocolState(update.state), message: this.#status?.message, timestamp };
+    for (const event of events) {
+      if (event.$case === "artifactUpdate") this.#keep(event.value);
+      // Progress does not replace a question that is still open.
+      if (event.$case === "statusUpdate" && !stillAsking) this.#status = event.value.status;
+    }
+    if (this.isAsking && !stillAsking) {
+      this.askedAt = update.index;
+      if (this.#status?.message) this.#questions.push({ answers: update.index, message: this.#status.message });
+    }
+    return events;
+  }
+
+  task(historyLength = Number.POSITIVE_INFINITY): a2a.Task {
+    const history = [...this.#questions, ...this.turns].sort((one, other) => one.answers - other.answers);
+    return {
+      id: this.ids.taskId,
+      contextId: this.ids.contextId,
+      status: this.#status,
+      artifacts: [...this.#artifacts.values()],
+      history: history.slice(Math.max(0, history.length - historyLength)).map(({ message }) => message),
+      metadata: undefined,
+    };
+  }
+
+  #keep({ artifact, append }: a2a.TaskArtifactUpdateEvent): void {
+    if (!artifact) return;
+    const earlier = append && this.#artifacts.get(artifact.artifactId);
+    if (earlier) earlier.parts.push(...artifact.parts);
+    else this.#artifacts.set(artifact.artifactId, { ...artifact, parts: [...artifact.parts] });
+  }
+}

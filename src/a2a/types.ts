@@ -1,0 +1,159 @@
+import type { IncomingMessage } from "node:http";
+import type { HandleControls } from "../handle/types.js";
+import type { NotifyOptions, TaskState } from "../tasks/types.js";
+
+/** One piece of a message or an artifact. It has exactly one of `text`, `data`, `raw` and `url`. */
+export interface Part {
+  text?: string;
+  /** Any JSON value but `null`. */
+  data?: unknown;
+  /** A file's bytes. */
+  raw?: Uint8Array;
+  /** A file's address. Lyceum never fetches it. */
+  url?: string;
+  mediaType?: string;
+  filename?: string;
+  metadata?: Record<string, unknown>;
+}
+
+/** An incoming message in full, as an action gets it that declares `input: [fullMessage]`. */
+export interface Message {
+  messageId: string;
+  /** Names the conversation. A caller chooses it freely, so keep conversations by `caller` and `contextId` together. */
+  contextId: string;
+  /** Whom the gateway authenticated, if it authenticates. */
+  caller: string | undefined;
+  /** The text parts, joined by newlines. */
+  text: string;
+  parts: Part[];
+  metadata: Record<string, unknown>;
+  referenceTaskIds: string[];
+  acceptedOutputModes: string[];
+}
+
+/** Parts with a name. As a result, an artifact, a question or progress, it is sent as it is. */
+export interface Artifact {
+  parts: Part[];
+  artifactId?: string;
+  name?: string;
+  description?: string;
+  metadata?: Record<string, unknown>;
+  /** Its parts follow those of the earlier artifact with this id. */
+  append?: boolean;
+  lastChunk?: boolean;
+}
+
+/** An agent behind a gateway, with what is shown of it. */
+export interface Exposure {
+  agent: HandleControls;
+  /** The actions that can be called. The default is all of them. */
+  skills?: string[];
+  /** The action for a message that names none. The default is the only one, or else `run`. */
+  defaultSkill?: string;
+  /** Fields of the agent card that replace or add to those from `$describe`. */
+  card?: {
+    name?: string;
+    description?: string;
+    version?: string;
+    documentationUrl?: string;
+    iconUrl?: string;
+    provider?: { organization: string; url: string };
+    /** The media types that it takes. If given, a part of another type is refused. */
+    defaultInputModes?: string[];
+    defaultOutputModes?: string[];
+    /** What `authenticate` expects, in the protocol's JSON. The default is a bearer token. */
+    securitySchemes?: Record<string, object>;
+  };
+}
+
+/** What `startGateway` takes. */
+export interface GatewayOptions {
+  /** The agents, by the name in their URL. The first is also served at the root. */
+  agents: Record<string, HandleControls | Exposure>;
+  /** The default is `127.0.0.1`. Any but a loopback address needs `tokens` or `authenticate`. */
+  host?: string;
+  /** The default is a free one. */
+  port?: number;
+  /** The address that callers use, if a proxy is in front. */
+  url?: string;
+  /** Each caller's bearer token, by its name. */
+  tokens?: Record<string, string>;
+  /** Gives the caller's name, or nothing to refuse the request. */
+  authenticate?(request: IncomingMessage): string | undefined | Promise<string | undefined>;
+  /** The default is 4 MiB. */
+  maxBodyBytes?: number;
+  /** How many requests may be open at once. The default is 1,024. */
+  maxRequests?: number;
+}
+
+/** A running gateway. */
+export interface Gateway extends AsyncDisposable {
+  /** The root URL, which serves the first agent. */
+  readonly url: string;
+  /** The port that it listens on. */
+  readonly port: number;
+  /** The URL to give an A2A client for one agent. */
+  urlOf(name: string): string;
+  /** Ends its requests and the streams that it relays. Other tasks go on. */
+  close(): Promise<void>;
+}
+
+/** What an outside agent said: a message, a task as it is now, or in a stream what is new. */
+export interface Answer {
+  /** A plain message counts as `completed`. */
+  state: TaskState;
+  /** A plain message has none. */
+  taskId: string | undefined;
+  contextId: string;
+  /** The text of the artifacts and the message, a line apart. */
+  text: string;
+  /** The parts of the message. A task's is its question, its progress or why it failed. */
+  parts: Part[];
+  artifacts: Artifact[];
+}
+
+/** What ends the wait for an outside agent. Its task goes on. */
+export interface RequestOptions {
+  signal?: AbortSignal;
+  /** Milliseconds until it fails with `TIMEOUT`. */
+  timeout?: number;
+}
+
+/** How to send a message to an outside agent. */
+export interface SendOptions extends RequestOptions {
+  /** Sent as `metadata.skill`, which is how a Lyceum gateway chooses the action. */
+  skill?: string;
+  /** The task whose question this answers. */
+  taskId?: string | undefined;
+  contextId?: string;
+  metadata?: Record<string, unknown>;
+  /** With `false`, `send` gives a task at once, and not when it ends or asks. */
+  wait?: boolean;
+}
+
+/** How to authenticate to an outside agent, and how long to wait for its card. */
+export interface RemoteOptions extends RequestOptions {
+  /** Sent as `Authorization: Bearer …`. */
+  token?: string;
+  headers?: Record<string, string>;
+}
+
+/** An outside A2A agent. */
+export interface RemoteAgent {
+  /** Its agent card, in the protocol's JSON. */
+  readonly card: {
+    name: string;
+    description?: string;
+    skills?: { id: string; name?: string; description?: string }[];
+    [field: string]: unknown;
+  };
+  /** Sends text, data, a file or `{ parts }`. */
+  send(content: unknown, options?: SendOptions): Promise<Answer>;
+  stream(content: unknown, options?: SendOptions): AsyncIterableIterator<Answer>;
+  get(taskId: string, options?: RequestOptions): Promise<Answer>;
+  cancel(taskId: string, options?: RequestOptions): Promise<Answer>;
+  /** The task as it is now, and then what is new. */
+  subscribe(taskId: string, options?: RequestOptions): AsyncIterableIterator<Answer>;
+  /** Asks the agent to post the task's updates. */
+  notify(taskId: string, webhook: NotifyOptions, options?: RequestOptions): Promise<void>;
+}
