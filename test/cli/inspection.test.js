@@ -33,18 +33,24 @@ describe("lyceum ps", () => {
     const [, dead] = await Promise.all(["stuck", "dead"].map((id) => world.serve("--agent", "Worker", "--id", id)));
     dead.kill("SIGKILL");
     await dead.exited;
-    const stuck = (await world.connect()).handle("stuck");
+    const manager = await world.connect();
+    const stuck = manager.handle("stuck");
+    const front = await manager.launch(Worker, { id: "front" });
+    await front.$send("relay", await manager.register(Counter, { id: "away" }), "add", 1);
     await stuck.$ping();
     stuck.block(600_000).catch(ignore);
 
-    const [{ agents }, calls, ping] = await Promise.all([
-      json("ps", "--timeout", "500ms"),
+    const [{ agents }, calls, ping, listed] = await Promise.all([
+      json("ps", "dead", "stuck", "--timeout", "500ms"),
       lyceum("calls", "--timeout", "500ms"),
       lyceum("ping", "stuck", "--timeout", "500ms"),
+      json("calls"),
     ]);
     expect(agents.map(({ id, status }) => `${id} ${status}`)).toEqual(["dead lost", "stuck blocked"]);
     expect(calls).toMatchObject({ code: 0, stdout: expect.stringMatching(/event loop is blocked[\s\S]*"stuck"/) });
     expect(ping).toMatchObject({ code: 1, stderr: expect.stringContaining("timed out") });
+    // The wait for the blocked agent lies between the look at the caller and the look into the mailbox.
+    expect(listed.calls[1].age - listed.calls[0].age).toBeLessThan(1000);
   });
 
   test("says so when a namespace is empty", async () => {

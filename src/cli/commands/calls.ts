@@ -14,7 +14,7 @@ Lists the calls and tasks that run or wait now, at agents and in mailboxes, olde
 A call stands below the one that waits for it. With ids, only the trees that reach those agents.
 
   --trace ID      Only this trace; the start of its id is enough
-  --limit N       How many calls to list for each agent and state (20)
+  --limit N       How many calls to list for each agent and state (20; with --trace, 1000)
   --timeout TIME  How long an agent may be silent before it counts as blocked (2s)
   --json          Print { version, calls, omitted, silent }
 
@@ -28,16 +28,17 @@ const AT_ONCE = 50;
 export async function run(args: string[]): Promise<number> {
   const { values: flags, positionals: ids } = parseArgs({ args, options, allowPositionals: true });
   const timeout = timeoutIn(flags.timeout ?? "2s");
-  const limit = countIn("--limit", flags.limit ?? "20");
+  const limit = countIn("--limit", flags.limit ?? (flags.trace === undefined ? "20" : "1000"));
   return connected(flags, async (caller) => {
     const sightings = await survey(caller, timeout);
     const wanted = new Set((ids.length > 0 ? only(sightings, ids) : sightings).map(({ record }) => record.id));
+    const now = Date.now();
     const found = [];
     for (let start = 0; start < sightings.length; start += AT_ONCE) {
       const batch = sightings.slice(start, start + AT_ONCE);
       const look = async (each: Sighting) => ({
         agent: each.record.id,
-        ...(await openCalls(caller.exchange, each, limit)),
+        ...(await openCalls(caller.exchange, each, limit, now)),
       });
       found.push(...(await Promise.all(batch.map(look))));
     }

@@ -17,21 +17,31 @@ export interface PlacedCall {
   lasts: boolean[];
 }
 
-/** An agent's oldest calls in each phase, at most `limit` of each, and the number of those left out. */
-export async function openCalls(exchange: Exchange, { record, inspection, mail }: Sighting, limit: number) {
+/** An agent's oldest calls, at most `limit` in each phase, with their ages at `now`, and the number of those left out. */
+export async function openCalls(
+  exchange: Exchange,
+  { record, inspection, mail }: Sighting,
+  limit: number,
+  now: number,
+) {
   const { id: agent, type } = record;
   const known = inspection?.calls ?? [];
   const taken = new Map<string, number>();
   const calls: OpenCall[] = known
     .filter(({ phase }) => (taken.set(phase, (taken.get(phase) ?? 0) + 1).get(phase) as number) <= limit)
-    .map((call) => ({ ...call, agent, source: call.source || undefined }));
+    .map((call) => ({
+      ...call,
+      age: call.age + now - (inspection?.at ?? now),
+      agent,
+      source: call.source || undefined,
+    }));
 
   // A durable call stays in the mailbox while it runs.
   const started = new Set(known.filter(({ phase }) => phase !== "queued").map(({ id }) => id));
   const letters = mail > 0 ? await peekMail(exchange, record, Math.min(mail, limit + started.size)) : [];
   const waiting = letters.filter(({ id }) => !started.has(id));
   for (const { id, action = "?", source, terms, headers, time } of waiting.slice(0, limit)) {
-    const age = Math.max(0, Date.now() - time);
+    const age = Math.max(0, now - time);
     const traceId = headers?.traceparent?.split("-")[1];
     calls.push({
       id,

@@ -14,8 +14,8 @@ export interface Sighting {
   condition: Condition;
   /** How many letters are in its mailbox. */
   mail: number;
-  /** What it said of its calls, if it answered. */
-  inspection?: Inspection;
+  /** What it said of its calls, if it answered, and when that was in epoch milliseconds. */
+  inspection?: Inspection & { at: number };
 }
 
 /** How many agents of one manager are asked at once. */
@@ -58,7 +58,10 @@ async function ask(caller: Caller, { id, type }: AgentRecord, timeout: number): 
   try {
     const inspection = (await caller.call(id, type, "$inspect", [], asControl({ timeout }))) as Inspection;
     const { state } = inspection;
-    return { inspection, condition: state === "starting" || state === "stopping" ? state : "online" };
+    return {
+      inspection: { ...inspection, at: Date.now() },
+      condition: state === "starting" || state === "stopping" ? state : "online",
+    };
   } catch (error) {
     // An agent in another language may have no such control.
     if (hasCode(error, "UNKNOWN_ACTION")) return {};

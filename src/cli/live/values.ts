@@ -8,7 +8,7 @@ export function valueIn(typed: string): unknown {
     return fromJson(typed);
   } catch (error) {
     if (!/^\s*["[{]/.test(typed)) return typed;
-    const fix = `Put it in single quotes for the shell, with double quotes inside: '{"name": "Ada"}'.`;
+    const fix = `Keys and text need double quotes, which a shell removes unless they are in single ones: '{"name": "Ada"}'.`;
     throw new UsageError(`${quote(typed)} is not JSON (${messageOf(error)}). ${fix}`);
   }
 }
