@@ -1,0 +1,75 @@
+import { readdirSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { startLyceum, startNode } from "../support/processes.js";
+import { CLI, useWorld } from "../support/world.js";
+import { linksOf, ROOT, read } from "./fixtures/pages.js";
+
+const EXAMPLES = readdirSync(join(ROOT, "examples")).filter((name) => /^\d+-.*\.js$/.test(name));
+/** These show a host or a crash, and so have something to log. */
+const LOGGING = /pool|restarts|durable/;
+
+/** The trace that begins with this span, from a run under `lyceum run`. */
+async function traceOf(name, example, ...args) {
+  const { stdout } = await startLyceum(["run", "--json", join(ROOT, "examples", example), ...args]).ended;
+  const { traces } = JSON.parse(stdout);
+  const trace = traces.find(({ spans }) => spans[0].name === name);
+  return { ...trace, others: traces.filter((each) => each !== trace) };
+}
+
+test.each(EXAMPLES)(
+  "%s prints what it says that it prints",
+  async (name) => {
+    const [, output] = read(`examples/${name}`).split("// Output:\n");
+    const { code, stdout, stderr } = await startNode([join(ROOT, "examples", name)]).ended;
+    expect({ code, stdout }, stderr).toEqual({ code: 0, stdout: output.replace(/^\/\/ ?/gm, "") });
+    if (!LOGGING.test(name)) expect(stderr).toBe("");
+  },
+  120_000,
+);
+
+test("the table of examples lists each one, in order", () => {
+  expect(linksOf(read("examples/README.md")).filter((link) => /^\d/.test(link))).toEqual(EXAMPLES);
+});
+
+test("a model's steps and the calls of its tools are in the trace of the call that asked", async () => {
+  const example = EXAMPLES.find((name) => name.includes("llm"));
+  const { spans, others } = await traceOf("Assistant/ask", example);
+  const lineage = (span) => (span ? [...lineage(spans.find(({ id }) => id === span.parentId)), span.name] : []);
+  expect(lineage(spans.findLast(({ name }) => name === "Chemist/molarMass"))).toEqual([
+    "Assistant/ask",
+    "Assistant/ask",
+    "ai.generateText",
+    "ai.toolCall",
+    "Chemist/molarMass",
+    "Chemist/molarMass",
+  ]);
+  expect(spans.filter(({ name }) => name === "ai.generateText.doGenerate")).toHaveLength(2);
+  expect(others.flatMap((trace) => trace.spans).filter(({ name }) => name.startsWith("ai."))).toEqual([]);
+});
+
+describe("the shop of docs/diagnosing.md", () => {
+  const world = useWorld();
+  const shop = join(ROOT, "examples/diagnosing/shop.js");
+
+  test("shows its slow call's time in the queue", async () => {
+    const { code, stdout } = await startLyceum(["run", shop, "slow"]).ended;
+    expect(code).toBe(0);
+    expect(stdout.match(/ in the queue/g)).toHaveLength(2);
+  });
+
+  test("shows its failed call's error with the log record beside it", async () => {
+    const { code, stdout } = await startLyceum(["run", shop, "failed"]).ended;
+    expect(code).toBe(1);
+    expect(stdout).toMatch(/✗ Stock\/reserve.*\n.*RangeError: No such item: Flask\n.*item=Flask found=false/);
+  });
+
+  test("shows its hung call in a mailbox, and finishes once that agent is served", async () => {
+    const program = world.node([shop, "hung"]);
+    const calls = async () => (await startLyceum(["calls"], { env: world.env }).ended).stdout;
+    await expect.poll(calls).toMatch(/Shop\/order .*\n└─ Payments\/charge +payments +mailbox \(offline\)/);
+    world.node([CLI, "serve", join(shop, "../payments.js"), "--agent", "Payments", "--id", "payments"]);
+    expect(await program.exited).toBe(0);
+    expect(program.output()).toContain("paid 12");
+  });
+});
