@@ -10,7 +10,7 @@ export interface Call {
   readonly source: string;
   /** A handle to the calling agent, if it is one. */
   readonly sourceHandle: Handle | undefined;
-  /** Aborts when the call is cancelled, passes its deadline, or its agent stops. */
+  /** Aborts when the call is cancelled or passes its deadline, and when its agent stops: for a durable call, after the grace. */
   readonly signal: AbortSignal;
   /** In epoch milliseconds. */
   readonly deadline: number | undefined;

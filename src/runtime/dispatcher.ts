@@ -66,10 +66,12 @@ export class Dispatcher {
     if (call.terms.after !== undefined) this.mail(call.terms.after);
     const execution = new Execution(runtime, call);
     if (!execution.isKnown) return execution.refuse(runtime.anatomy.unknownAction(runtime.id, call.action));
-    const free = this.#state === "open" && this.#queue.length === 0 && !this.isBlocked && !execution.recorded;
-    if (!free && this.#isFull(call)) return execution.refuse(this.#overloaded());
+    const free = this.#state === "open" && this.#queue.length === 0 && !this.isBlocked;
+    if (free && !execution.recorded && !execution.oneWay) return this.#start(execution, false);
+    if (this.#isFull(call)) return execution.refuse(this.#overloaded());
     call.accept();
-    if (free) return this.#start(execution, false);
+    // The acknowledgement leaves in a microtask, and an action that blocks must not hold it up.
+    if (execution.oneWay && !this.#preparing) this.#prepare(Promise.resolve());
     this.#enqueue(execution);
   }
 
@@ -238,7 +240,9 @@ export class Dispatcher {
 
   #isFull({ body }: Incoming): boolean {
     const { plan, maxValueBytes } = this.runtime;
-    if (this.#waiting >= plan.maxQueue) return true;
+    // Those that have a slot coming wait only for a moment.
+    const slots = this.#state === "open" ? Math.min(plan.maxConcurrency - this.running.size, 1000) : 0;
+    if (this.#waiting >= plan.maxQueue + Math.max(slots, 0)) return true;
     return this.#waitingBytes + body.length > Math.max(QUEUE_BYTES_PER_VALUE * maxValueBytes, 2 ** 26);
   }
 

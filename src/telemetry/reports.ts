@@ -1,5 +1,5 @@
 import { type Context, ROOT_CONTEXT } from "@opentelemetry/api";
-import { messageOf } from "../wire/errors.js";
+import { LyceumError, messageOf } from "../wire/errors.js";
 import { emitLog, type LogFields, type LogLevel } from "./log.js";
 
 const AGENT = "lyceum.agent.id";
@@ -63,7 +63,11 @@ export const report = {
     about("warn", `Stopping without ${what}, still running after the grace`, { grace_ms: grace }, agent),
   notReleased: (agent: string, error: unknown) =>
     about("warn", "The stop could not be recorded in the registry", { reason: messageOf(error) }, agent),
-  lost: (agent: string, error: unknown) => untraced("error", "Agent died", { [AGENT]: agent, error }),
+  lost: (agent: string, error: unknown) =>
+    untraced("error", "Agent died", {
+      [AGENT]: agent,
+      ...(error instanceof LyceumError ? { reason: error.message } : { error }),
+    }),
   restarting: (agent: string, restart: number, delay: number, error: unknown) =>
     untraced("warn", "Restarting agent", { [AGENT]: agent, restart, delay_ms: delay, reason: messageOf(error) }),
   gaveUp: (agent: string, error: unknown) =>

@@ -30,6 +30,13 @@ test("a call to an online agent is one message each way, and touches no stream",
     .toEqual(["call", "peer", "call", "peer"]);
 });
 
+test("a one-way message is acknowledged before its action can block the agent", async () => {
+  const worker = await (await world.connect()).launch(Worker, { executor: "process", shutdownGrace: 0 });
+  const { pid } = await worker.where();
+  await expect(worker.$send("block", 600_000)).resolves.toBeUndefined();
+  process.kill(pid, "SIGKILL");
+});
+
 test("an error has the agent's frames and the caller's", async () => {
   const worker = await (await world.connect()).launch(Worker);
   async function theCallingFunction() {
