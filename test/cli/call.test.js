@@ -1,6 +1,6 @@
 import { beforeEach, describe, expect, test } from "vitest";
 import { Counter, Worker } from "../fixtures/agents.js";
-import { useWorld } from "../support/world.js";
+import { CLI, useWorld } from "../support/world.js";
 import { commandsIn } from "./fixtures/live.js";
 import { Interviewer } from "./fixtures/live-agents.js";
 
@@ -124,6 +124,14 @@ describe("lyceum call on a task", () => {
     run.child.kill("SIGINT");
     expect((await run.ended).code).toBe(130);
     expect((await manager.task("job").status()).state).toBe("canceled");
+  });
+
+  test("draws progress as a bar where stderr is a terminal", async () => {
+    const terminal = "data:text/javascript,process.stderr.isTTY=true";
+    const run = world.node(["--import", terminal, CLI, "call", "i", "work"], { TERM: "xterm" });
+    await run.printed(`\r\x1b[K${"█".repeat(10)}${"░".repeat(20)} 1/3 reading`);
+    run.kill("SIGTERM");
+    expect(await run.exited).toBe(143);
   });
 
   test("leaves a detached task running, and cancels it at a timeout", async () => {
