@@ -1,6 +1,6 @@
 import type { Incoming } from "../exchange/incoming.js";
 import { hookFor } from "../tasks/hook.js";
-import type { NotifyOptions } from "../tasks/types.js";
+import type { NotifyOptions, TaskState } from "../tasks/types.js";
 import { failed } from "../wire/outcome.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
@@ -13,10 +13,12 @@ export interface CallInFlight {
   method: string;
   source: string;
   phase: Phase | "task";
+  /** Only a task has one. */
+  state?: TaskState;
   /** Milliseconds since it arrived. */
   age: number;
   traceId?: string | undefined;
-  /** The id of the call that made this one, if an action did. */
+  /** The id of the call that made this one, if an action or a task did. */
   parent?: string | undefined;
 }
 
@@ -86,8 +88,16 @@ function inspect(runtime: Runtime): Inspection {
   list(dispatcher.running);
   if (runtime.hasLedger) list(runtime.ledger.committing);
   list(dispatcher.queued());
-  for (const [id, { action, since }] of [...jobs.running].slice(0, MAX_LISTED)) {
-    calls.push({ id, method: `${type}/${action}`, source: "", phase: "task", age: now - since });
+  for (const [id, { job, action, since, traceId }] of [...jobs.running].slice(0, MAX_LISTED)) {
+    calls.push({
+      id,
+      method: `${type}/${action}`,
+      source: "",
+      phase: "task",
+      state: job.state,
+      age: now - since,
+      traceId,
+    });
   }
   return { state, running: dispatcher.running.size, queued: dispatcher.waiting, tasks: jobs.running.size, calls };
 }

@@ -5,12 +5,23 @@ import { Job } from "../tasks/job.js";
 import type { Task, TaskContext } from "../tasks/types.js";
 import { inject } from "../telemetry/carrier.js";
 import { traceOnly } from "../telemetry/outbound.js";
+import { MAX_DELAY } from "../wire/limits.js";
 import type { Runtime } from "./runtime.js";
+
+/** A task whose function has not returned. */
+interface Running {
+  job: Job;
+  action: string;
+  since: number;
+  traceId: string | undefined;
+  done: Promise<void>;
+}
 
 /** The tasks that an agent is running. They take no slot, and belong to no call once they have started. */
 export class Jobs {
-  readonly running = new Map<string, { job: Job; action: string; since: number; done: Promise<void> }>();
+  readonly running = new Map<string, Running>();
   #interrupted = false;
+  #stopTending: (() => void) | undefined;
 
   constructor(private readonly runtime: Runtime) {}
 
@@ -18,15 +29,19 @@ export class Jobs {
   async start(id: string, { name, member }: NamedAction, args: unknown[]): Promise<Task> {
     const { runtime } = this;
     const { caller, plan, anatomy } = runtime;
-    const trace = traceOnly(inject() ?? scopes.getStore()?.legacy?.headers);
+    const headers = inject() ?? scopes.getStore()?.legacy?.headers;
+    const trace = traceOnly(headers);
     const owner = { agent: runtime.id, run: plan.run, action: name, trace };
     const job = new Job(new TaskLog(caller.exchange, id), owner, runtime.maxValueBytes);
     if (await job.submit()) {
       if (this.#interrupted) job.interrupt();
       const work = (context: TaskContext) => member.run.call(anatomy.agent, context, ...args);
-      const done = scopes.run({ agent: runtime.id }, () => job.run(runtime, work, () => runtime.saveState()));
-      this.running.set(id, { job, action: name, since: Date.now(), done });
-      void done.then(() => this.running.delete(id));
+      // Its calls name it as their parent, and inherit no deadline and no cancellation.
+      const scope = { agent: runtime.id, legacy: { id, headers } };
+      const done = scopes.run(scope, () => job.run(runtime, work, () => runtime.saveState()));
+      this.running.set(id, { job, action: name, since: Date.now(), traceId: trace?.traceparent?.split("-")[1], done });
+      this.#stopTending ??= runtime.detached(() => this.#tend());
+      void done.then(() => this.#forget(id, job));
     }
     return caller.task(id);
   }
@@ -50,5 +65,31 @@ export class Jobs {
 
   async idle(): Promise<void> {
     await Promise.all([...this.running.values()].map(({ done }) => done));
+  }
+
+  #forget(id: string, job: Job): void {
+    if (this.running.get(id)?.job === job) this.running.delete(id);
+    if (this.running.size > 0) return;
+    this.#stopTending?.();
+    this.#stopTending = undefined;
+  }
+
+  /** Looks after the tasks that make no updates, until the function returned is called. */
+  #tend(): () => void {
+    const { watchers, limits } = this.runtime.caller.exchange.bus;
+    const each = (work: (job: Job) => unknown) => () => {
+      for (const { job } of this.running.values()) work(job);
+    };
+    const watcher = { reconnected: each((job) => job.checkStanding()) };
+    const silence = limits.taskRetention / 3;
+    const timer = setInterval(
+      each((job) => job.restate(silence)),
+      Math.min(silence / 2, MAX_DELAY),
+    ).unref();
+    watchers.add(watcher);
+    return () => {
+      clearInterval(timer);
+      watchers.delete(watcher);
+    };
   }
 }

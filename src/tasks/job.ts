@@ -18,6 +18,9 @@ class TaskRejected extends Error {
 /** A task on its agent's side: runs the function, and writes what happens to the history, in order. */
 export class Job {
   #state: TaskState = "submitted";
+  #updatedAt = Date.now();
+  /** The open question, as it was asked. */
+  #asked: Detail = {};
   #sequence = 0;
   /** How many updates are stored. */
   #count = 1;
@@ -33,6 +36,10 @@ export class Job {
     private readonly owner: Pick<TaskPage, "agent" | "run" | "action" | "trace">,
     private readonly maxBytes: number,
   ) {}
+
+  get state(): TaskState {
+    return this.#state;
+  }
 
   /** Records the task. False if one with its id exists. */
   async submit(): Promise<boolean> {
@@ -90,6 +97,35 @@ export class Job {
     this.#end("failed", new LyceumError("AGENT_LOST", message));
   }
 
+  /** Says its state again if it has been silent this long, since a task with no update left would be unknown. */
+  restate(silence: number): void {
+    if (Date.now() - this.#updatedAt < silence) return;
+    try {
+      this.#update(this.#state, this.#question ? this.#asked : {});
+    } catch {
+      // The question has been changed since, into something that can't travel.
+      this.#update(this.#state, {});
+    }
+  }
+
+  /** Stops the function if a client has failed the task. One that only waits would never find that out. */
+  async checkStanding(): Promise<void> {
+    const last = await this.history.last().catch(() => {});
+    if (!last || !isFinal(last.state) || isFinal(this.#state)) return;
+    this.#abandon(this.#givenUp());
+  }
+
+  #givenUp(): LyceumError {
+    return new LyceumError("AGENT_LOST", `Task ${quote(this.history.id)} was given up while its agent was away.`);
+  }
+
+  #abandon(error: unknown): void {
+    this.#unwritten.length = 0;
+    this.#state = "failed";
+    this.#note?.("failed");
+    this.#stop(error);
+  }
+
   #context(): TaskContext {
     return {
       id: this.history.id,
@@ -102,6 +138,7 @@ export class Job {
         if (this.#question)
           throw new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
         this.#update(options?.auth ? "auth-required" : "input-required", { question });
+        this.#asked = { question };
         this.#question = new Deferred();
         return this.#question.promise as Promise<T>;
       },
@@ -130,6 +167,7 @@ export class Job {
     this.#unwritten.push({ state, bytes: encodeUpdate(state, detail, detail.error ? undefined : this.maxBytes) });
     if (state !== this.#state) this.#note?.(state);
     this.#state = state;
+    this.#updatedAt = Date.now();
     this.#writing ??= this.#write();
   }
 
@@ -151,16 +189,12 @@ export class Job {
           updates: updates.map(({ bytes }) => bytes),
         };
         const sequence = await this.history.append(page, this.#sequence);
-        if (sequence === undefined) {
-          throw new LyceumError("AGENT_LOST", `Task ${quote(this.history.id)} was given up while its agent was away.`);
-        }
+        if (sequence === undefined) throw this.#givenUp();
         this.#sequence = sequence;
         this.#count += updates.length;
       }
     } catch (error) {
-      this.#unwritten.length = 0;
-      this.#state = "failed";
-      this.#stop(error);
+      this.#abandon(error);
       void this.#recordFailure(error);
     }
     this.#writing = undefined;
