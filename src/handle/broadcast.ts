@@ -1,4 +1,5 @@
 import { spans } from "../telemetry/spans.js";
+import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/limits.js";
 import { targetOf } from "./handle.js";
 import type { HandleControls } from "./types.js";
@@ -14,6 +15,12 @@ export async function broadcast<H extends HandleControls, T>(
 ): Promise<BroadcastResult<Awaited<T>>[]> {
   checkKeys("broadcast()", options, ["concurrency"]);
   checkNumber("concurrency", options.concurrency, 1);
+  if (typeof handles?.[Symbol.iterator] !== "function") {
+    throw new LyceumError("INVALID_ARGUMENT", "broadcast() takes a list of handles. Is an await missing?");
+  }
+  if (typeof call !== "function") {
+    throw new LyceumError("INVALID_ARGUMENT", "broadcast() needs a function, such as (handle) => handle.run().");
+  }
   const all = [...handles].map((handle) => ({ handle, id: targetOf(handle).id }));
   return spans.broadcast(all.length, async (noteFailures) => {
     const results: BroadcastResult<Awaited<T>>[] = [];

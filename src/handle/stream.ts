@@ -34,6 +34,11 @@ export class StreamReader implements Stream<unknown> {
     this.#source = source;
   }
 
+  /** With a name of its own it is refused as a value, and does not arrive as an empty object. */
+  get [Symbol.toStringTag](): string {
+    return "Stream";
+  }
+
   [Symbol.asyncIterator](): this {
     return this;
   }

@@ -112,6 +112,17 @@ test("an item that can't travel fails the stream, and a durable stream is refuse
   expect((await failure(odd.$with({ durable: true }).items())).code).toBe("INVALID_ARGUMENT");
 });
 
+test("an action can pass another's stream on, but a stream is no argument", async () => {
+  class Middle extends Agent {
+    pass = action((worker) => worker.count());
+  }
+  const manager = await world.connect();
+  const [middle, worker] = [await manager.launch(Middle), await manager.launch(Worker)];
+  for await (const item of await middle.pass(worker)) if (item === 100) break;
+  await expect.poll(() => worker.stops()).toEqual(["count"]);
+  expect((await failure(middle.pass(await worker.count(1)))).message).toMatch(/args\[0\] is a Stream/);
+});
+
 test("the producer's death or stop ends the reader with an error, never as a normal end", async () => {
   const manager = await world.connect();
   const doomed = await manager.launch(Worker, { executor: "process" });
