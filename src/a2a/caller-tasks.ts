@@ -12,7 +12,7 @@ interface StoredTurn {
   contextId: string;
   /** Whether the task takes whole messages. */
   full: boolean;
-  answers: number;
+  index: number;
   message: unknown;
 }
 
@@ -77,15 +77,20 @@ export class CallerTasks {
     const stored = await this.store.turns(id);
     if (!stored[0]) return undefined;
     const { contextId, full } = stored[0];
-    const turns = stored.map(({ answers, message }) => ({ answers, message: a2a.Message.fromJSON(message as object) }));
+    // Two gateways that were sent one reply both record it.
+    const distinct = new Map(stored.map(({ index, message }) => [index, message]));
+    const turns = [...distinct].map(([index, message]) => ({
+      index,
+      message: a2a.Message.fromJSON(message as object),
+    }));
     return { task: this.caller.task(id), contextId, full, turns };
   }
 
   /** Stores a message of the caller's. The first makes the task its own. */
-  async record({ task, contextId, full, turns }: OwnTask, answers: number, given: a2a.Message): Promise<void> {
+  async record({ task, contextId, full, turns }: OwnTask, index: number, given: a2a.Message): Promise<void> {
     const message = { ...given, contextId, taskId: task.id };
-    await this.store.addTurn(task.id, { contextId, full, answers, message: a2a.Message.toJSON(message) }, answers < 0);
-    turns.push({ answers, message });
+    await this.store.addTurn(task.id, { contextId, full, index, message: a2a.Message.toJSON(message) }, index === 0);
+    turns.push({ index, message });
   }
 
   /** Newest first. A page's token is the place of its last task in that order. */

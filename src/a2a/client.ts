@@ -7,7 +7,7 @@ import {
   JsonRpcTransportFactory,
   RestTransportFactory,
 } from "@a2a-js/sdk/client";
-import { checkedSecret, checkedUrl } from "../tasks/hook.js";
+import { checkedSecret, checkedUrl, hookFor } from "../tasks/hook.js";
 import type { NotifyOptions, TaskState } from "../tasks/types.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys } from "../wire/limits.js";
@@ -34,10 +34,17 @@ export async function connectA2A(url: string | URL, options: RemoteOptions = {})
     // The SDK gives some cards as they came and others in its own form.
     resolver.normalizeAgentCard = (card) => card as a2a.AgentCard;
     const card = await resolver.resolve(base.href, cardUrl.href);
+    checkCard(card, cardUrl);
     const transports = [new JsonRpcTransportFactory({ fetchImpl }), new RestTransportFactory({ fetchImpl })];
     const client = await new ClientFactory({ transports }).createFromAgentCard(card);
     return new OutsideAgent(client, base, { ...card });
   });
+}
+
+function checkCard(card: a2a.AgentCard | null, { origin }: URL): void {
+  if (Array.isArray(card?.supportedInterfaces)) return;
+  const message = `The card at ${origin} has no supportedInterfaces, so it is not an A2A 1.0 agent's. Version 0.3 is not supported.`;
+  throw new LyceumError("PROTOCOL", message);
 }
 
 function credentialsIn({ token, headers }: RemoteOptions): [string, string][] {
@@ -50,7 +57,7 @@ function credentialsIn({ token, headers }: RemoteOptions): [string, string][] {
 
 /** Credentials go only to the origin that they were given for, whatever the card or a redirect says. */
 function fetchWith(credentials: [string, string][], origin: string): typeof fetch {
-  if (credentials.length === 0) return (input, init) => fetch(input, init);
+  if (credentials.length === 0) return (input, init) => fetch(input, init).then(admitted);
   return async (input, init) => {
     const target = new URL(String(input)).origin;
     if (target !== origin) {
@@ -59,8 +66,15 @@ function fetchWith(credentials: [string, string][], origin: string): typeof fetc
     }
     const headers = new Headers(init?.headers);
     for (const [name, value] of credentials) headers.set(name, value);
-    return fetch(input, { ...init, headers, redirect: "error" });
+    return fetch(input, { ...init, headers, redirect: "error" }).then(admitted);
   };
+}
+
+async function admitted(response: Response): Promise<Response> {
+  if (response.status !== 401) return response;
+  await response.body?.cancel();
+  const message = `The A2A agent ${new URL(response.url).origin} answered 401: it got no valid credentials. Give connectA2A() the token or headers that its card asks for.`;
+  throw new LyceumError("UNAVAILABLE", message);
 }
 
 class OutsideAgent implements RemoteAgent {
@@ -109,10 +123,12 @@ class OutsideAgent implements RemoteAgent {
     return this.#follow("SubscribeToTask", options, (wire) => this.#client.resubscribeTask({ tenant: "", id }, wire));
   }
 
-  async notify(taskId: string, { url, token }: NotifyOptions, options: RequestOptions = {}): Promise<void> {
+  async notify(taskId: string, webhook: NotifyOptions, options: RequestOptions = {}): Promise<void> {
     checkKeys("notify()", options, WAITING);
+    const { url } = hookFor(taskId, webhook);
+    const { token } = webhook;
     const authentication = token === undefined ? undefined : { scheme: "Bearer", credentials: token };
-    const config = a2a.TaskPushNotificationConfig.fromJSON({ taskId, url: checkedUrl(url), token, authentication });
+    const config = a2a.TaskPushNotificationConfig.fromJSON({ taskId, url, token, authentication });
     const call = new OutsideCall("CreateTaskPushNotificationConfig", this.#url, options);
     await call.once((wire) => this.#client.createTaskPushNotificationConfig(config, wire));
   }
@@ -128,6 +144,7 @@ class OutsideAgent implements RemoteAgent {
 
   async *#follow(method: string, options: RequestOptions, open: (wire: Wire) => AsyncIterable<a2a.StreamResponse>) {
     const call = new OutsideCall(method, this.#url, options);
+    const streams = Boolean((this.card.capabilities as a2a.AgentCapabilities | undefined)?.streaming);
     yield* call.many(async function* (wire) {
       let state: TaskState = "unknown";
       let isWhole = false;
@@ -135,7 +152,7 @@ class OutsideAgent implements RemoteAgent {
         if (!payload) continue;
         const answer = answerOf(payload, state);
         // An agent that can't stream gives one snapshot, in any state.
-        isWhole = payload.$case === "task" || !["unknown", "submitted", "working"].includes(answer.state);
+        isWhole = !streams || !["unknown", "submitted", "working"].includes(answer.state);
         state = answer.state;
         call.trace.noteTask(answer.taskId);
         yield answer;

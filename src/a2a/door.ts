@@ -31,6 +31,9 @@ export class Door {
     if (tokens !== undefined && authenticate !== undefined) {
       throw new LyceumError("INVALID_ARGUMENT", "startGateway() takes only one of tokens and authenticate.");
     }
+    if (authenticate !== undefined && typeof authenticate !== "function") {
+      throw new LyceumError("INVALID_ARGUMENT", "authenticate must be a function that gives the caller's name.");
+    }
     this.#identify = tokens === undefined ? authenticate : byToken(tokens);
     const open = hosts.find((host) => !isLoopback(host));
     if (open !== undefined && !this.#identify) {

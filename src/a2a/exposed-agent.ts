@@ -17,6 +17,10 @@ const USUAL_TYPE = {
   raw: "application/octet-stream",
   url: "application/octet-stream",
 };
+const CARD_FIELDS = [
+  ...["name", "description", "version", "documentationUrl", "iconUrl", "provider"],
+  ...["defaultInputModes", "defaultOutputModes", "securitySchemes"],
+];
 const BEARER = { bearer: { httpAuthSecurityScheme: { scheme: "Bearer" } } };
 
 /** An agent as a gateway shows it: its card, and which action a message goes to. */
@@ -37,6 +41,7 @@ export class ExposedAgent {
     this.handle = this.#exposure.agent;
     targetOf(this.handle);
     checkKeys(`agents[${quote(name)}]`, this.#exposure, ["agent", "skills", "defaultSkill", "card"]);
+    checkKeys(`agents[${quote(name)}].card`, this.#exposure.card ?? {}, CARD_FIELDS);
     if (!Array.isArray(this.#exposure.skills ?? [])) {
       throw new LyceumError("INVALID_ARGUMENT", "skills must be an array with the names of actions.");
     }

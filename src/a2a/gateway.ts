@@ -12,6 +12,7 @@ import { gatewayReport } from "../telemetry/a2a-trace.js";
 import { untraced } from "../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/limits.js";
+import { digest } from "./caller-tasks.js";
 import { Door, Refusal } from "./door.js";
 import { ExposedAgent } from "./exposed-agent.js";
 import { sendJson, serveRpc } from "./json-rpc.js";
@@ -123,7 +124,7 @@ class HttpGateway implements Gateway {
       const origin = this.#door.originOf(request);
       const { agent, wantsCard } = this.#route(request);
       const card = () => agent.card((this.#publicUrl ?? `${origin}/`) + pathOf(agent.name), this.#door.isSecured);
-      if (wantsCard) return sendJson(response, 200, AgentCard.toJSON(await card()), { "cache-control": "max-age=60" });
+      if (wantsCard) return sendCard(request, response, await card());
       const user = await this.#door.admit(request);
       if (this.#open >= maxRequests || this.#closed) {
         throw new Refusal(503, "The gateway takes no more requests now. Try again.", { "retry-after": "1" });
@@ -151,8 +152,9 @@ class HttpGateway implements Gateway {
     const agent = name === "" ? [...this.#agents.values()][0] : this.#agents.get(name);
     if (!agent) throw new Refusal(404, "There is no agent at this path.");
     const allow = wantsCard ? "GET" : "POST";
-    if (method !== allow)
+    if (method !== allow && !(wantsCard && method === "HEAD")) {
       throw new Refusal(405, `Use ${allow} here. An agent's card is at ${AGENT_CARD_PATH}.`, { allow });
+    }
     return { agent, wantsCard };
   }
 
@@ -165,6 +167,13 @@ class HttpGateway implements Gateway {
     if (this.#relay === known) this.#relay = untraced(() => this.manager.launch(new Relay(handles)));
     return this.#relay as Promise<Handle<Relay>>;
   }
+}
+
+function sendCard(request: IncomingMessage, response: ServerResponse, card: AgentCard): void {
+  const json = AgentCard.toJSON(card);
+  const headers = { "cache-control": "max-age=60", etag: `"${digest(json)}"` };
+  if (request.headers["if-none-match"]?.includes(headers.etag)) response.writeHead(304, headers).end();
+  else sendJson(response, 200, json, headers);
 }
 
 /** It ends in a slash, since clients resolve the card's path against it. */

@@ -175,7 +175,7 @@ export class Handler implements A2ARequestHandler {
     const known = await this.#tasks.find(result.id);
     if (known) return { own: known, from: (await currentView(known)).index };
     const own = { task: this.visit.caller.task(result.id), contextId, full, turns: [] };
-    await this.#tasks.record(own, -1, message);
+    await this.#tasks.record(own, 0, message);
     return { own, from: 0 };
   }
 
@@ -195,20 +195,18 @@ export class Handler implements A2ARequestHandler {
     if (message.contextId && message.contextId !== own.contextId) {
       throw new RequestMalformedError(`Task ${quote(message.taskId)} belongs to another context.`);
     }
-    const view = await currentView(own);
     const said = ({ messageId, parts }: a2a.Message) => digest(messageId, parts.map(a2a.Part.toJSON));
-    const isRepeat = own.turns.slice(1).some((turn) => said(turn.message) === said(message));
-    if (isRepeat) return { own, from: view.index };
-    if (!view.isAsking) {
-      throw new UnsupportedOperationError(`Task ${quote(message.taskId)} is ${view.state}, so it takes no message.`);
-    }
+    const key = said(message);
+    const isRepeat = own.turns.some((turn) => turn.index > 0 && said(turn.message) === key);
+    if (isRepeat) return { own, from: (await currentView(own)).index };
     const values = valuesOf(message.parts.map(fromProtocol));
     const plain = values.length === 1 ? values[0] : values;
-    await own.task.reply(own.full ? this.#inFull(sent, own.contextId) : plain).catch((error) => {
+    // Another gateway may have passed this message on and not recorded it yet. Only the task knows.
+    const index = await own.task.replyOnce(own.full ? this.#inFull(sent, own.contextId) : plain, key).catch((error) => {
       throw hasCode(error, "INVALID_ARGUMENT") ? new UnsupportedOperationError(error.message) : error;
     });
-    await this.#tasks.record(own, view.askedAt, message);
-    return { own, from: view.index + 1 };
+    await this.#tasks.record(own, index, message);
+    return { own, from: index };
   }
 
   #inFull({ message, metadata, configuration }: Sent, contextId: string): Message {

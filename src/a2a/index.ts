@@ -10,7 +10,5 @@ export type {
   Message,
   Part,
   RemoteAgent,
-  RemoteOptions,
-  RequestOptions,
   SendOptions,
 } from "./types.js";

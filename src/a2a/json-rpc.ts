@@ -14,12 +14,10 @@ import { gatewayReport, ProtocolTrace } from "../telemetry/a2a-trace.js";
 import { hasCode, LyceumError, RemoteError } from "../wire/errors.js";
 import { Refusal } from "./door.js";
 import { Handler, type Visit } from "./handler.js";
-
-type Id = string | number | null;
+import { type Id, parseRequest } from "./rpc-request.js";
 
 /** Proxies close a stream that is silent for long. */
 const HEARTBEAT = 15_000;
-const MAX_NESTING = 100;
 
 /** Sends a whole answer. */
 export function sendJson(response: ServerResponse, status: number, body: unknown, headers = {}): void {
@@ -40,8 +38,8 @@ export async function serveRpc(
   if (!/^application\/(a2a\+)?json\s*(;|$)/i.test(request.headers["content-type"] ?? "")) {
     return refuse(toJsonRpcError(new ContentTypeNotSupportedError("The Content-Type must be application/json.")));
   }
-  const call = parse(await readBody(request, maxBytes));
-  if ("code" in call) return refuse(call);
+  const call = parseRequest(await readBody(request, maxBytes));
+  if ("error" in call) return refuse(call.error, call.id);
   const { id, method } = call;
   const version = request.headers["a2a-version"] ?? /[?&]A2A-Version=([^&]*)/.exec(request.url ?? "")?.[1];
   if (!/^1\.0(\.\d+)?$/.test(String(version))) {
@@ -129,32 +127,4 @@ function readBody(request: IncomingMessage, maxBytes: number): Promise<Buffer> {
     request.on("end", () => resolve(Buffer.concat(chunks)));
     request.on("close", () => request.complete || reject(new Refusal(400, "The body was cut short.")));
   });
-}
-
-function parse(
-  bytes: Buffer,
-): { id: Id; method: string; body: Record<string, unknown> } | { code: number; message: string } {
-  let body: Record<string, unknown> | null;
-  try {
-    body = JSON.parse(bytes.toString());
-  } catch {
-    return { code: A2A_ERROR_CODE.PARSE_ERROR, message: "The body is not JSON." };
-  }
-  const { jsonrpc, method, id = null, params = {} } = body ?? {};
-  if (
-    jsonrpc !== "2.0" ||
-    typeof method !== "string" ||
-    !(id === null || typeof id === "string" || Number.isInteger(id))
-  ) {
-    return { code: A2A_ERROR_CODE.INVALID_REQUEST, message: "The body is not one JSON-RPC 2.0 request." };
-  }
-  if (isDeeperThan(params, MAX_NESTING)) {
-    return { code: A2A_ERROR_CODE.INVALID_PARAMS, message: `The params are nested more than ${MAX_NESTING} deep.` };
-  }
-  return { id: id as Id, method, body: { ...body, params } };
-}
-
-function isDeeperThan(value: unknown, depth: number): boolean {
-  if (typeof value !== "object" || value === null) return false;
-  return depth === 0 || Object.values(value).some((inner) => isDeeperThan(inner, depth - 1));
 }

@@ -1,4 +1,5 @@
 import type * as a2a from "@a2a-js/sdk";
+import { LyceumError } from "../wire/errors.js";
 import { toJson } from "../wire/json.js";
 import type { Artifact, Part } from "./types.js";
 
@@ -56,6 +57,9 @@ export function textOf(parts: Part[], separator: string): string {
 
 /** A value in the form that JSON gives it. */
 export function asJson<T>(value: T): T {
+  if (typeof value === "function" || typeof value === "symbol") {
+    throw new LyceumError("UNSERIALIZABLE", `A ${typeof value} has no JSON form. Send text, data or a file.`);
+  }
   return value === undefined ? value : JSON.parse(toJson(value));
 }
 

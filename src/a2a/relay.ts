@@ -30,12 +30,15 @@ export class Relay extends Agent {
     });
     let count = 0;
     let bytes = 0;
+    let begun = false;
     for await (const item of items as AsyncIterable<unknown>) {
       bytes += encodeValue(item).length;
       if (count === MAX_ITEMS || bytes > MAX_BYTES) {
         throw new LyceumError("TOO_LARGE", `Over A2A a stream has at most ${MAX_ITEMS} items and ${MAX_BYTES} bytes.`);
       }
-      job.artifact({ artifactId: "stream", append: count > 0, ...contentOf(item) });
+      const content = contentOf(item);
+      job.artifact(content.artifactId ? content : { append: begun, ...content, artifactId: "stream" });
+      begun ||= !content.artifactId;
       if (++count % MAX_UNSTORED === 0) await job.flush();
     }
   });

@@ -8,9 +8,9 @@ import { asJson, contentOf, messageWith, toProtocol } from "./parts.js";
 /** One thing that a stream or a push tells. */
 export type Event = NonNullable<a2a.StreamResponse["payload"]>;
 
-/** A caller's message, with the index of the question that it answered. The first has -1. */
+/** A message of a conversation, with the index of the update that it became. */
 export interface Turn {
-  answers: number;
+  index: number;
   message: a2a.Message;
 }
 
@@ -80,9 +80,8 @@ export const pushFormat: Format = (update, { task, detail }) =>
 /** A task in the protocol's form, built up from its updates. */
 export class TaskView {
   state: TaskState = "unknown";
-  /** The index of the last update, and of the last question. */
+  /** The index of the last update. */
   index = -1;
-  askedAt = -1;
   #status: a2a.TaskStatus | undefined;
   readonly #artifacts = new Map<string, a2a.Artifact>();
   readonly #questions: Turn[] = [];
@@ -96,9 +95,9 @@ export class TaskView {
     return this.state.endsWith("-required");
   }
 
-  /** Whether it has ended, or asks something that the caller has not answered. */
+  /** Whether it has ended, or waits for the caller. */
   get isAtRest(): boolean {
-    return isFinal(this.state) || (this.isAsking && this.turns.every(({ answers }) => answers < this.askedAt));
+    return isFinal(this.state) || this.isAsking;
   }
 
   /** Takes in the next update, and gives what it tells. */
@@ -114,15 +113,14 @@ export class TaskView {
       // Progress does not replace a question that is still open.
       if (event.$case === "statusUpdate" && !stillAsking) this.#status = event.value.status;
     }
-    if (this.isAsking && !stillAsking) {
-      this.askedAt = update.index;
-      if (this.#status?.message) this.#questions.push({ answers: update.index, message: this.#status.message });
+    if (this.isAsking && !stillAsking && this.#status?.message) {
+      this.#questions.push({ index: update.index, message: this.#status.message });
     }
     return events;
   }
 
   task(historyLength = Number.POSITIVE_INFINITY): a2a.Task {
-    const history = [...this.#questions, ...this.turns].sort((one, other) => one.answers - other.answers);
+    const history = [...this.#questions, ...this.turns].sort((one, other) => one.index - other.index);
     return {
       id: this.ids.taskId,
       contextId: this.ids.contextId,

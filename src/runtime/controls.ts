@@ -52,7 +52,7 @@ const CONTROLS = new Map<string, Control>(
     $inspect: inspect,
     $waits: (runtime) => runtime.cycles.waits(),
     $cancel: (runtime, [task]) => runtime.jobs.tell(task, (job) => job.cancel()),
-    $reply: (runtime, [task, value]) => runtime.jobs.tell(task, (job) => job.reply(value)),
+    $reply: (runtime, [task, value, key]) => runtime.jobs.tell(task, (job) => job.reply(value, key)),
     $notify: (runtime, [task, options]) => runtime.caller.courier.add(hookFor(String(task), options as NotifyOptions)),
   } satisfies Record<string, Control>),
 );

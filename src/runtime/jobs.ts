@@ -47,10 +47,10 @@ export class Jobs {
   }
 
   /** Passes a client's word to a task, and waits until that is stored. False if the task is not running here. */
-  async tell(id: unknown, word: (job: Job) => unknown): Promise<boolean> {
+  async tell(id: unknown, word: (job: Job) => unknown): Promise<unknown> {
     const job = this.running.get(String(id))?.job;
     if (!job) return false;
-    const heard = word(job) !== false;
+    const heard = word(job) ?? true;
     await job.written();
     return heard;
   }

@@ -3,6 +3,7 @@ import type { TaskPage } from "../exchange/task-log.js";
 import { Deferred } from "../exchange/timing.js";
 import { type Subject, spans, type TaskStates } from "../telemetry/spans.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
+import { checkKeys } from "../wire/limits.js";
 import { failed, thrown } from "../wire/outcome.js";
 import type { TaskContext, TaskState } from "./types.js";
 import { type Detail, encodeUpdate, failureAfter, type History, isFinal } from "./updates.js";
@@ -24,10 +25,14 @@ export class Job {
   #sequence = 0;
   /** How many updates are stored. */
   #count = 1;
+  /** The index of the last update, stored or not. */
+  #newest = 0;
   readonly #unwritten: { state: TaskState; bytes: Uint8Array }[] = [];
   #writing: Promise<void> | undefined;
   readonly #abort = new AbortController();
   #question: Deferred<unknown> | undefined;
+  /** The index of each reply that had a key. */
+  readonly #replies = new Map<unknown, number>();
   #note: TaskStates | undefined;
   #error: unknown;
 
@@ -73,18 +78,21 @@ export class Job {
     await this.#writing;
   }
 
-  /** False if the task has finished. */
-  reply(reply: unknown): boolean {
+  /** False if the task has finished. With a key it is taken only once, and gives the index of its update. */
+  reply(reply: unknown, key?: unknown): boolean | number {
     const question = this.#question;
+    const earlier = this.#replies.get(key);
+    if (earlier) return earlier;
     if (isFinal(this.#state)) return false;
     if (!question) {
       const message = `Task ${quote(this.history.id)} is not asking anything. Reply when its state is input-required.`;
       throw new LyceumError("INVALID_ARGUMENT", message);
     }
     this.#update("working", { reply });
+    if (typeof key === "string") this.#replies.set(key, this.#newest);
     this.#question = undefined;
     question.resolve(reply);
-    return true;
+    return this.#replies.get(key) ?? true;
   }
 
   cancel(): void {
@@ -134,6 +142,7 @@ export class Job {
       artifact: (artifact) => this.#update(this.#state, { artifact }),
       flush: () => this.written(),
       ask: async <T>(question: unknown, options?: { auth?: boolean }) => {
+        checkKeys("job.ask()", options ?? {}, ["auth"]);
         if (isFinal(this.#state)) throw this.#error ?? new LyceumError("CLOSED", "The task has finished.");
         if (this.#question)
           throw new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
@@ -143,7 +152,7 @@ export class Job {
         return this.#question.promise as Promise<T>;
       },
       reject: (reason) => {
-        const error = new TaskRejected(reason);
+        const error = new TaskRejected(reason ?? "The task was rejected.");
         this.#end("rejected", error, thrown);
         throw error;
       },
@@ -167,6 +176,7 @@ export class Job {
     this.#unwritten.push({ state, bytes: encodeUpdate(state, detail, detail.error ? undefined : this.maxBytes) });
     if (state !== this.#state) this.#note?.(state);
     this.#state = state;
+    this.#newest++;
     this.#updatedAt = Date.now();
     this.#writing ??= this.#write();
   }

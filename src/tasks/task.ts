@@ -1,8 +1,10 @@
+import { scopes } from "../agent/scope.js";
 import type { Hook } from "../exchange/hook-store.js";
 import type { RunState } from "../exchange/registry.js";
 import type { StoredPage } from "../exchange/task-log.js";
-import { Deferred, LATE, pause, within } from "../exchange/timing.js";
+import { Deferred, LATE, onAbort, pause, within } from "../exchange/timing.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
+import { checkKeys } from "../wire/limits.js";
 import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
 import { hookFor } from "./hook.js";
 import type { NotifyOptions, Task, TaskStatus, TaskUpdate } from "./types.js";
@@ -25,6 +27,14 @@ export interface TaskAccess {
 const GONE = ["AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT"] as const;
 const CHECK_EVERY = 1000;
 const RECHECK_EVERY = 200;
+
+/** When each client last found a run lost, so that the run's other tasks do not each wait out the grace again. */
+const losses = new WeakMap<TaskAccess, Map<string, number>>();
+
+function recentLosses(access: TaskAccess): Map<string, number> {
+  const recent = [...(losses.get(access) ?? [])].filter(([, at]) => performance.now() - at < CHECK_EVERY);
+  return losses.set(access, new Map(recent)).get(access) as Map<string, number>;
+}
 
 /** A task as its clients see it. All that it knows comes from the stored history. */
 export class TaskClient<R = unknown> implements Task<R> {
@@ -61,8 +71,13 @@ export class TaskClient<R = unknown> implements Task<R> {
     return status;
   }
 
-  updates({ signal }: { signal?: AbortSignal } = {}): AsyncIterableIterator<TaskUpdate<R>> {
-    return this.#read(Number.POSITIVE_INFINITY, signal);
+  updates(options?: { signal?: AbortSignal }): AsyncIterableIterator<TaskUpdate<R>> {
+    checkKeys("A wait for a task", options ?? {}, ["signal"]);
+    if (options?.signal !== undefined && typeof options.signal?.addEventListener !== "function") {
+      throw new LyceumError("INVALID_ARGUMENT", "signal must be an AbortSignal. Pass controller.signal.");
+    }
+    const signals = [options?.signal, scopes.getStore()?.legacy?.signal].filter((signal) => signal !== undefined);
+    return this.#read(Number.POSITIVE_INFINITY, signals);
   }
 
   /** The updates until now, with no wait for more. An unknown task has none. */
@@ -86,8 +101,17 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   async reply(value: unknown): Promise<void> {
-    const state = await this.#tell("$reply", [this.id, value]);
-    if (state === undefined) return;
+    await this.#reply(value);
+  }
+
+  /** A reply that the task takes once, however many send it under this key. Gives the index of its update. */
+  async replyOnce(value: unknown, key: string): Promise<number> {
+    return (await this.#reply(value, key)) as number;
+  }
+
+  async #reply(...args: unknown[]): Promise<unknown> {
+    const { answer, state } = await this.#tell("$reply", [this.id, ...args]);
+    if (answer) return answer;
     throw new LyceumError(
       "INVALID_ARGUMENT",
       `Task ${quote(this.id)} is ${state}, so it takes no reply. Start a new one.`,
@@ -112,13 +136,14 @@ export class TaskClient<R = unknown> implements Task<R> {
     }
   }
 
-  /** Passes a control to the task's agent. Gives the task's final state instead, if it has finished. */
-  async #tell(control: string, args: unknown[]): Promise<string | undefined> {
+  /** Passes a control to the task's agent. Gives its answer, or the task's final state if it has finished. */
+  async #tell(control: string, args: unknown[]): Promise<{ answer?: unknown; state?: string }> {
     for (let page = await this.#history.last(); ; page = await this.#settledPage()) {
       if (!page) throw this.#unknown();
-      if (isFinal(page.state)) return page.state;
+      if (isFinal(page.state)) return { state: page.state };
       try {
-        if (await this.#access.control(page.agent, control, args)) return undefined;
+        const answer = await this.#access.control(page.agent, control, args);
+        if (answer) return { answer };
       } catch (error) {
         if (!hasCode(error, ...GONE)) throw error;
       }
@@ -127,14 +152,13 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   /** The updates until the page `through`, or until the task ends. */
-  async *#read(through: number, signal?: AbortSignal) {
+  async *#read(through: number, signals: AbortSignal[] = []) {
     let changed = new Deferred();
     const unwatch = Number.isFinite(through) ? undefined : this.#history.watch(() => changed.resolve());
-    const stop = () => changed.resolve();
-    signal?.addEventListener("abort", stop);
+    const unlistens = signals.map((signal) => onAbort(signal, () => changed.resolve()));
     try {
       for (let sequence = 0; sequence < through; ) {
-        if (signal?.aborted) throw this.#abandoned(signal);
+        for (const signal of signals) if (signal.aborted) throw this.#abandoned(signal);
         changed = new Deferred();
         const pages = await this.#history.after(sequence);
         for (const page of pages) {
@@ -145,27 +169,28 @@ export class TaskClient<R = unknown> implements Task<R> {
         }
         if (pages.length > 0) continue;
         const quiet = sequence === 0 || (await within(CHECK_EVERY, changed.promise, this.#access.signal)) === LATE;
-        if (quiet && !(await this.#settledPage(signal))) throw this.#unknown();
+        if (quiet && !(await this.#settledPage(signals))) throw this.#unknown();
       }
     } finally {
       unwatch?.();
-      signal?.removeEventListener("abort", stop);
+      for (const unlisten of unlistens) unlisten();
     }
   }
 
   /** The last page, after ending the task as failed if its agent is gone. Whoever looks first does that. */
-  async #settledPage(signal?: AbortSignal): Promise<StoredPage | undefined> {
+  async #settledPage(signals: AbortSignal[] = []): Promise<StoredPage | undefined> {
     const access = this.#access;
     for (let absences = 0; ; absences++) {
       const page = await this.#history.last();
-      if (!page || isFinal(page.state) || signal?.aborted) return page;
+      if (!page || isFinal(page.state) || signals.some(({ aborted }) => aborted)) return page;
       const state = await access.runState(page.agent, page.run);
       if (state === "running") return page;
       // Counting checks rather than time leaves out our own time off the server.
-      if (state === "absent" && absences * RECHECK_EVERY < access.grace) {
+      if (state === "absent" && absences * RECHECK_EVERY < access.grace && !recentLosses(access).has(page.run)) {
         await pause(RECHECK_EVERY, access.signal);
         continue;
       }
+      recentLosses(access).set(page.run, performance.now());
       const message = `Agent ${quote(page.agent)} was lost while it ran task ${quote(this.id)}. Start a new task.`;
       await this.#history.append(failureAfter(page, new LyceumError("AGENT_LOST", message)), page.sequence);
     }

@@ -53,7 +53,7 @@ export interface NotifyOptions {
 export interface Task<R = unknown> {
   readonly id: string;
   status(): Promise<TaskStatus<R>>;
-  /** Every update in order, from the first until the task has finished. */
+  /** Every update in order, from the first until the task has finished. In an action, the wait ends with its call. */
   updates(options?: { signal?: AbortSignal }): AsyncIterableIterator<TaskUpdate<R>>;
   /** Waits for the end, and rejects unless it completed. */
   result(options?: { signal?: AbortSignal }): Promise<R>;

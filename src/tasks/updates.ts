@@ -16,6 +16,7 @@ export function isFinal(state: string): boolean {
   return state === "completed" || state === "canceled" || state === "failed" || state === "rejected";
 }
 
+/** An update as it is stored, with the time of now. */
 export function encodeUpdate(state: TaskState, detail: Detail, maxBytes?: number): Uint8Array {
   return encodeValue({ time: new Date(), state, ...detail }, "job", maxBytes);
 }
@@ -26,6 +27,7 @@ export function failureAfter(last: TaskPage, error: unknown): TaskPage {
   return { ...last, state: "failed", first: last.first + last.updates.length, updates };
 }
 
+/** A stored update as subscribers get it. */
 export function decodeUpdate(bytes: Uint8Array, index: number, bind: Binder): TaskUpdate {
   const { error, ...update } = decodeValue(bytes, bind) as Detail & Pick<TaskUpdate, "time" | "state">;
   return error ? { index, ...update, error: errorOf(error, bind) } : { index, ...update };

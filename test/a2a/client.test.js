@@ -1,3 +1,5 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
 import { Agent, action } from "lyceum";
 import { connectA2A, startGateway } from "lyceum/a2a";
 import { captureTelemetry } from "lyceum/testing";
@@ -53,13 +55,30 @@ test("carries a conversation, streams, reads and cancels", async () => {
 
 test("a stream that is cut short is an error, and leaving one closes it", async () => {
   const { remote, server } = await setUp();
-  expect((await failure(all(remote.stream("quit")))).message).toMatch(/still running/);
+  for (const word of ["quit", "mute"]) {
+    expect((await failure(all(remote.stream(word)))).message).toMatch(/still running/);
+  }
   for await (const _answer of remote.stream("hang")) break;
   await expect.poll(() => server.requests.at(-1).open).toBe(false);
   const stream = remote.stream("hang");
   await stream.next();
   server.stop();
   expect((await failure(all(stream))).code).toBe("UNAVAILABLE");
+});
+
+test("an agent that can't stream gives one answer", async () => {
+  const remote = await connectA2A((await startSdkServer(world, { streaming: false })).url);
+  expect(await all(remote.stream("ask"))).toEqual(["input-required Name?"]);
+});
+
+test("explains a card of another version, and what can't be sent", async () => {
+  const old = createServer((_, response) => response.end('{"name":"Old","protocolVersion":"0.3.0"}'));
+  await once(old.listen(0, "127.0.0.1"), "listening");
+  world.after(() => old.close().closeAllConnections());
+  expect((await failure(connectA2A(`http://127.0.0.1:${old.address().port}`))).code).toBe("PROTOCOL");
+  const { remote } = await setUp();
+  expect((await failure(remote.send(() => {}))).code).toBe("UNSERIALIZABLE");
+  expect((await failure(remote.notify("task"))).code).toBe("INVALID_ARGUMENT");
 });
 
 test("inside an action it inherits the trace and the cancellation", async () => {

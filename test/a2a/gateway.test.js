@@ -52,6 +52,13 @@ describe("messages", () => {
     }
   });
 
+  test("the card can be cached", async () => {
+    const url = `${(await setUp()).gateway.url}.well-known/agent-card.json`;
+    const etag = (await fetch(url, { method: "HEAD" })).headers.get("etag");
+    const statusWith = async (tag) => (await fetch(url, { headers: { "if-none-match": tag } })).status;
+    expect([await statusWith(etag), await statusWith('"other"')]).toEqual([304, 200]);
+  });
+
   test("text, data and files go in as arguments and come back as parts", async () => {
     const { client } = await setUp();
     const echo = async (...parts) => Message.toJSON(await client.sendMessage(say(undefined, parts))).parts;
@@ -130,6 +137,19 @@ describe("tasks", () => {
     expect(stateOf(await client.sendMessage(say("words", [{ data: 1 }])))).toBe("REJECTED");
   });
 
+  test("an item that names its artifact is kept apart from the rest", async () => {
+    const { client } = await setUp();
+    const lines = await outlines(client.sendMessageStream(say("pieces", "x")));
+    expect(lines.slice(2, -1)).toEqual(["artifact T", "artifact a", "append b", "artifact N"]);
+  });
+
+  test("a message for a task that is not asking is refused, and is not in its history", async () => {
+    const { client } = await setUp();
+    const { id } = await client.sendMessage(say("drip", "x", { configuration: { returnImmediately: true } }));
+    expect(await codeOf(client.sendMessage(say(undefined, "unasked", { taskId: id })))).toBe(-32004);
+    expect((await client.getTask({ id })).history.flatMap(valuesIn)).toEqual(["x"]);
+  });
+
   test("an endless stream is stopped at its bound", async () => {
     const { client, manager } = await setUp();
     const { id } = await client.sendMessage(say("flood", "x", { configuration: { returnImmediately: true } }));
@@ -186,6 +206,18 @@ describe("two gateways", () => {
       "artifact Ada of k",
       "COMPLETED",
     ]);
+  });
+
+  test("a reply that is sent to both at once answers one question", async () => {
+    const clients = [(await setUp()).client, (await open()).client];
+    for (let round = 0; round < 10; round++) {
+      const { id: taskId } = await clients[0].sendMessage(say("interview", "Hello"));
+      const name = say(undefined, "Ada", { taskId });
+      const answers = await Promise.all([...clients, ...clients].map((client) => client.sendMessage(name)));
+      for (const task of [...answers, await clients[1].getTask({ id: taskId })]) {
+        expect([stateOf(task), ...task.history.flatMap(valuesIn)].join()).toBe("AUTH_REQUIRED,Hello,Name?,Ada,Key?");
+      }
+    }
   });
 
   test("one cancels a stream that the other reads, and a gateway that closes fails its streams", async () => {
@@ -285,6 +317,8 @@ describe("the door", () => {
       [{ agents, tokens: { ada: "short" } }, /16 or more/],
       [{ agents, tokens: { ada: tokens.ada, bob: tokens.ada } }, /of its own/],
       [{ agents, port: gateway.port }, /another port/],
+      [{ agents, authenticate: "yes" }, /must be a function/],
+      [{ agents: { desk: { agent: desk, card: { title: "Desk" } } } }, /no option "title"/],
       [{ agents: [desk] }, /agents by name/],
       [{ agents: { desk: "desk" } }, /Expected a handle/],
       [{ agents: { desk: { agent: desk, skills: ["ad"] } } }, /no action "ad"/],
@@ -328,6 +362,14 @@ describe("the door", () => {
       [-32602, { method: "SendStreamingMessage" }],
       [-32602, { method: "SendMessage", params: { message: { parts: [null] } } }],
       [-32602, { method: "SendStreamingMessage", params: { message: { parts: [null] } } }],
+      ...[{ text: {} }, { text: "a", data: 1 }, { raw: "!" }, { url: 7 }, { text: "a", media_type: 1 }].map((part) => [
+        -32602,
+        { method: "SendMessage", params: { message: { ...send("run", "x").params.message, parts: [part] } } },
+      ]),
+      [
+        -32602,
+        { ...send("run", "x"), params: { ...send("run", "x").params, configuration: { returnImmediately: "no" } } },
+      ],
       [-32602, send("run", [])],
       [-32602, send("run", [{ filename: "a" }])],
       [-32602, send("run", "x", { role: "ROLE_AGENT" })],

@@ -1,9 +1,8 @@
-import { once } from "node:events";
-import { createServer, connect as dial } from "node:net";
 import { connect } from "lyceum";
 import { startNats } from "lyceum/testing";
 import { expect, onTestFinished, test } from "vitest";
 import { scratchFolder } from "../support/processes.js";
+import { startProxy } from "../support/proxy.js";
 import { failure } from "../support/world.js";
 import { Worker } from "./fixtures/agents.js";
 
@@ -11,28 +10,6 @@ async function startServer(options) {
   const server = await startNats(options);
   onTestFinished(() => server.stop());
   return server;
-}
-
-/** A way to the server that can be cut and mended. */
-async function startProxy(port) {
-  const sockets = new Set();
-  const proxy = { isCut: false };
-  const server = createServer((near) => {
-    if (proxy.isCut) return near.destroy();
-    const far = dial(port, "127.0.0.1");
-    for (const socket of [near, far]) sockets.add(socket.on("error", () => {}));
-    near.pipe(far).pipe(near);
-  });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  proxy.cut = () => {
-    proxy.isCut = true;
-    for (const socket of sockets) socket.destroy();
-  };
-  onTestFinished(() => {
-    proxy.cut();
-    server.close();
-  });
-  return Object.assign(proxy, { url: `nats://127.0.0.1:${server.address().port}` });
 }
 
 test("a conversation and its subscriber go on across a server restart, with no update lost or repeated", async () => {
@@ -62,15 +39,16 @@ test("a conversation and its subscriber go on across a server restart, with no u
 test("a task that was failed while its agent was cut off is aborted when the agent is back", async () => {
   const server = await startServer();
   const proxy = await startProxy(server.port);
+  onTestFinished(() => proxy.close());
   const host = await connect({ ...server.options, servers: proxy.url });
   const client = await connect({ ...server.options, limits: { reconnectGrace: 200 } });
   try {
     const worker = await host.launch(Worker);
     const task = client.task((await worker.endless()).id);
     await expect.poll(async () => (await task.status()).progress).toBe("started");
-    proxy.cut();
+    proxy.block();
     expect((await failure(task.result())).code).toBe("AGENT_LOST");
-    proxy.isCut = false;
+    proxy.unblock();
     await expect.poll(worker.aborted).toEqual(["AGENT_LOST"]);
     expect(await task.status()).toMatchObject({ state: "failed", progress: "started" });
   } finally {

@@ -1,10 +1,12 @@
 import { fileURLToPath } from "node:url";
+import { Agent, action, task } from "lyceum";
 import { captureTelemetry, localHandle } from "lyceum/testing";
 import { describe, expect, test } from "vitest";
 import { CLI, failure, useWorld } from "../support/world.js";
 import { Worker } from "./fixtures/agents.js";
 
 const world = useWorld({ limits: { reconnectGrace: 300 } });
+const AGENTS = fileURLToPath(new URL("fixtures/agents.js", import.meta.url));
 const CLIENT = fileURLToPath(new URL("fixtures/client.js", import.meta.url));
 
 const reaches = (task, state) => expect.poll(async () => (await task.status()).state).toBe(state);
@@ -192,6 +194,52 @@ test("inherits no deadline, takes no slot, and is drained if the agent is launch
   expect(await (await worker.nested()).result()).toBe(process.pid);
   await worker.$shutdown();
   expect(await task.result()).toBe("drained");
+});
+
+test("an action's wait for a task ends with its call, and the task goes on", async () => {
+  let ended = false;
+  class Follower extends Agent {
+    follow = action(async function* (task) {
+      try {
+        yield* task.updates();
+      } finally {
+        ended = true;
+      }
+    });
+  }
+  const task = await (await launch()).chat();
+  for await (const { question } of await (await (await world.connect()).launch(Follower)).follow(task)) {
+    if (question) break;
+  }
+  await expect.poll(() => ended).toBe(true);
+  expect((await task.status()).state).toBe("input-required");
+});
+
+test("a wait or a question with a wrong option is refused, and does not hang", async () => {
+  class Asker extends Agent {
+    ask = task((job) => job.ask("Well?", { timeout: 5 }));
+  }
+  const asking = await localHandle(new Asker()).ask();
+  expect((await failure(asking.result())).message).toMatch(/no option "timeout"/);
+  expect((await failure(asking.result({ timeout: 5 }))).message).toMatch(/no option "timeout". It takes: signal/);
+  expect(() => asking.updates({ signal: new AbortController() })).toThrow(/controller\.signal/);
+});
+
+test("a lost agent's tasks wait out one grace between them", async () => {
+  const served = world.node([CLI, "serve", AGENTS, "--agent", "Worker", "--id", "w"]);
+  await served.printed(/Serving/);
+  const worker = (await world.connect({ limits: { reconnectGrace: 1000 } })).handle("w");
+  const tasks = await Promise.all(Array.from({ length: 10 }, () => worker.chat()));
+  served.kill("SIGKILL");
+  await served.exited;
+  const nats = await world.nats();
+  const checks = nats.subscribe(`lyceum.${world.namespace}.peer.>`);
+  await nats.flush();
+  for (const task of tasks) expect((await task.status()).state).toBe("failed");
+  await nats.flush();
+  // One grace is five pings of the agent's process, and each task takes one more.
+  expect(checks.getReceived()).toBeGreaterThanOrEqual(15);
+  expect(checks.getReceived()).toBeLessThan(45);
 });
 
 test("a subscriber is told when its manager closes", async () => {
