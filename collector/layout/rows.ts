@@ -19,6 +19,8 @@ export interface SpanRow {
 export interface LogRow {
   type: "log";
   log: TraceLog;
+  /** The word before the message: the level, or for a span event that has none, what it is. */
+  label: TraceLog["level"] | "event" | "state";
   parent?: SpanRow;
   depth: number;
   start: number;
@@ -27,21 +29,26 @@ export interface LogRow {
 /** A line of a timeline. */
 export type Row = SpanRow | LogRow;
 
+/** The parts of a call's time, in the order that they begin. */
+export const CALL_PARTS = ["transit", "mailbox", "queue", "action", "commit"] as const;
+
 /** A stretch of a row's bar. */
 export interface Phase {
-  name: "transit" | "mailbox" | "queue" | "action" | "unfinished";
+  name: (typeof CALL_PARTS)[number] | "unfinished";
   start: number;
   end: number;
 }
+
+const TASK_STATE = /^(submitted|working|(input|auth)-required|completed|canceled|failed|rejected)$/;
 
 /** The top rows of a trace's timeline, each with its children in order of time. */
 export function toRows(trace: Trace): Row[] {
   const top: Row[] = [];
   const owners = new Map<string | undefined, SpanRow>();
   const place = (row: Row) => (row.parent?.children ?? top).push(row);
-  const placeLog = (log: TraceLog) => {
+  const placeLog = (log: TraceLog, label: LogRow["label"] = log.level) => {
     const parent = owners.get(log.spanId);
-    place({ type: "log", log, parent, depth: parent ? parent.depth + 1 : 0, start: log.time });
+    place({ type: "log", log, label, parent, depth: parent ? parent.depth + 1 : 0, start: log.time });
   };
   for (const span of trace.spans) {
     const parent = owners.get(span.parentId);
@@ -61,18 +68,14 @@ export function toRows(trace: Trace): Row[] {
   // A log record may also have been copied onto its span as an event, for backends that store no logs.
   const logged = new Set(trace.logs.map(({ spanId, message }) => `${spanId} ${message}`));
   for (const log of trace.logs) placeLog(log);
-  for (const { id, events, process, error } of trace.spans) {
+  for (const { id, events, process, error, attributes: about } of trace.spans) {
     for (const { name, time, attributes } of events) {
       if (logged.has(`${id} ${name}`) || (name === "exception" && error)) continue;
-      const copied = (["debug", "warn", "error"] as const).find((level) => level === attributes["lyceum.log.level"]);
-      placeLog({
-        time,
-        level: copied ?? (name === "exception" ? "error" : "info"),
-        message: name,
-        spanId: id,
-        process,
-        attributes,
-      });
+      const stated = name === "exception" ? "error" : attributes["lyceum.log.level"];
+      const level = (["debug", "info", "warn", "error"] as const).find((each) => each === stated);
+      const isState = "lyceum.task.id" in about && TASK_STATE.test(name);
+      const log = { time, level: level ?? "info", message: name, spanId: id, process, attributes };
+      placeLog(log, level ?? (isState ? "state" : "event"));
     }
   }
   const byTime = (a: Row, b: Row) => a.start - b.start;
@@ -100,15 +103,17 @@ export function phases({ span, server, start, end }: SpanRow): Phase[] {
     const name = span.attributes["lyceum.call.queued"] ? "mailbox" : unserved ? "transit" : work(span);
     return [{ name, start, end }];
   }
-  const { mailbox, queue } = span.call;
+  const { mailbox, queue, commit } = span.call;
+  const served = server.start + server.duration;
   const waits: Phase[] = [
     { name: "mailbox", start: server.start - mailbox, end: server.start },
     { name: "queue", start: server.start, end: server.start + queue },
+    { name: "commit", start: served - commit, end: served },
   ];
   return [
     { name: "transit", start, end },
     ...waits.filter((phase) => phase.end > phase.start),
-    { name: work(server), start: server.start + queue, end: server.start + server.duration },
+    { name: work(server), start: server.start + queue, end: served - commit },
   ];
 }
 

@@ -1,5 +1,6 @@
 // Shared by the terminal report and the viewer, so nothing in this folder may use Node or the DOM.
 import type { TraceSpan, Value } from "../model.js";
+import type { SpanRow } from "./rows.js";
 
 /** A length of time to three figures, in the unit that suits it. */
 export function duration(ms: number): string {
@@ -36,6 +37,22 @@ export function fields(attributes: Record<string, Value>): string {
       return `${key}=${bare ? value : JSON.stringify(errorText(value) ?? value)}`;
     })
     .join(" ");
+}
+
+/** What is unusual about a row, beyond its times and its errors. */
+export function remarks({ span, server }: SpanRow): string[] {
+  const attributes = { ...server?.attributes, ...span.attributes };
+  const items = attributes["lyceum.stream.items"];
+  const unserved = !server && (span.kind === "client" || span.kind === "producer") && "lyceum.call.id" in attributes;
+  const mailed = unserved && attributes["lyceum.call.queued"] === true;
+  return [
+    mailed && "went to the mailbox",
+    span.kind === "producer" && "one-way",
+    unserved && !mailed && span.status === "ok" && "no span from the agent",
+    typeof items === "number" && `streamed ${counted(items, "item")}`,
+    attributes["lyceum.call.repeat"] === true && "answered from an earlier run",
+    attributes["lyceum.call.handed_over"] === true && "left in the mailbox for a later run",
+  ].filter((remark) => remark !== false);
 }
 
 /** What went wrong with a span, if anything did. */

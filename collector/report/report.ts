@@ -73,6 +73,22 @@ function looseLogs(store: Store, limit: number, screen: Screen): string[] {
   return [section(`Log records outside any trace (${part}UTC)`, screen), ...lines];
 }
 
+/** Whether a trace tells only that agents started or stopped, and that all went well. */
+function isRoutine({ id, name, errorCount, logCount }: TraceSummary, store: Store): boolean {
+  const lifecycle = /^(launch|start|restart|stop) /;
+  if (errorCount > 0 || logCount > 0 || !lifecycle.test(name)) return false;
+  const spans = store.trace(id)?.spans ?? [];
+  return spans.every((span) => lifecycle.test(span.name) && "lyceum.agent.id" in span.attributes);
+}
+
+function routineNote(traces: TraceSummary[]): string {
+  const groups = [...groupBy(traces, ({ name }) => name)].map(([name, group]) => {
+    const longest = duration(group.reduce((most, trace) => Math.max(most, trace.duration), 0));
+    return group.length === 1 ? `${name} ${longest}` : `${name} ×${group.length} up to ${longest}`;
+  });
+  return `Left out unless you add --all: ${groups.join(" · ")}`;
+}
+
 /** One failure of each name before a second of any. */
 function varied(failed: TraceSummary[]): TraceSummary[] {
   const firsts = [...groupBy(failed, ({ name }) => name).values()].map((group) => group[0] as TraceSummary);
@@ -95,15 +111,19 @@ export function report(store: Store, options: ReportOptions = {}): string {
   };
   const idsOf = (traces: TraceSummary[]) => traces.map(({ id }) => id);
 
-  const traces = options.traces ? [] : store.list({ order: "oldest" }).traces;
+  const held = options.traces ? [] : store.list({ order: "oldest" }).traces;
+  const routine = new Set(whole ? [] : held.filter((trace) => isRoutine(trace, store)));
+  if (routine.size === held.length) routine.clear();
+  const traces = held.filter((trace) => !routine.has(trace));
   if (whole || traces.length <= LIMITS.traces) draw(options.traces ?? idsOf(traces));
   else {
-    const { spans, logs } = store.held;
+    const spans = traces.reduce((sum, { spanCount }) => sum + spanCount, 0);
+    const { logs } = store.held;
     const title = [counted(traces.length, "trace"), counted(spans, "span"), counted(logs, "log record")].join(" · ");
     blocks.push([section(title, screen), ...overview(traces, screen)]);
     const failed = traces.filter(({ errorCount }) => errorCount > 0);
     const shown = varied(failed);
-    const slowest = store.list({ order: "slowest", limit: LIMITS.slowest }).traces;
+    const slowest = traces.toSorted((a, b) => b.duration - a.duration).slice(0, LIMITS.slowest);
     const others = idsOf(slowest).filter((id) => !idsOf(shown).includes(id));
     if (others.length > 0)
       blocks.push([section(others.length < slowest.length ? "Slowest of the rest" : "Slowest", screen)]);
@@ -114,6 +134,7 @@ export function report(store: Store, options: ReportOptions = {}): string {
   }
   const legend = Object.entries(MARKS).filter(([name]) => marks.has(name as keyof typeof MARKS));
   if (legend.length > 1) say(legend.map(([name, mark]) => `${mark} ${name}`).join("   "));
+  if (routine.size > 0) say(routineNote([...routine]));
   if (!options.traces) {
     blocks.push(looseLogs(store, options.all ? UNLIMITED : LIMITS.looseLogs, screen));
     const dropped = store.held.droppedTraces;

@@ -1,5 +1,5 @@
 import { flatten, type LogRow, lengthOf, type Phase, phases, type Row, type SpanRow, toRows } from "../layout/rows.js";
-import { counted, duration, fields, trouble } from "../layout/wording.js";
+import { counted, duration, fields, remarks, trouble } from "../layout/wording.js";
 import type { Trace, TraceLog } from "../model.js";
 import { textOf } from "../stitch/tree.js";
 import { clip, clipMiddle, padEnd, type Screen, type Style, widthOf, wrap } from "./text.js";
@@ -10,6 +10,7 @@ export const MARKS: Record<Phase["name"], string> = {
   mailbox: "░",
   queue: "▒",
   action: "■",
+  commit: "▓",
   unfinished: "?",
 };
 
@@ -25,6 +26,8 @@ export const LEVEL_STYLES: Record<TraceLog["level"], Style> = {
 
 const PROCESS_STYLES: Style[] = ["cyan", "magenta", "blue", "green", "yellow"];
 const TIME = 9;
+/** A commit that takes less has written nothing. */
+const LEAST_WRITE_MS = 0.5;
 
 /** Past the limit, keeps what failed, then the critical path, then the earliest, each with its ancestors. */
 function choose(rows: Row[], limit: number, total: number): Set<Row> {
@@ -56,6 +59,8 @@ export class Timeline {
   /** The last child shown of each parent. */
   readonly #last = new Map<Row | undefined, Row>();
   readonly #columns: { name: number; process: number; split: number; bar: number };
+  /** How many levels of branches fit before a span's name. */
+  readonly #levels: number;
 
   constructor(trace: Trace, screen: Screen, limit: number) {
     this.#trace = trace;
@@ -73,7 +78,9 @@ export class Timeline {
     const process = Math.min(widest, Math.floor(screen.width / 5)) + 2;
     const split = screen.width >= 80 && trace.spans.some(({ call }) => call) ? TIME * 2 : 0;
     const free = screen.width - process - TIME - split - 2;
-    const name = Math.min(longest, Math.ceil(free * 0.62));
+    const room = Math.ceil(free * 0.62);
+    const name = Math.min(longest, room);
+    this.#levels = Math.max(2, Math.floor((room - 12) / 3));
     this.#columns = { name, process, split, bar: free - name };
   }
 
@@ -120,7 +127,7 @@ export class Timeline {
   /** The branches before a row, and those before the lines under it. Very deep rows show only their nearest. */
   #branches(row: Row): { own: string; under: string } {
     const isLast = (at: Row) => this.#last.get(at.parent) === at;
-    const most = Math.max(1, Math.floor((this.#columns.name - 12) / 3));
+    const most = this.#levels + (row.type === "log" ? 1 : 0);
     let [stem, at] = ["", row.parent];
     for (let shown = 1; at?.parent && shown < most; shown++, at = at.parent) stem = (isLast(at) ? "   " : "│  ") + stem;
     if (at?.parent) stem = `…${stem.slice(1)}`;
@@ -185,10 +192,8 @@ export class Timeline {
     if (call && !split) details.push(`transit ${duration(call.transit)}`, `action ${duration(call.action)}`);
     if (call?.mailbox) details.push(`${duration(call.mailbox)} in the mailbox`);
     if (call?.queue) details.push(`${duration(call.queue)} in the queue`);
-    if (!server && span.attributes["lyceum.call.queued"]) details.push("went to the mailbox");
-    if (span.kind === "producer") details.push("one-way");
-    const items = span.attributes["lyceum.stream.items"] ?? server?.attributes["lyceum.stream.items"];
-    if (typeof items === "number") details.push(`streamed ${counted(items, "item")}`);
+    if (call && call.commit >= LEAST_WRITE_MS) details.push(`${duration(call.commit)} to commit`);
+    details.push(...remarks(row));
     const agent = textOf(span, "lyceum.agent.id");
     if (agent && !ended(server) && !row.failed) details.push(`agent ${agent}`);
     if (details.length > 0) note("dim", details.join(" · "));
@@ -202,17 +207,19 @@ export class Timeline {
   #log(row: LogRow): string[] {
     const { paint, width } = this.#screen;
     const { level, message, attributes } = row.log;
+    const { label } = row;
+    const style = label === level ? LEVEL_STYLES[level] : "blue";
     const { own, under } = this.#branches(row);
-    const indent = own.length + level.length + 1;
+    const indent = own.length + label.length + 1;
     const lines = wrap(`${message} ${fields(attributes)}`, width - indent, 6);
     let unspoken = wrap(message, 10_000, 1)[0]?.length ?? 0;
     return lines.map((line, index) => {
       const text = line.slice(0, Math.max(0, unspoken)) + paint("dim", line.slice(Math.max(0, unspoken)));
       unspoken -= line.length + 1;
-      if (index > 0) return paint("dim", under) + " ".repeat(level.length + 1) + text;
+      if (index > 0) return paint("dim", under) + " ".repeat(label.length + 1) + text;
       const gap = width - this.#columns.bar + this.#cell(row.start) - indent - widthOf(line);
-      const dot = gap >= 2 ? " ".repeat(gap) + paint(LEVEL_STYLES[level], "•") : "";
-      return `${paint("dim", own)}${paint(LEVEL_STYLES[level], level)} ${text}${dot}`;
+      const dot = gap >= 2 ? " ".repeat(gap) + paint(style, "•") : "";
+      return `${paint("dim", own)}${paint(style, label)} ${text}${dot}`;
     });
   }
 }

@@ -26,26 +26,28 @@ export function answered(caller: TraceSpan, server: TraceSpan): boolean {
   return caller.status === "ok" && server.status === "ok";
 }
 
-/** The time that a served call says it waited, in the mailbox or behind `maxConcurrency`. */
-export function waited(server: TraceSpan, where: "mailbox" | "queue"): number {
+/** The time that a served call says it waited: in the mailbox, behind `maxConcurrency`, or for its state to be stored. */
+export function waited(server: TraceSpan, where: "mailbox" | "queue" | "commit"): number {
   const key = `lyceum.call.${where}_ms`;
   const value = server.attributes[key];
   return typeof value === "number" && value > 0 ? value : 0;
 }
 
-/** Splits the time of each call into transit, mailbox, queue and action. Of several attempts, the last counts. */
+/** Splits the time of each call into transit, mailbox, queue, action and commit. Of several attempts, the last counts. */
 export function timeCalls(spans: TraceSpan[], round: (ms: number) => number): void {
   for (const [caller, server] of pairs(spans)) {
     const before = Math.max(0, server.start - caller.start);
     const after = answered(caller, server) ? Math.max(0, endOf(caller) - endOf(server)) : 0;
     const mailbox = Math.min(waited(server, "mailbox"), before);
     const queue = Math.min(waited(server, "queue"), server.duration);
+    const commit = Math.min(waited(server, "commit"), server.duration - queue);
     caller.call = {
       serverId: server.id,
       transit: round(before - mailbox + after),
       mailbox: round(mailbox),
       queue: round(queue),
-      action: round(server.duration - queue),
+      action: round(server.duration - queue - commit),
+      commit: round(commit),
     };
   }
 }

@@ -1,5 +1,5 @@
 import type { Trace, TraceLog, TraceSpan } from "../model.js";
-import { pairs } from "./calls.js";
+import { pairs, waited } from "./calls.js";
 import { endOf, groupBy, textOf } from "./tree.js";
 
 const [AGENT, CALL, STATE] = ["lyceum.agent.id", "lyceum.call.id", "lyceum.call.state"];
@@ -64,7 +64,8 @@ export function inferMissing(trace: Trace): void {
     .flatMap((id) => (id === undefined || ids.has(id) ? [] : infer(id, children.get(id) ?? [], logs.get(id) ?? [])))
     .sort((a, b) => a.start - b.start);
 
-  const served = new Set(pairs(spans).map(([caller]) => caller));
+  const answers = pairs(spans);
+  const served = new Set(answers.map(([caller]) => caller));
   const callers = [...spans, ...inferred]
     .filter(({ kind }) => kind === "client" || kind === "producer")
     .sort((a, b) => a.start - b.start);
@@ -95,6 +96,23 @@ export function inferMissing(trace: Trace): void {
     if (next && (next.start <= server.start || next.error?.type === "AGENT_LOST")) {
       adopt(waiting?.pop() as TraceSpan, server);
     }
+  }
+  // A durable call runs again after its agent dies. What another process began while the call waited was such a try.
+  const mailed = answers.filter(([, server]) => waited(server, "mailbox") > 0);
+  const mailedTo = groupBy(mailed, ([caller]) => textOf(caller, AGENT));
+  for (const tried of inferred) {
+    const agent = (tried.kind === "internal" || tried.kind === "server") && textOf(tried, AGENT);
+    const [caller] =
+      (agent ? mailedTo.get(agent) : undefined)?.find(
+        ([caller, server]) =>
+          (tried.parentId ?? caller.id) === caller.id &&
+          server.process !== tried.process &&
+          caller.start <= tried.start &&
+          endOf(tried) <= server.start,
+      ) ?? [];
+    if (!caller) continue;
+    adopt(caller, tried);
+    tried.status = "lost";
   }
   for (const caller of [...unserved]) {
     if (caller.kind !== "client" || caller.error?.type !== "AGENT_LOST") continue;

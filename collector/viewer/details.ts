@@ -1,5 +1,5 @@
-import { type LogRow, lengthOf, type Row, type SpanRow } from "../layout/rows.js";
-import { duration, trouble } from "../layout/wording.js";
+import { CALL_PARTS, type LogRow, lengthOf, type Row, type SpanRow } from "../layout/rows.js";
+import { duration, remarks, trouble } from "../layout/wording.js";
 import type { Trace, TraceProcess, Value } from "../model.js";
 import { type Child, clock, el, hue } from "./dom.js";
 import { linkTo } from "./view.js";
@@ -8,9 +8,10 @@ const STACK = "exception.stacktrace";
 
 const MEANINGS = {
   transit: "on the way there and back",
-  mailbox: "while the agent was offline",
+  mailbox: "until the agent took it",
   queue: "behind other calls",
   action: "in the agent",
+  commit: "to store its state",
 };
 
 function facts(title: string, pairs: [string, Child][], name = "facts"): Child {
@@ -20,16 +21,19 @@ function facts(title: string, pairs: [string, Child][], name = "facts"): Child {
 
 function attributes(values: Record<string, Value>): Child {
   const pairs = Object.entries(values).filter(([key]) => key !== STACK);
-  const shown = (value: Value) => (typeof value === "string" && value ? value : JSON.stringify(value));
+  const shown = (key: string, value: Value) => {
+    if (typeof value === "number" && /^lyceum\..*_ms$/.test(key)) return value.toFixed(3);
+    return typeof value === "string" && value ? value : JSON.stringify(value);
+  };
   return facts(
     "Attributes",
-    pairs.map(([key, value]) => [key, shown(value)]),
+    pairs.map(([key, value]) => [key, shown(key, value)]),
     "facts attributes",
   );
 }
 
 function stack(value: Value | undefined): Child {
-  return typeof value === "string" && el("section", {}, el("h3", {}, "Stack"), el("pre", { tabindex: 0 }, value));
+  return typeof value === "string" && el("section", {}, el("h3", {}, "Stack"), el("pre", {}, value));
 }
 
 function where(process: TraceProcess | undefined): Child {
@@ -43,7 +47,7 @@ function where(process: TraceProcess | undefined): Child {
 function breakdown({ span, server }: SpanRow): Child {
   const { call } = span;
   if (!call || [span, server].some((side) => side?.status === "lost" || side?.status === "open")) return undefined;
-  const parts = (["transit", "mailbox", "queue", "action"] as const).map((name) => ({ name, ms: call[name] }));
+  const parts = CALL_PARTS.map((name) => ({ name, ms: call[name] }));
   return el(
     "section",
     {},
@@ -87,6 +91,7 @@ function spanDetails(row: SpanRow, trace: Trace): Child[] {
     breakdown(row),
     facts("Summary", [
       ["Time", least + duration(lengthOf(row))],
+      ["Remarks", remarks(row).join(", ")],
       ["Started", `+${duration(row.start)}, at ${clock(trace.start + row.start)}`],
       ["Agent", typeof agent === "string" && el("a", { href: linkTo("traces", { agent }) }, agent)],
       ["Ran in", where(trace.processes[row.process])],
@@ -102,9 +107,14 @@ function spanDetails(row: SpanRow, trace: Trace): Child[] {
   ];
 }
 
-function logDetails({ log }: LogRow, trace: Trace): Child[] {
+function logDetails({ log, label }: LogRow, trace: Trace): Child[] {
   return [
-    el("p", { class: "kind" }, "Log record ", el("span", { class: `level ${log.level}` }, log.level)),
+    el(
+      "p",
+      { class: "kind" },
+      label === "state" ? "Task " : label === "event" ? "Span " : "Log record ",
+      el("span", { class: `level ${label}` }, label),
+    ),
     el("h2", { class: "message" }, log.message),
     facts("Summary", [
       ["Written", `+${duration(log.time)}, at ${clock(trace.start + log.time)}`],

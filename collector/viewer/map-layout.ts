@@ -1,12 +1,28 @@
 import type { AgentMap } from "../model.js";
 
 /** The size of a node, and the room between columns and between rows. */
-export const BOX = { width: 168, height: 52, across: 190, down: 44 };
+export const BOX = { width: 176, height: 52, across: 260, down: 44 };
 
 /** The top left corner of a node. */
 export interface Point {
   x: number;
   y: number;
+}
+
+/** The size of an edge's label. One that tells of failures is `tall`. */
+export const LABEL = { width: 120, height: 22, tall: 36 };
+
+/** Gives each label the first of its spots where it hides nothing, or else none. A spot is the middle of a first line. */
+export function placeLabels(labels: { spots: Point[]; height: number }[], nodes: Point[]): (Point | undefined)[] {
+  const taken = nodes.map(({ x, y }) => ({ x, y, width: BOX.width, height: BOX.height }));
+  return labels.map(({ spots, height }) =>
+    spots.find((spot) => {
+      const box = { x: spot.x - LABEL.width / 2, y: spot.y - LABEL.height / 2, width: LABEL.width, height };
+      const hides = ({ x, y, width, height }: typeof box) =>
+        box.x < x + width + 2 && x < box.x + box.width + 2 && box.y < y + height + 2 && y < box.y + box.height + 2;
+      return !taken.some(hides) && taken.push(box) > 0;
+    }),
+  );
 }
 
 /** Places callers to the left of what they call, in columns. A call that would close a cycle points backwards. */

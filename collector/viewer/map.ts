@@ -2,7 +2,7 @@ import { counted, duration } from "../layout/wording.js";
 import type { AgentMap } from "../model.js";
 import { el, empty, fill, hue, svg, table } from "./dom.js";
 import { filterBar } from "./filters.js";
-import { BOX, layOut, type Point } from "./map-layout.js";
+import { BOX, LABEL, layOut, type Point, placeLabels } from "./map-layout.js";
 import { linkTo, type View } from "./view.js";
 
 type Edge = AgentMap["edges"][number];
@@ -17,22 +17,31 @@ function rate({ calls }: Edge, { window }: AgentMap): string {
   return `${Number(value.toPrecision(3)).toLocaleString("en-US")}/${unit}`;
 }
 
-/** The path of an edge, and where its label goes. */
-function route(from: Point, to: Point): [path: string, label: Point] {
-  const { width, height, across } = BOX;
+type Cubic = [number, number, number, number];
+
+/** Points on a Bézier curve, from its middle outwards. */
+function spotsOn(xs: Cubic, ys: Cubic): Point[] {
+  const at = ([a, b, c, d]: Cubic, t: number) =>
+    a * (1 - t) ** 3 + 3 * t * (1 - t) * (b * (1 - t) + c * t) + d * t ** 3;
+  return [0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.2, 0.8].map((t) => ({ x: at(xs, t), y: at(ys, t) }));
+}
+
+/** The path of an edge, and the spots on it where its label can go, the best first. */
+function route(from: Point, to: Point): [path: string, spots: Point[]] {
+  const { width, height } = BOX;
   if (from === to) {
     const [x, y] = [from.x + width / 2, from.y];
-    return [`M${x + 64},${y} c0,-30 -36,-30 -36,-3`, { x: x - 38, y: y - 22 }];
+    return [`M${x + 64},${y} c0,-30 -36,-30 -36,-3`, [{ x: x - 38, y: y - 28 }]];
   }
   if (to.x <= from.x) {
     const [x1, y1, x2, y2] = [from.x + 30, from.y + height, to.x + width - 30, to.y + height + 3];
     const low = Math.max(y1, y2) + 50;
-    return [`M${x1},${y1} C${x1},${low} ${x2},${low} ${x2},${y2}`, { x: (x1 + x2) / 2, y: (y1 + y2) / 8 + low * 0.75 }];
+    return [`M${x1},${y1} C${x1},${low} ${x2},${low} ${x2},${y2}`, spotsOn([x1, x1, x2, x2], [y1, low, low, y2])];
   }
   const [x1, y1, x2, y2] = [from.x + width, from.y + height / 2, to.x - 3, to.y + height / 2];
-  const bend = x2 - across;
-  const path = `M${x1},${y1} H${Math.max(x1, bend)} C${bend + across / 2},${y1} ${bend + across / 2},${y2} ${x2},${y2}`;
-  return [path, { x: bend + across / 2, y: (y1 + y2) / 2 }];
+  const middle = (x1 + x2) / 2;
+  const path = `M${x1},${y1} C${middle},${y1} ${middle},${y2} ${x2},${y2}`;
+  return [path, spotsOn([x1, middle, middle, x2], [y1, y1, y2, y2])];
 }
 
 function diagram(map: AgentMap): SVGElement {
@@ -56,14 +65,19 @@ function diagram(map: AgentMap): SVGElement {
       "marker-end": `url(#arrow${edge.errors ? "-failed" : ""})`,
     }),
   );
-  const labels = routed.map(({ edge, way: [, { x, y }] }) =>
-    svg(
-      "g",
-      { class: "label", transform: `translate(${x} ${y})` },
-      svg("rect", { x: -60, y: -11, width: 120, height: edge.errors ? 36 : 22, rx: 6 }),
-      svg("text", { y: 4 }, `${rate(edge, map)} · ${duration(edge.p50)}`),
-      edge.errors > 0 && svg("text", { y: 18, class: "failed" }, `${edge.errors} of ${edge.calls} failed`),
-    ),
+  const heightOf = ({ errors }: Edge) => (errors ? LABEL.tall : LABEL.height);
+  const wanted = routed.map(({ edge, way }) => ({ spots: way[1], height: heightOf(edge) }));
+  const spots = placeLabels(wanted, [...points.values()]);
+  const labels = edges.map(
+    (edge, index) =>
+      spots[index] &&
+      svg(
+        "g",
+        { class: "label", transform: `translate(${spots[index].x} ${spots[index].y})` },
+        svg("rect", { x: -LABEL.width / 2, y: -LABEL.height / 2, width: LABEL.width, height: heightOf(edge), rx: 6 }),
+        svg("text", { y: 4 }, `${rate(edge, map)} · ${duration(edge.p50)}`),
+        edge.errors > 0 && svg("text", { y: 18, class: "failed" }, `${edge.errors} of ${edge.calls} failed`),
+      ),
   );
   const boxes = nodes.map(({ id, name, kind, instances }, index) => {
     const { x, y } = points.get(id) as Point;
@@ -77,7 +91,7 @@ function diagram(map: AgentMap): SVGElement {
       svg("title", {}, `Traces of ${name}`),
       svg("rect", { x, y, width: BOX.width, height: BOX.height, rx: kind === "agent" ? 10 : 26 }),
       svg("circle", { cx: x + 22, cy: y + 26, r: 5 }),
-      svg("text", { x: x + 38, y: y + 23, class: "title" }, name.length > 16 ? `${name.slice(0, 15)}…` : name),
+      svg("text", { x: x + 38, y: y + 23, class: "title" }, name.length > 14 ? `${name.slice(0, 13)}…` : name),
       svg("text", { x: x + 38, y: y + 39 }, counted(instances, kind)),
     );
   });

@@ -1,4 +1,4 @@
-import { flatten, type Row, type SpanRow, toRows } from "../layout/rows.js";
+import { CALL_PARTS, flatten, type Row, type SpanRow, toRows } from "../layout/rows.js";
 import { counted, duration } from "../layout/wording.js";
 import type { Trace } from "../model.js";
 import { details } from "./details.js";
@@ -124,7 +124,7 @@ export class TraceView implements View {
       );
       setTimeout(() => copy.replaceChildren("Copy link"), 1500);
     });
-    const keys = ["transit", "mailbox", "queue", "action", "critical"].map((name) =>
+    const keys = [...CALL_PARTS, "critical"].map((name) =>
       el("span", {}, el("i", { class: name }), name === "critical" ? "critical path" : name),
     );
     const tools = el(

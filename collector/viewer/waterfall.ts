@@ -1,5 +1,5 @@
 import { type LogRow, lengthOf, phases, type Row, type SpanRow } from "../layout/rows.js";
-import { duration, fields, trouble } from "../layout/wording.js";
+import { duration, fields, remarks, trouble } from "../layout/wording.js";
 import type { Trace } from "../model.js";
 import { type Child, el, fill, hue } from "./dom.js";
 import { placed, type Window } from "./overview.js";
@@ -46,8 +46,11 @@ function spanCells(
         el(
           "span",
           { class: "badge", title: problem },
-          span.error?.type ?? server?.error?.type ?? (row.failed ? "failed" : "no end"),
+          span.error?.type ??
+            server?.error?.type ??
+            (span.status === "lost" ? "lost" : row.failed ? "failed" : "no end"),
         ),
+      el("span", { class: "remarks" }, remarks(row).join(" · ")),
     ],
     el("span", { class: "process" }, trace.processes[row.process]?.label ?? "unknown"),
     span.status === "open" || span.status === "lost" ? "" : duration(lengthOf(row)),
@@ -66,9 +69,9 @@ function spanCells(
   ];
 }
 
-function logCells({ log }: LogRow, { window }: Scene): Child[] {
+function logCells({ log, label }: LogRow, { window }: Scene): Child[] {
   const text = [
-    el("span", { class: `level ${log.level}` }, log.level),
+    el("span", { class: `level ${label}` }, label),
     el(
       "span",
       { class: "text" },
@@ -78,7 +81,7 @@ function logCells({ log }: LogRow, { window }: Scene): Child[] {
     ),
   ];
   const inside = log.time >= window[0] && log.time <= window[1];
-  const dot = inside && el("i", { class: `dot ${log.level}`, ...placed(log.time, log.time, window) });
+  const dot = inside && el("i", { class: `dot ${label}`, ...placed(log.time, log.time, window) });
   return [el("div", { class: "name" }, ...text), el("div", { class: "track" }, dot)];
 }
 

@@ -107,7 +107,7 @@ test("draws a call's phases to scale, with log records in place and the critical
   ]);
   await texts(".overview .process").toEqual(["shop", "orders", "stock", "billing"]);
   await texts(".details .trouble").toEqual(["CardError: card declined"]);
-  await texts(".parts .number").toEqual(["4.00 ms", "24.0 ms", "0", "22.0 ms"]);
+  await texts(".parts .number").toEqual(["4.00 ms", "24.0 ms", "0", "22.0 ms", "0"]);
 
   const row = page.locator("[aria-selected=true]");
   const track = await row.locator(".track").boundingBox();
@@ -174,6 +174,32 @@ test("shows a call whose agent died as never finished", async () => {
   const { page, texts } = await open(call({ id: 1, to: 3000, error: ["AGENT_LOST", "gone"] }), FIRST);
   await texts(".trouble").toEqual(["started and never finished: the agent was lost", "AGENT_LOST: gone"]);
   expect(await page.locator(".row .unfinished").isVisible()).toBe(true);
+});
+
+test("shows the time to commit, and remarks on a call in its row", async () => {
+  const marks = { "lyceum.call.repeat": true };
+  const { page, texts } = await open(call({ id: 1, to: 100, served: [10, 90], commit: 20, marks }), FIRST);
+  await texts(".parts .number").toEqual(["20.0 ms", "0", "0", "60.0 ms", "20.0 ms"]);
+  await texts(".row .remarks").toEqual(["answered from an earlier run"]);
+  const [action, commit] = await Promise.all(
+    [".row .action", ".row .commit"].map((s) => page.locator(s).boundingBox()),
+  );
+  expect([commit.x - action.x, commit.width * 3]).toEqual(Array(2).fill(expect.closeTo(action.width, 0)));
+});
+
+test("lets no label of a crowded map hide another, or a node", async () => {
+  const calls = ["a", "b", "c"].flatMap((from, row) =>
+    ["X", "Y", "Z"].flatMap((to, column) => {
+      const error = row === column ? ["Oops", "broke"] : undefined;
+      return call({ trace: row * 3 + column + 1, id: 1, name: `${to}/run`, caller: at(from), error });
+    }),
+  );
+  const { page, texts } = await open(calls, "map");
+  await texts(".node").toHaveLength(6);
+  const boxes = await Promise.all((await page.locator(".map rect").all()).map((rect) => rect.boundingBox()));
+  const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
+  expect(boxes.filter((a) => boxes.some((b) => a !== b && overlap(a, b)))).toEqual([]);
+  expect(await page.locator(".label").count()).toBeGreaterThanOrEqual(6);
 });
 
 test("maps which agents call which, with rates, errors and latency", async () => {

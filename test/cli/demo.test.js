@@ -7,6 +7,7 @@ test("with no files it surveys the package's docs from any folder, across three 
   expect(stdout).toMatch(/^README\.md +\d+/m);
   expect(stdout).toMatch(/^docs.backends\.md +\d+ +\d+ .*jaeger/m);
   expect(stdout).toMatch(/3 processes.*Coordinator\/survey.*Reader\/read.*Indexer\/closestPair/s);
+  expect(stdout.split("\n").length).toBeLessThan(40);
 });
 
 test("files are measured alike however they were saved, and those that can't be read are failed calls", async () => {

@@ -19,9 +19,9 @@ function expectCheckout({ spans, logs, processes }) {
     ["Stock/crash", "AGENT_LOST"],
   ]);
   const [first, queued, , mailed, , , crashed] = calls;
-  const { transit, mailbox, queue, action } = queued.call;
+  const { transit, mailbox, queue, action, commit } = queued.call;
   expect(queue).toBeGreaterThan(0);
-  expect(transit + mailbox + queue + action).toBeCloseTo(queued.duration, 1);
+  expect(transit + mailbox + queue + action + commit).toBeCloseTo(queued.duration, 1);
   expect(mailed.call.mailbox).toBeGreaterThan(0);
   const served = spans.find(({ id }) => id === first.call.serverId);
   expect(processes[served.process].pid).not.toBe(processes[first.process].pid);

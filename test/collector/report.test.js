@@ -37,6 +37,71 @@ test("shows a call whose agent died as started and never finished", async () => 
   expect(collector.report()).toMatch(/started and never finished.*\n.*AGENT_LOST: counter-1 is gone/);
 });
 
+test("tells of commits, repeats, hand-overs, a task's states and an agent that sent no span", async () => {
+  const step = (id, from, more) => call({ id, parent: 1, from, to: from + 20, served: [from + 2, from + 18], ...more });
+  const task = { id: 20, parent: 1, name: "task Counter/sum", from: 80, to: 100, fields: { "lyceum.task.id": "t" } };
+  const collector = await start([
+    span({ id: 1, to: 100, events: [["cache miss", 0]] }),
+    ...step(2, 0, { commit: 8 }),
+    ...step(4, 20, { commit: 0.01, marks: { "lyceum.call.repeat": true } }),
+    ...step(6, 40, { marks: { "lyceum.call.handed_over": true }, oneWay: true }),
+    ...step(8, 60, { served: undefined }),
+    span({ ...task, events: [["input-required", 90]] }),
+  ]);
+  expect(`\n${collector.report()}`).toMatchInlineSnapshot(`
+    "
+    ● work                                                        trace 00000000000000000000000000000001
+      100 ms · 2 processes · 9 spans
+
+                           process    total  transit   action  0 ································ 100 ms
+    work                   app       100 ms                    ■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■
+    ├─ Counter/add         agent    20.0 ms  4.00 ms  8.00 ms  ─■■■▓▓▓─
+    │     8.00 ms to commit
+    ├─ event cache miss                                        •
+    ├─ Counter/add         agent    20.0 ms  4.00 ms  16.0 ms          ─■■■■■■■
+    │     answered from an earlier run
+    ├─ Counter/add         agent    20.0 ms  2.00 ms  16.0 ms                  ─■■■■■■■─
+    │     one-way · left in the mailbox for a later run
+    ├─ Counter/add         app      20.0 ms                                            ■■■■■■■■■
+    │     no span from the agent
+    └─ task Counter/sum    app      20.0 ms                                                    ■■■■■■■■■
+       └─ state input-required                                                                     •
+
+    ─ transit   ■ action   ▓ commit"
+  `);
+});
+
+test("leaves out launches and stops, unless they tell of more or there is nothing else", async () => {
+  const fields = { "lyceum.agent.id": "counter-1" };
+  const launch = (trace, more) => span({ trace, id: 1, name: "launch Counter", to: trace, fields, ...more });
+  const drawn = (text) => text.match(/(?<=trace )[\da-f]{32}/g);
+  const collector = await start([launch(2), launch(3), launch(4, { name: "stop Counter" })]);
+  expect(drawn(collector.report())).toHaveLength(3);
+
+  await send(collector, [
+    ...Array.from({ length: 8 }, (_, n) => launch(n + 20)),
+    launch(5, { error: ["Error", "onStart failed"] }),
+    launch(6),
+    log({ trace: 6, span: 1, message: "loaded" }),
+    launch(7),
+    ...call({ trace: 7, id: 2, parent: 1 }),
+    launch(8, { name: "launch rocket", fields: {} }),
+  ]);
+  expect(drawn(collector.report()).sort()).toEqual([5, 6, 7, 8].map(traceId));
+  expect(collector.report()).toMatch(/--all: (?=.*launch Counter ×10 up to 27.0 ms)(?=.*stop Counter 4.00 ms)/);
+  expect(drawn(collector.report({ all: true }))).toHaveLength(15);
+});
+
+test("keeps the branches in line under short names and in deep chains", async () => {
+  const chain = (length) => [
+    ...Array.from({ length }, (_, n) => span({ id: n + 1, parent: n || undefined, name: `s${n}` })),
+    log({ span: length, message: "end" }),
+  ];
+  const branches = async (length) => (await start(chain(length))).report({ width: 60 }).match(/^.*└─ \w+/gm);
+  expect(await branches(3)).toEqual(["└─ s1", "   └─ s2", "      └─ info"]);
+  expect((await branches(30)).slice(-2)).toEqual(["…        └─ s29", "…           └─ info"]);
+});
+
 test("sums up many traces, and draws the slowest and the failed", async () => {
   const calls = Array.from({ length: 50 }, (_, n) => call({ trace: n + 2, id: 1, to: 200 + n, served: [1, 2] }));
   const collector = await start([...order(), ...calls.flat()]);

@@ -191,6 +191,25 @@ describe("a span that never arrived", () => {
     ]);
   });
 
+  test.each([
+    ["a log record of the agent", own],
+    ["a debug record of the call", { ...own, "lyceum.call.id": "call-1-1", "lyceum.call.state": "execute_start" }],
+  ])("is a lost try of a durable call that a later process answered, given %s", async (_, fields) => {
+    const again = call({ id: 1, to: 900, served: [800, 890], mailbox: 795, agent: at("agent", 3) });
+    const trace = await stitched([...again, log({ span: 7, time: 5, message: "adding", fields, where: agent })]);
+    expect(trace.spans).toMatchObject([
+      { id: spanId(1), status: "ok", call: { serverId: spanId(2), action: 90 } },
+      { id: spanId(7), status: "lost", parentId: spanId(1), name: "Counter/add" },
+      { id: spanId(2), status: "ok" },
+    ]);
+  });
+
+  test("is not taken for a lost try while its process lives on", async () => {
+    const mailed = call({ id: 1, to: 900, served: [800, 890], mailbox: 795, agent });
+    const trace = await stitched([...mailed, log({ span: 7, time: 5, message: "", fields: own, where: agent })]);
+    expect(spanOf(trace, 7)).toMatchObject({ status: "open", depth: 0 });
+  });
+
   test("is not joined to a call to another agent", async () => {
     const trace = await stitched([
       ...lost,

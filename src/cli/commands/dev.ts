@@ -84,7 +84,9 @@ Data    ${data}
 
 In the shell that runs your program:
 
-${Object.entries(variables).map(assign).join("\n")}
+${Object.entries({ ...variables, OTEL_SERVICE_NAME: "app" })
+  .map(assign)
+  .join("\n")}
   node --import lyceum/register app.js
 
 Ctrl-C stops the server and the collector.`;

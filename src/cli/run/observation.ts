@@ -13,9 +13,6 @@ export interface Program {
   args: string[];
 }
 
-/** Short, so that a program that is killed loses little. */
-const EXPORT_DELAY_MS = 100;
-
 /** Settings meant for the user's real servers, which would divert, thin out or break what is sent to ours. */
 const DISPLACED =
   /^(OTEL_(EXPORTER_OTLP_.*|(TRACES|LOGS|METRICS)_EXPORTER|TRACES_SAMPLER.*|SDK_DISABLED)|NATS_(CREDS|USER|PASSWORD|NKEY|CA|CERT|KEY|INBOX.*))$/;
@@ -26,8 +23,6 @@ export async function observe(program: Program, options: RunOptions): Promise<nu
   try {
     const env = {
       OTEL_SERVICE_NAME: program.name,
-      OTEL_BSP_SCHEDULE_DELAY: String(EXPORT_DELAY_MS),
-      OTEL_BLRP_SCHEDULE_DELAY: String(EXPORT_DELAY_MS),
       ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !DISPLACED.test(name))),
       ...variables,
       OTEL_METRICS_EXPORTER: "none",

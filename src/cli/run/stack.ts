@@ -10,6 +10,9 @@ export interface Stack {
   close(): Promise<void>;
 }
 
+/** Short, so that a process that is killed loses little. */
+const EXPORT_DELAY_MS = "100";
+
 /** Starts both, or neither. */
 export async function startStack(
   collectorOptions?: CollectorOptions,
@@ -24,6 +27,8 @@ export async function startStack(
       ...(server.token && { NATS_TOKEN: server.token }),
       OTEL_EXPORTER_OTLP_ENDPOINT: collector.url,
       OTEL_EXPORTER_OTLP_PROTOCOL: "http/protobuf",
+      OTEL_BSP_SCHEDULE_DELAY: EXPORT_DELAY_MS,
+      OTEL_BLRP_SCHEDULE_DELAY: EXPORT_DELAY_MS,
     };
     return { server, collector, variables, close: () => server.stop().then(() => collector.close()) };
   } catch (error) {
