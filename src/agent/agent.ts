@@ -4,6 +4,7 @@ import type { Manager } from "../manager/types.js";
 import type { Log } from "../telemetry/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
 import { LyceumError } from "../wire/errors.js";
+import { checkKeys } from "../wire/limits.js";
 import { type Action, action } from "./members.js";
 
 type Tracer = ReturnType<typeof agentTracer>;
@@ -72,10 +73,14 @@ export class Agent {
     run: F,
     traits: AgentTraits = {},
   ): AgentClass<Agent & { run: Action<F> }, []> {
+    checkKeys("Agent.from()", traits, ["type", "description", "capabilities", "module"]);
+    if (typeof run !== "function") {
+      throw new LyceumError("INVALID_ARGUMENT", `Agent.from() takes a function, but got ${typeof run}.`);
+    }
     class FunctionAgent extends Agent {
       run = action({ description: traits.description }, run);
     }
-    Object.defineProperty(FunctionAgent, "name", { value: traits.type ?? (run?.name || "Function") });
+    Object.defineProperty(FunctionAgent, "name", { value: traits.type ?? (run.name || "Function") });
     return Object.assign(FunctionAgent, traits);
   }
 
@@ -115,6 +120,7 @@ export class Agent {
 
   /** Asks to stop, and returns at once. Asked before the launch, it stops as soon as it has started. */
   shutdown(options: ShutdownOptions = {}): void {
+    checkKeys("shutdown()", options, ["terminate", "error"]);
     const binding = bindingOf(this) as Binding;
     if (binding.surroundings) binding.surroundings.shutdown(options);
     else binding.shutdown ??= options;

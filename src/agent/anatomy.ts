@@ -64,6 +64,12 @@ export function profileOf(Class: AgentClass): Profile {
   return profile;
 }
 
+function membersOf(agent: Agent): [key: string, member: Callable | Background | Cell][] {
+  return Object.entries(Object.getOwnPropertyDescriptors(agent)).flatMap(([key, { value }]) => {
+    return value?.[MEMBER] ? [[key, value[MEMBER]]] : [];
+  });
+}
+
 /** The members of one agent, found among its own fields. Nothing else can be reached from outside. */
 export class Anatomy {
   readonly profile: Profile;
@@ -79,11 +85,13 @@ export class Anatomy {
       );
     }
     this.profile = profileOf(agent.constructor as AgentClass);
-    for (const [key, { value }] of Object.entries(Object.getOwnPropertyDescriptors(agent))) {
-      const member: Callable | Background | Cell | undefined = value?.[MEMBER];
-      if (member?.kind === "state") this.cells.push([key, member]);
-      else if (member?.kind === "action" || member?.kind === "task") this.#addAction(key, member);
-      else if (member) this.background.push([key, member as Background]);
+    for (const hook of ["onStart", "onStop"] as const) {
+      if (typeof agent[hook] !== "function") throw this.#badName(hook, "that is the name of a hook", "a field");
+    }
+    for (const [key, member] of membersOf(agent)) {
+      if (member.kind === "state") this.cells.push([key, member]);
+      else if (member.kind === "action" || member.kind === "task") this.#addAction(key, member);
+      else this.background.push([key, member as Background]);
     }
   }
 
@@ -98,7 +106,20 @@ export class Anatomy {
     for (const [key, { member }] of this.actions) {
       if (member.kind === "task") member.start = (args) => surroundings.self().$call(key, ...args);
     }
+    for (const [key] of this.cells) this.#guard(key);
     return binding.shutdown;
+  }
+
+  /** Runs `onStart`. A member that it makes comes too late to be served, run or stored, so that fails the start. */
+  async start(): Promise<void> {
+    const { agent } = this;
+    if (agent.onStart === Agent.prototype.onStart) return;
+    const before = new Set(membersOf(agent).map(([, member]) => member));
+    await agent.onStart();
+    const [key] = membersOf(agent).find(([, member]) => !before.has(member)) ?? [];
+    if (key === undefined) return;
+    const message = `${this.profile.type} makes its member ${quote(key)} in onStart, which is too late. Declare it as a field, or in the constructor.`;
+    throw new LyceumError("INVALID_ARGUMENT", message);
   }
 
   /** The error for a call to something that is not an action. */
@@ -133,12 +154,26 @@ export class Anatomy {
     const action = { name: member.name ?? key, member };
     for (const name of new Set([key, action.name])) {
       const reserved = name === "then" || name === "toJSON" || name.startsWith("$") || name in Agent.prototype;
-      if (reserved || this.actions.has(name)) {
-        const why = reserved ? "handles and agents use that name themselves" : "another action has that name";
-        const message = `${this.profile.type} can't have an action named ${quote(name)}: ${why}. Rename it.`;
-        throw new LyceumError("INVALID_ARGUMENT", message);
-      }
+      if (reserved) throw this.#badName(name, "handles and agents use that name themselves");
+      if (this.actions.has(name)) throw this.#badName(name, "another action has that name");
       this.actions.set(name, action);
     }
+  }
+
+  #badName(name: string, why: string, what = "an action"): LyceumError {
+    const message = `${this.profile.type} can't have ${what} named ${quote(name)}: ${why}. Rename it.`;
+    return new LyceumError("INVALID_ARGUMENT", message);
+  }
+
+  /** `this.count = 1` in place of `this.count.value = 1` would seem to work, and store nothing. */
+  #guard(key: string): void {
+    const field = Reflect.get(this.agent, key);
+    Object.defineProperty(this.agent, key, {
+      get: () => field,
+      set: () => {
+        const message = `${this.profile.type} assigned to its state field ${quote(key)}, which would store nothing. Assign to this.${key}.value instead.`;
+        throw new LyceumError("INVALID_ARGUMENT", message);
+      },
+    });
   }
 }

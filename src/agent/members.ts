@@ -101,7 +101,10 @@ export function loop(run: (signal: AbortSignal) => unknown): Loop {
 
 /** Declares a function that runs at once and then every `ms`, never overlapping itself. */
 export function timer(ms: number, run: (signal: AbortSignal) => unknown): Loop {
-  checkNumber("A timer's interval", ms ?? null, 0);
+  if (typeof ms !== "number") {
+    throw new LyceumError("INVALID_ARGUMENT", "timer() takes the milliseconds and then the function: timer(1000, fn).");
+  }
+  checkNumber("A timer's interval", ms, 0);
   return { [MEMBER]: { kind: "timer", run: checked("timer", run), interval: ms } };
 }
 
@@ -118,7 +121,11 @@ export function event(run: (signal: AbortSignal) => unknown): AgentEvent {
 }
 
 function callable(kind: Callable["kind"], first: unknown, second: unknown): Callable {
-  if (typeof first !== "object" || first === null) return { kind, run: checked(kind, first) };
+  if (typeof first !== "object" || first === null) {
+    if (second === undefined) return { kind, run: checked(kind, first) };
+    const message = `${kind}() takes an object of options and then the function, as in ${kind}({ name: "add" }, fn).`;
+    throw new LyceumError("INVALID_ARGUMENT", message);
+  }
   checkKeys(`${kind}()`, first, ["name", "description", "input"]);
   const { name, input } = first as ActionOptions;
   if (name !== undefined) checkName("An action's name", name);
@@ -130,6 +137,14 @@ function callable(kind: Callable["kind"], first: unknown, second: unknown): Call
 }
 
 function checked(kind: string, run: unknown): AnyFunction {
-  if (typeof run === "function") return run as AnyFunction;
-  throw new LyceumError("INVALID_ARGUMENT", `${kind}() takes a function, but got ${typeof run}.`);
+  if (typeof run !== "function") {
+    throw new LyceumError("INVALID_ARGUMENT", `${kind}() takes a function, but got ${typeof run}.`);
+  }
+  // Nobody would read such a generator, so its body would never run.
+  const form = Object.prototype.toString.call(run);
+  if (form === "[object GeneratorFunction]" || (form === "[object AsyncGeneratorFunction]" && kind !== "action")) {
+    const fix = kind === "action" ? 'For a stream, write "async function*".' : "Give it a plain or an async function.";
+    throw new LyceumError("INVALID_ARGUMENT", `${kind}() can't run this generator. ${fix}`);
+  }
+  return run as AnyFunction;
 }

@@ -5,7 +5,7 @@ import { report } from "../telemetry/reports.js";
 import { portableSetup } from "../telemetry/setup.js";
 import { spans } from "../telemetry/spans.js";
 import { LyceumError, messageOf } from "../wire/errors.js";
-import { checkNumber } from "../wire/limits.js";
+import { checkName, checkNumber } from "../wire/limits.js";
 import { type Outcome, unwrap } from "../wire/outcome.js";
 import { encodeValue } from "../wire/value-writer.js";
 import { moduleUrl } from "./module-url.js";
@@ -48,6 +48,7 @@ export async function closeOffload(): Promise<void> {
  */
 export async function offload<T = unknown>(module: string | URL, exportName: string, ...args: unknown[]): Promise<T> {
   const url = moduleUrl("The module to offload to", module);
+  checkName("The name of the function to offload to", exportName);
   const scope = scopes.getStore();
   const signal = scope?.legacy?.signal;
   const size = poolSize();

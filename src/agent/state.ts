@@ -1,4 +1,5 @@
 import { report } from "../telemetry/reports.js";
+import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/limits.js";
 import { MEMBER } from "./members.js";
 import { scopes } from "./scope.js";
@@ -72,5 +73,8 @@ class StateField<T> implements State<T> {
 export function state<T>(initial: T, options: StateOptions<T> = {}): State<T> {
   checkKeys("state()", options, ["version", "migrate"]);
   checkNumber("A state's version", options.version, 0);
+  if (options.migrate !== undefined && typeof options.migrate !== "function") {
+    throw new LyceumError("INVALID_ARGUMENT", "migrate must be a function that gives the value in today's shape.");
+  }
   return new StateField({ kind: "state", version: options.version ?? 1, migrate: options.migrate, value: initial });
 }

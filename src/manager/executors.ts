@@ -1,10 +1,9 @@
 import type { AgentClass } from "../agent/agent.js";
 import { Anatomy, isAgentClass } from "../agent/anatomy.js";
 import { Runtime } from "../runtime/runtime.js";
-import type { Run, RunPlan } from "../runtime/types.js";
+import type { Run, RunPlan, Waiter } from "../runtime/types.js";
 import { inject } from "../telemetry/carrier.js";
 import { inheritSetup, portableSetup } from "../telemetry/setup.js";
-import type { ChainLink } from "../wire/envelope.js";
 import { LyceumError } from "../wire/errors.js";
 import { encodeValue } from "../wire/value-writer.js";
 import { ChildRun } from "./child-run.js";
@@ -21,8 +20,7 @@ export interface Launcher {
   childManager(id: string): Manager;
   /** The agent that launches, if one does. */
   parent: string | undefined;
-  /** The calls that wait for the launch. */
-  chain: ChainLink[] | undefined;
+  waiter: Waiter;
 }
 
 /** The function that starts a run of this launch. What is wrong with the launch itself is refused here, once. */
@@ -30,19 +28,19 @@ export function executorFor(plan: LaunchPlan, launcher: Launcher): (run: RunPlan
   const { agent, type, executor } = plan;
   const { hub, parent, childManager } = launcher;
   // Nobody waits for a restart.
-  const chains = [launcher.chain];
+  const waiters = [launcher.waiter];
   if (executor === "inline") {
     return (run) => {
       const anatomy = new Anatomy(isAgentClass(agent) ? new agent(...plan.args) : agent);
       const disown = parent === undefined ? undefined : inheritSetup(parent, run.id);
-      const runtime = new Runtime(anatomy, run, { caller: hub.caller, childManager, chain: chains.pop() });
+      const runtime = new Runtime(anatomy, run, { caller: hub.caller, childManager, waiter: waiters.pop() });
       if (disown) void runtime.ended.then(disown);
       return runtime;
     };
   }
   const args = encodeValue(plan.args, "args", hub.access.limits.maxValueBytes);
   const order = (run: RunPlan): Order => {
-    return { plan: run, type, args, headers: inject(), chain: chains.pop(), setup: portableSetup(parent) };
+    return { plan: run, type, args, headers: inject(), waiter: waiters.pop(), setup: portableSetup(parent) };
   };
   if (typeof executor === "object") return (run) => new PoolRun(hub.caller, executor.pool, order(run));
   const origin = locateClass(agent as AgentClass, executor);

@@ -136,6 +136,6 @@ class Hosting {
       Object.fromEntries(Object.entries(options).filter(([key]) => known.includes(key))),
     );
     const plan = { ...checked.run, run, unused: unused === true };
-    return { Class, order: { ...order, plan, chain: readTerms({ chain: order.chain }).chain } };
+    return { Class, order: { ...order, plan, waiter: readTerms(order.waiter) } };
   }
 }

@@ -47,12 +47,9 @@ export class AgentManager implements Manager {
     const hub = this.#hub;
     const plan = planLaunch(agent, options);
     const childManager = (id: string) => new AgentManager(hub, id);
-    const begin = executorFor(plan, {
-      hub,
-      childManager,
-      parent: this.#owner,
-      chain: scopes.getStore()?.legacy?.chain,
-    });
+    const { agent: source, legacy } = scopes.getStore() ?? {};
+    const waiter = { source, parent: legacy?.id, chain: legacy?.chain };
+    const begin = executorFor(plan, { hub, childManager, parent: this.#owner, waiter });
     const supervisor = scopes.run(undefined, () => new Supervisor(hub.caller.exchange, plan, begin));
     this.#track(supervisor);
     await supervisor.started;

@@ -3,10 +3,10 @@ import { Anatomy } from "../agent/anatomy.js";
 import { scopes } from "../agent/scope.js";
 import type { StopReason } from "../exchange/registry.js";
 import { Runtime, type Setting } from "../runtime/runtime.js";
-import type { RunEnding, RunPlan } from "../runtime/types.js";
+import type { RunEnding, RunPlan, Waiter } from "../runtime/types.js";
 import { continuing } from "../telemetry/carrier.js";
 import type { PortableSetup } from "../telemetry/setup.js";
-import type { ChainLink, Headers } from "../wire/envelope.js";
+import type { Headers } from "../wire/envelope.js";
 import { Unbound } from "../wire/json.js";
 import { errorOf, failed, type Outcome } from "../wire/outcome.js";
 import { decodeValue } from "../wire/value-reader.js";
@@ -18,7 +18,7 @@ export interface Order {
   /** The constructor's arguments, encoded. */
   args: Uint8Array;
   headers: Headers | undefined;
-  chain: ChainLink[] | undefined;
+  waiter: Waiter | undefined;
   setup: PortableSetup | undefined;
 }
 
@@ -36,14 +36,14 @@ interface SentEnding {
 export async function* carryOut(
   order: Order,
   load: () => AgentClass | Promise<AgentClass>,
-  setting: Omit<Setting, "chain">,
+  setting: Omit<Setting, "waiter">,
   begun: (runtime: Runtime) => void,
 ): AsyncGenerator<News> {
   let runtime: Runtime | undefined;
   try {
     const Class = await load();
     const args = decodeValue(order.args, setting.caller.bind) as unknown[];
-    const begin = () => new Runtime(new Anatomy(new Class(...args)), order.plan, { ...setting, chain: order.chain });
+    const begin = () => new Runtime(new Anatomy(new Class(...args)), order.plan, { ...setting, waiter: order.waiter });
     runtime = continuing(order.headers, () => scopes.run(undefined, begin));
     begun(runtime);
     await runtime.started;

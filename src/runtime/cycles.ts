@@ -84,8 +84,8 @@ export class Cycles {
       found.push({ wait: { agent, call: call.id, method: `${type}/${call.action}`, chain, ...wait }, fail });
     };
     if (dispatcher.isBlocked) {
-      const starting = runtime.startLink;
-      const on = starting ? [starting[1]] : [...dispatcher.running].map(({ id }) => id);
+      const starting = runtime.chores.find(({ waiter }) => waiter);
+      const on = starting ? [starting.id] : [...dispatcher.running].map(({ id }) => id);
       const wait = { on, what: starting ? ("start" as const) : ("slot" as const) };
       for (const execution of dispatcher.queued()) {
         add(execution.incoming, wait, (error) => execution.phase === "queued" && dispatcher.remove(execution, error));

@@ -2,6 +2,7 @@ import type { Background } from "../agent/members.js";
 import { Deferred, pause } from "../exchange/timing.js";
 import { report } from "../telemetry/reports.js";
 import { spans } from "../telemetry/spans.js";
+import { runChore } from "./chores.js";
 import { isAbort } from "./faults.js";
 import type { Runtime } from "./runtime.js";
 
@@ -11,7 +12,7 @@ export async function runBackground(runtime: Runtime, name: string, member: Back
   const { kind } = member;
   const body = async () => {
     try {
-      await member.run.call(runtime.anatomy.agent, signal);
+      await runChore(runtime, kind, name, () => member.run.call(runtime.anatomy.agent, signal));
     } catch (error) {
       if (isAbort(error, signal)) return;
       report.loopFailed(runtime.id, `${kind} ${runtime.type}/${name}`, error);

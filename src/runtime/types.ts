@@ -1,5 +1,5 @@
 import type { StopReason } from "../exchange/registry.js";
-import type { Headers } from "../wire/envelope.js";
+import type { CallTerms, Headers } from "../wire/envelope.js";
 
 /** How an agent runs and stops. It is plain data, so that it can go with the agent to another process. */
 export interface RunOptions {
@@ -26,6 +26,9 @@ export interface RunPlan extends Required<RunOptions> {
   /** The id was just generated, so nothing is stored under it. */
   unused: boolean;
 }
+
+/** Who waits for a launch: an agent, its call or chore, and the calls that wait for that. */
+export type Waiter = Pick<CallTerms, "source" | "parent" | "chain">;
 
 /** A request to stop. */
 export interface StopRequest {

@@ -10,8 +10,8 @@ import { type Condition, only, type Sighting, survey } from "../live/survey.js";
 
 export const usage = `Usage: lyceum calls [ID…] [options]
 
-Lists the calls and tasks that run or wait now, at agents and in mailboxes, oldest first.
-A call stands below the one that waits for it. With ids, only the trees that reach those agents.
+Lists what runs or waits now, oldest first: calls, tasks, hooks, timers, events, and loops that await
+a call. Each stands below what waits for it. With ids, only the trees that reach those agents.
 
   --trace ID      Only this trace; the start of its id is enough
   --limit N       How many calls to list for each agent and state (20; with --trace, 1000)
@@ -22,33 +22,22 @@ ${CONNECTION_USAGE}`;
 
 const options = { ...WAITING_FLAGS, trace: { type: "string" }, limit: { type: "string" } } as const;
 
-/** How many mailboxes are read at once. */
-const AT_ONCE = 50;
-
 export async function run(args: string[]): Promise<number> {
   const { values: flags, positionals: ids } = parseArgs({ args, options, allowPositionals: true });
   const timeout = timeoutIn(flags.timeout ?? "2s");
   const limit = countIn("--limit", flags.limit ?? (flags.trace === undefined ? "20" : "1000"));
   return connected(flags, async (caller) => {
-    const sightings = await survey(caller, timeout);
+    const sightings = await survey(caller, { timeout });
     const wanted = new Set((ids.length > 0 ? only(sightings, ids) : sightings).map(({ record }) => record.id));
-    const now = Date.now();
-    const found = [];
-    for (let start = 0; start < sightings.length; start += AT_ONCE) {
-      const batch = sightings.slice(start, start + AT_ONCE);
-      const look = async (each: Sighting) => ({
-        agent: each.record.id,
-        ...(await openCalls(caller.exchange, each, limit, now)),
-      });
-      found.push(...(await Promise.all(batch.map(look))));
-    }
-
-    const all = arrange(found.flatMap(({ calls }) => calls));
+    const found = await openCalls(caller.exchange, sightings, limit);
+    const all = arrange(found.calls);
     const matches = ({ call }: PlacedCall) =>
       wanted.has(call.agent) && (flags.trace === undefined || call.traceId?.startsWith(flags.trace.toLowerCase()));
     const roots = new Set(all.filter(matches).map(({ root }) => root));
     const placed = all.filter(({ root }) => roots.has(root));
-    const omitted = found.flatMap(({ agent, omitted: count }) => (count && wanted.has(agent) ? { agent, count } : []));
+    const omitted = [...found.omitted].flatMap(([agent, count]) =>
+      count && wanted.has(agent) ? { agent, count } : [],
+    );
     // Any call may be waiting for one of these, so no filter hides them.
     const silent = sightings.filter(
       ({ condition, inspection }) => !inspection && ["blocked", "stopping", "online"].includes(condition),
@@ -79,14 +68,15 @@ export async function run(args: string[]): Promise<number> {
 
 function rowOf({ call, root, lasts }: PlacedCall, condition: Condition | undefined): Cell[] {
   const branch = lasts.map((last, step) => (step < lasts.length - 1 ? (last ? "   " : "│  ") : last ? "└─ " : "├─ "));
-  const waits = call.phase === "queued" || call.phase === "mailbox";
-  const state = waits && condition !== "online" ? `${call.phase} (${condition})` : call.phase;
+  const waits = ["unsent", "sent", "queued", "mailbox"].includes(call.phase);
+  const remarks = [call.state, condition !== "online" && condition].filter(Boolean);
+  const state = remarks.length > 0 ? `${call.phase} (${remarks.join(", ")})` : call.phase;
   const below = call !== root;
   return [
     branch.join("") + call.method,
     call.agent,
     [state, waits ? "yellow" : "green"],
-    duration(Math.max(1, call.age)),
+    call.age === undefined ? "-" : duration(Math.max(1, call.age)),
     call.source ?? "-",
     [call.id, "dim"],
     [below && call.traceId === root.traceId ? "" : (call.traceId ?? "-"), "dim"],

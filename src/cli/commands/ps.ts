@@ -34,7 +34,7 @@ export async function run(args: string[]): Promise<number> {
   const { values: flags, positionals: ids } = parseArgs({ args, options, allowPositionals: true });
   const timeout = timeoutIn(flags.timeout ?? "2s");
   return connected(flags, async (caller) => {
-    const all = await survey(caller, timeout);
+    const all = await survey(caller, { timeout, most: 0 });
     const agents = (ids.length > 0 ? only(all, ids) : all)
       .filter(({ condition }) => flags.all || ids.length > 0 || condition !== "terminated")
       .filter(({ record }) => flags.type === undefined || record.lineage.includes(flags.type))

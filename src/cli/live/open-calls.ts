@@ -1,13 +1,13 @@
-import { peekMail } from "../../exchange/census.js";
+import { type AwaitedCall, peekMail, traceIdIn } from "../../exchange/census.js";
 import type { Exchange } from "../../exchange/exchange.js";
-import type { CallInFlight } from "../../runtime/controls.js";
+import type { Work } from "../../runtime/inspection.js";
 import type { Sighting } from "./survey.js";
 
-/** A call that has not been answered: at its agent, or in that agent's mailbox. */
-export interface OpenCall extends Omit<CallInFlight, "phase" | "source"> {
+/** Work that has not ended: at its agent, in that agent's mailbox, or known only to its caller, and then of no known age. */
+export interface OpenCall extends Omit<Work, "phase" | "age"> {
   agent: string;
-  phase: CallInFlight["phase"] | "mailbox";
-  source?: string | undefined;
+  phase: Work["phase"] | AwaitedCall["phase"];
+  age?: number;
 }
 
 /** A call in its tree. `lasts` tells for each step down from the root whether it was to the last child. */
@@ -17,18 +17,63 @@ export interface PlacedCall {
   lasts: boolean[];
 }
 
-/** An agent's oldest calls, at most `limit` in each phase, with their ages at `now`, and the number of those left out. */
-export async function openCalls(
-  exchange: Exchange,
-  { record, inspection, mail }: Sighting,
-  limit: number,
-  now: number,
-) {
+/** How many mailboxes are read at once. */
+const AT_ONCE = 50;
+
+const CHORES = ["hook", "loop", "timer", "event"];
+
+const key = (agent: string | undefined, id: string | undefined) => JSON.stringify([agent, id]);
+
+/** A filter that lets through the first `limit` of each group. */
+function firstOfEach<T>(limit: number, groupOf: (item: T) => unknown): (item: T) => boolean {
+  const counts = new Map<unknown, number>();
+  return (item) => {
+    const count = (counts.get(groupOf(item)) ?? 0) + 1;
+    counts.set(groupOf(item), count);
+    return count <= limit;
+  };
+}
+
+/** The oldest calls of each agent, at most `limit` in each phase, and by agent the number of those left out. */
+export async function openCalls(exchange: Exchange, sightings: Sighting[], limit: number) {
+  const now = Date.now();
+  const found = [];
+  for (let start = 0; start < sightings.length; start += AT_ONCE) {
+    const batch = sightings.slice(start, start + AT_ONCE);
+    found.push(...(await Promise.all(batch.map((each) => callsAt(exchange, each, limit, now)))));
+  }
+  const listed = found.flatMap(({ calls }) => calls);
+  const unlisted = knownToCallers(sightings, listed, limit);
+  const omitted = new Map(found.map(({ agent, omitted }) => [agent, omitted]));
+  for (const { agent } of unlisted) omitted.set(agent, Math.max(0, (omitted.get(agent) ?? 0) - 1));
+
+  // A loop is always running, so it is news only while it waits for a call or holds up a stop.
+  const calls = [...listed, ...unlisted];
+  const parents = new Set(calls.map(({ source, parent }) => key(source, parent)));
+  const stopping = new Set(sightings.flatMap(({ condition, record }) => (condition === "stopping" ? record.id : [])));
+  const isNews = ({ phase, agent, id }: OpenCall) =>
+    phase !== "loop" || stopping.has(agent) || parents.has(key(agent, id));
+  return { calls: calls.filter(isNews), omitted };
+}
+
+/** The calls that listed work waits for, but that their own agents did not list. */
+function knownToCallers(sightings: Sighting[], listed: OpenCall[], limit: number): OpenCall[] {
+  const known = new Set(listed.map(({ agent, id }) => key(agent, id)));
+  const types = new Map(sightings.map(({ record }) => [record.id, record.type]));
+  return sightings.flatMap(({ record: { id: source }, inspection }) =>
+    (inspection?.awaited ?? [])
+      .filter(firstOfEach(limit, ({ parent }) => parent))
+      .filter(({ agent, id, parent }) => !known.has(key(agent, id)) && (!parent || known.has(key(source, parent))))
+      .map(({ action, ...call }) => ({ ...call, method: `${types.get(call.agent) ?? "?"}/${action}`, source })),
+  );
+}
+
+/** What an agent lists and what lies in its mailbox, with their ages at `now`. */
+async function callsAt(exchange: Exchange, { record, inspection, mail }: Sighting, limit: number, now: number) {
   const { id: agent, type } = record;
   const known = inspection?.calls ?? [];
-  const taken = new Map<string, number>();
   const calls: OpenCall[] = known
-    .filter(({ phase }) => (taken.set(phase, (taken.get(phase) ?? 0) + 1).get(phase) as number) <= limit)
+    .filter(firstOfEach(limit, ({ id, phase }) => (CHORES.includes(phase) ? id : phase)))
     .map((call) => ({
       ...call,
       age: call.age + now - (inspection?.at ?? now),
@@ -42,7 +87,7 @@ export async function openCalls(
   const waiting = letters.filter(({ id }) => !started.has(id));
   for (const { id, action = "?", source, terms, headers, time } of waiting.slice(0, limit)) {
     const age = Math.max(0, now - time);
-    const traceId = headers?.traceparent?.split("-")[1];
+    const traceId = traceIdIn(headers);
     calls.push({
       id,
       agent,
@@ -56,16 +101,15 @@ export async function openCalls(
   }
 
   const held = inspection ? inspection.running + inspection.queued + inspection.tasks : 0;
-  const committing = known.filter(({ phase }) => phase === "committing").length;
+  const uncounted = known.filter(({ phase }) => phase === "committing" || CHORES.includes(phase)).length;
   const mailed = letters.length < mail && waiting.length < limit ? letters.length : mail;
-  const total = held + committing + mailed - (letters.length - waiting.length);
-  return { calls, omitted: Math.max(0, total - calls.length) };
+  const total = held + uncounted + mailed - (letters.length - waiting.length);
+  return { agent, calls, omitted: Math.max(0, total - calls.length) };
 }
 
 /** The calls with each one below the call that waits for it, oldest first. */
 export function arrange(calls: OpenCall[]): PlacedCall[] {
-  const key = (agent: string | undefined, id: string | undefined) => JSON.stringify([agent, id]);
-  const oldestFirst = calls.toSorted((a, b) => b.age - a.age);
+  const oldestFirst = calls.toSorted((a, b) => (b.age ?? 0) - (a.age ?? 0));
   const ids = new Set(calls.map(({ agent, id }) => key(agent, id)));
   const children = new Map<string, OpenCall[]>();
   const roots: OpenCall[] = [];

@@ -1,8 +1,8 @@
-import { countMail } from "../../exchange/census.js";
+import { askStopping, countMail } from "../../exchange/census.js";
 import { type AgentRecord, unknownAgent } from "../../exchange/registry.js";
 import type { Caller } from "../../handle/caller.js";
 import { asControl } from "../../handle/handle.js";
-import type { Inspection } from "../../runtime/controls.js";
+import type { Inspection } from "../../runtime/inspection.js";
 import { hasCode } from "../../wire/errors.js";
 
 /** How an agent is doing. A blocked one is connected and does not answer; a lost one ended without a word. */
@@ -18,11 +18,17 @@ export interface Sighting {
   inspection?: Inspection & { at: number };
 }
 
+/** How long to wait for an agent, and how many calls of each kind it is to list. */
+export interface Asking {
+  timeout: number;
+  most?: number;
+}
+
 /** How many agents of one manager are asked at once. */
 const AT_ONCE = 100;
 
-/** Looks at every agent in the namespace, by id. None is waited for longer than `timeout`. */
-export async function survey(caller: Caller, timeout: number): Promise<Sighting[]> {
+/** Looks at every agent in the namespace, by id. */
+export async function survey(caller: Caller, asking: Asking): Promise<Sighting[]> {
   const { exchange } = caller;
   const [records, mailOf] = await Promise.all([exchange.registry.all(), countMail(exchange)]);
   const sightings = records.map((record): Sighting => ({ record, condition: record.status, mail: mailOf(record) }));
@@ -32,7 +38,7 @@ export async function survey(caller: Caller, timeout: number): Promise<Sighting[
     if (!byManager.has(peer)) byManager.set(peer, []);
     byManager.get(peer)?.push(sighting);
   }
-  await Promise.all([...byManager.values()].map((neighbours) => askAll(caller, neighbours, timeout)));
+  await Promise.all([...byManager.values()].map((neighbours) => askAll(caller, neighbours, asking)));
   return sightings;
 }
 
@@ -44,19 +50,25 @@ export function only(sightings: Sighting[], ids: string[]): Sighting[] {
 }
 
 /** The agents of one manager share an event loop, so once a whole batch is silent the rest need not be waited for. */
-async function askAll(caller: Caller, neighbours: Sighting[], timeout: number): Promise<void> {
+async function askAll(caller: Caller, neighbours: Sighting[], asking: Asking): Promise<void> {
   let silent = false;
   for (let start = 0; start < neighbours.length; start += AT_ONCE) {
     const batch = neighbours.slice(start, start + AT_ONCE);
     if (silent) for (const sighting of batch) sighting.condition = "blocked";
-    else await Promise.all(batch.map(async (each) => Object.assign(each, await ask(caller, each.record, timeout))));
+    else await Promise.all(batch.map(async (each) => Object.assign(each, await ask(caller, each.record, asking))));
     silent = batch.every(({ condition }) => condition === "blocked");
   }
 }
 
-async function ask(caller: Caller, { id, type }: AgentRecord, timeout: number): Promise<Partial<Sighting>> {
+async function ask(caller: Caller, { id, type }: AgentRecord, { timeout, most }: Asking): Promise<Partial<Sighting>> {
   try {
-    const inspection = (await caller.call(id, type, "$inspect", [], asControl({ timeout }))) as Inspection;
+    const inspection = (await caller.call(
+      id,
+      type,
+      "$inspect",
+      most === undefined ? [] : [most],
+      asControl({ timeout }),
+    )) as Inspection;
     const { state } = inspection;
     return {
       inspection: { ...inspection, at: Date.now() },
@@ -71,6 +83,8 @@ async function ask(caller: Caller, { id, type }: AgentRecord, timeout: number): 
     if (!record) return { condition: "terminated" };
     if (record.status !== "online") return { record, condition: record.status };
     if (!(await registry.isOnline(record))) return { record, condition: "lost" };
-    return { record, condition: error.code === "TIMEOUT" ? "blocked" : "stopping" };
+    if (error.code === "TIMEOUT") return { record, condition: "blocked" };
+    const last = (await askStopping(caller.exchange, record, timeout)) as Inspection | undefined;
+    return { record, condition: "stopping", inspection: last && { ...last, at: Date.now() } };
   }
 }
