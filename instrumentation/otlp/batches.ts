@@ -20,9 +20,25 @@ export function placeOf(destination: OtlpDestination): string {
   return publicUrl(destination.url).replace(/\/v1\/(traces|logs|metrics)$/, "");
 }
 
+const ADVICE: [sign: RegExp, advice: string][] = [
+  [/^(HTTP 40[13]|16 UNAUTHENTICATED|7 PERMISSION_DENIED)/, "check the credentials in OTEL_EXPORTER_OTLP_HEADERS"],
+  [
+    /^(HTTP 40[45]|12 UNIMPLEMENTED)/,
+    "check the endpoint's path; OTEL_LOGS_EXPORTER=none and the like turn off a signal that it does not take",
+  ],
+  [/wrong version number|packet length too long/, "it seems not to use TLS, so try http:// in the endpoint"],
+  [
+    /certificate|\bENOENT\b|\b(SSL|PEM) routines/i,
+    "check OTEL_EXPORTER_OTLP_CERTIFICATE, and the client's certificate and key if it asks for one",
+  ],
+  [/Parse Error|Protocol error/, "check OTEL_EXPORTER_OTLP_PROTOCOL: gRPC is usually on port 4317, and HTTP on 4318"],
+];
+
 /** Why an export failed, and what to do about it. */
 export function exportFailure(error: unknown): string {
-  return `${describeFailure(error)}; check that an OTLP receiver runs there, or turn export off with endpoint: false`;
+  const failure = describeFailure(error);
+  const advice = ADVICE.find(([sign]) => sign.test(failure))?.[1];
+  return `${failure}; ${advice ?? "check that an OTLP receiver runs there, or turn export off with endpoint: false"}`;
 }
 
 /**

@@ -124,6 +124,18 @@ describe("losses", () => {
     expect(stderr).toContain("2000 spans, 2000 log records");
   });
 
+  test.each([
+    ["refuses the credentials", { answer: () => 403 }, {}, "OTEL_EXPORTER_OTLP_HEADERS"],
+    ["has no such path", { answer: () => 404 }, {}, "OTEL_LOGS_EXPORTER=none"],
+    ["speaks gRPC, not HTTP", { grpc: true }, {}, "OTEL_EXPORTER_OTLP_PROTOCOL"],
+    ["speaks HTTP, not gRPC", {}, { protocol: "grpc" }, "OTEL_EXPORTER_OTLP_PROTOCOL"],
+    ["has no TLS", {}, { scheme: "https" }, "try http://"],
+  ])("the warning about a backend that %s names the fix", async (_, backend, { protocol, scheme = "http" }, fix) => {
+    const endpoint = (await startSink(backend)).url.replace("http", scheme);
+    const { stderr } = await run("emit.js", { options: { endpoint, protocol } });
+    expect(warnings(stderr)).toEqual([expect.stringContaining(fix)]);
+  });
+
   // The exporters' own timeout is far beyond the test's, so a process that waited for it would fail the test.
   const patient = {
     OTEL_EXPORTER_OTLP_TIMEOUT: "600000",

@@ -21,6 +21,8 @@ const base = {
     .filter((folder) => !folder.includes("node_modules"))
     .join(delimiter),
   NO_COLOR: "1",
+  // Beside a running npm install, a last export can take longer than the usual deadline.
+  LYCEUM_TELEMETRY_EXIT_TIMEOUT: "30000",
 };
 
 /** Runs a program to its end. One that does not exit by itself is killed, and has no `code`. */

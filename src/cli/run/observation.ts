@@ -23,6 +23,8 @@ export async function observe(program: Program, options: RunOptions): Promise<nu
   try {
     const env = {
       OTEL_SERVICE_NAME: program.name,
+      // The collector is known to be there, and the timeline is what the run is for.
+      LYCEUM_TELEMETRY_EXIT_TIMEOUT: "10000",
       ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !DISPLACED.test(name))),
       ...variables,
       OTEL_METRICS_EXPORTER: "none",
