@@ -72,6 +72,11 @@ export class Bus {
     return this.#closing.signal;
   }
 
+  /** The least time that a stop gives the server to store what it must. A cluster may have to elect a leader first. */
+  get storeWait(): number {
+    return this.connection.info?.cluster ? 30_000 : 5000;
+  }
+
   get maxPayload(): number {
     return this.#maxPayload;
   }

@@ -43,6 +43,8 @@ export function apiCode(error: unknown): number | undefined {
 
 /** Runs JetStream operations: a bounded number at a time, and again for as long as the trouble may pass. */
 export class JetStream {
+  /** How many tries have had no answer, or were told to come again. */
+  setbacks = 0;
   readonly #client: JetStreamClient;
   #manager: Promise<JetStreamManager> | undefined;
   readonly #waiting = new Queue<() => void>();
@@ -57,40 +59,51 @@ export class JetStream {
     bus.watchers.add({ disconnected: abandon, failed: abandon });
   }
 
-  /** The operation must be safe to repeat. An answer from the server that is an error goes to `refused`. */
-  async run<T>(operation: (attempt: Attempt) => Promise<T>, refused?: (error: JetStreamApiError) => T): Promise<T> {
-    if (this.#running >= MAX_REQUESTS) await new Promise<void>((resolve) => this.#waiting.push(resolve));
-    else this.#running++;
-    try {
-      return await this.#persist(operation);
-    } catch (error) {
-      if (!(error instanceof JetStreamApiError)) throw error;
-      if (refused) return refused(error);
-      throw refusal(error);
-    } finally {
-      const next = this.#waiting.shift();
-      if (next) next();
-      else this.#running--;
-    }
-  }
-
-  async #persist<T>(operation: (attempt: Attempt) => Promise<T>): Promise<T> {
-    this.#manager ??= jetstreamManager(this.bus.connection, { checkAPI: false, timeout: REQUEST_TIMEOUT });
-    const manager = await this.#manager;
+  /**
+   * The operation must be safe to repeat. An answer from the server that is an error goes to `refused`. Each repeat
+   * waits for `beforeRepeat`, which may throw, and may run operations of its own.
+   */
+  async run<T>(
+    operation: (attempt: Attempt) => Promise<T>,
+    refused?: (error: JetStreamApiError) => T,
+    beforeRepeat?: () => Promise<unknown>,
+  ): Promise<T> {
     let failingSince: number | undefined;
     for (let tries = 0; ; tries++) {
-      await this.bus.ready();
       try {
-        return await this.#unlessDropped(operation({ client: this.#client, manager, again: tries > 0 }));
+        return await this.#attempt(operation, tries > 0);
       } catch (error) {
         if (error instanceof LyceumError) throw error;
-        if (error instanceof JetStreamApiError && !PASSING.has(error.code)) throw error;
+        if (error instanceof JetStreamApiError && !PASSING.has(error.code)) {
+          if (refused) return refused(error);
+          throw refusal(error);
+        }
         failingSince ??= performance.now();
         const hopeless = performance.now() - failingSince > this.bus.limits.outageGrace;
         const final = asDenial(error) ?? (hopeless || isPermanent(error) ? refusal(error) : undefined);
         if (final) throw final;
-        await pause(Math.min(10 * 2 ** tries, 500), this.bus.signal);
       }
+      await pause(Math.min(10 * 2 ** tries, 500), this.bus.signal);
+      await this.bus.ready();
+      await beforeRepeat?.();
+    }
+  }
+
+  async #attempt<T>(operation: (attempt: Attempt) => Promise<T>, again: boolean): Promise<T> {
+    if (this.#running >= MAX_REQUESTS) await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    else this.#running++;
+    try {
+      this.#manager ??= jetstreamManager(this.bus.connection, { checkAPI: false, timeout: REQUEST_TIMEOUT });
+      const manager = await this.#manager;
+      await this.bus.ready();
+      return await this.#unlessDropped(operation({ client: this.#client, manager, again }));
+    } catch (error) {
+      if (!(error instanceof JetStreamApiError) || PASSING.has(error.code)) this.setbacks++;
+      throw error;
+    } finally {
+      const next = this.#waiting.shift();
+      if (next) next();
+      else this.#running--;
     }
   }
 

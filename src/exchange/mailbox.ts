@@ -1,5 +1,5 @@
 import { Kind, NO_BODY } from "../wire/envelope.js";
-import { messageOf } from "../wire/errors.js";
+import { hasCode, messageOf } from "../wire/errors.js";
 import { encodeLetter, readLetter } from "../wire/letter.js";
 import { failed } from "../wire/outcome.js";
 import { Incoming, type Mailed, peerIn } from "./incoming.js";
@@ -39,7 +39,8 @@ export class Mailbox {
 
   /** Reads on from a sequence number, taking nothing. `through` is how far it got, and is missing at the end. */
   async read(from: number, upTo: number, count: number): Promise<{ mail: Mail[]; through?: number }> {
-    const entries = (await this.#store.range(this.#key, from, count)).filter(({ sequence }) => sequence <= upTo);
+    const found = await this.#store.range(this.#key, from, Math.min(count, upTo - from + 1));
+    const entries = found.filter(({ sequence }) => sequence <= upTo);
     const mail: Mail[] = [];
     let through: number | undefined;
     for (const entry of entries) {
@@ -71,7 +72,7 @@ export class Mailbox {
     if (this.#taken.size > REMEMBERED) this.#taken.delete(this.#taken.values().next().value as string);
     this.announce(call);
     try {
-      if (await this.remove(call)) return true;
+      if (await this.#store.remove(call.mailed, () => this.port.confirm())) return true;
     } catch (error) {
       this.#taken.delete(name);
       call.detach();
@@ -99,6 +100,14 @@ export class Mailbox {
 
   /** Stores direct calls that have not started, in order, and tells their callers. */
   async handOver(calls: Incoming[], refused: (call: Incoming, error: unknown) => void): Promise<void> {
+    try {
+      if (calls.length > 0) await this.port.confirm();
+    } catch (error) {
+      // The callers of a replaced run have gone on to the next, and these would come behind their later calls.
+      for (const call of calls)
+        refused(call, hasCode(error, "ID_TAKEN") ? lost(this.port.record.id, call.action) : error);
+      return;
+    }
     let behind: Promise<unknown> | undefined;
     for (const [index, call] of calls.entries()) {
       const large = call.body.length > this.port.exchange.bus.partSize / 2;
@@ -112,11 +121,16 @@ export class Mailbox {
   async #handOver(call: Incoming, behind: Promise<unknown> | undefined): Promise<void> {
     const { id, mailbox } = this.port.record;
     if (!call.terms.oneWay && (call.terms.urgent || !call.from)) throw notOnline(id);
-    const placed = await this.#store.put(this.#key, letterOf(call), {
-      id: randomName(),
-      headers: call.headers,
-      behind,
-    });
+    const placed = await this.#store
+      .put(this.#key, letterOf(call), {
+        id: randomName(),
+        headers: call.headers,
+        behind,
+        confirm: () => this.port.confirm(),
+      })
+      .catch((error) => {
+        throw hasCode(error, "ID_TAKEN") ? lost(id, call.action) : error;
+      });
     if (typeof placed === "string") throw mailboxFull(id);
     call.last(Kind.queued, NO_BODY, mailbox, placed.sequence, placed.parts ?? null);
   }

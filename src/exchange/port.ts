@@ -33,6 +33,7 @@ type State = "verifying" | "open" | "handing-over" | "closing" | "terminating" |
 
 const MAX_HELD = 10_000;
 const FLUSH_WAIT = 2000;
+const GRACES_PER_CHECK = 5;
 
 /** Where one run of an agent listens: it greets callers, and takes JSON calls and word of mail. */
 export class Port implements Watcher {
@@ -46,6 +47,7 @@ export class Port implements Watcher {
   #ending: Ended | undefined;
   /** Counts disconnects, so that a check begun before one is not trusted after it. */
   #absences = 0;
+  #checkedAt = performance.now();
 
   constructor(
     readonly exchange: Exchange,
@@ -66,12 +68,29 @@ export class Port implements Watcher {
   async open(): Promise<void> {
     const { bus } = this.exchange;
     bus.watchers.add(this);
+    this.exchange.presence.doubts.set(this.run, () => this.#recheck());
     this.#subscription = bus.subscribe(this.subject, (message) => this.#receive(message));
     await this.#resume();
     if (this.#subscription.isClosed() && !bus.failure) {
       const message = `The NATS server denied permission to subscribe to ${this.subject}. Grant it to this user.`;
       throw new LyceumError("UNAVAILABLE", message);
     }
+  }
+
+  /** Throws unless the record still names this run. A run that has been replaced is stopped. */
+  async confirm(): Promise<void> {
+    const record = await this.exchange.registry.read(this.record.id);
+    if (record?.owner?.run === this.run) return;
+    const message = "The agent was off the server for too long, and its id has been taken over or terminated.";
+    const error = new LyceumError("ID_TAKEN", message);
+    if (this.#state !== "closed") this.receiver.evicted(error);
+    throw error;
+  }
+
+  /** It has callers. In a cluster its node may have been cut off meanwhile, of which its connection shows nothing. */
+  inUse(now: number): void {
+    const { connection, limits } = this.exchange.bus;
+    if (now - this.#checkedAt > GRACES_PER_CHECK * limits.reconnectGrace && connection.info?.cluster) this.#recheck();
   }
 
   /** The way back to a caller. */
@@ -120,6 +139,7 @@ export class Port implements Watcher {
     this.#state = "closed";
     this.#subscription?.unsubscribe();
     this.exchange.bus.watchers.delete(this);
+    this.exchange.presence.doubts.delete(this.run);
     for (const session of this.#allSessions()) session.close();
   }
 
@@ -137,16 +157,20 @@ export class Port implements Watcher {
     if (error.code === "CLOSED") this.receiver.evicted(error);
   }
 
+  #recheck(): void {
+    this.#checkedAt = performance.now();
+    this.confirm().catch(() => {});
+  }
+
   async #verify(): Promise<void> {
-    const { registry, bus } = this.exchange;
+    const { bus } = this.exchange;
     const absences = this.#absences;
     while (this.#state === "verifying" && this.#absences === absences && !bus.signal.aborted) {
       try {
-        const record = await registry.read(this.record.id);
-        if (record?.owner?.run === this.run) return await this.#resume(absences);
-        const message = "The agent was off the server for too long, and its id has been taken over or terminated.";
-        return this.receiver.evicted(new LyceumError("ID_TAKEN", message));
-      } catch {
+        await this.confirm();
+        return await this.#resume(absences);
+      } catch (error) {
+        if (hasCode(error, "ID_TAKEN")) return;
         await pause(1000, bus.signal);
       }
     }

@@ -182,7 +182,7 @@ export class Post {
     }
     // The server's own word of new mail is not repeated if it gets lost.
     if (record?.status === "online") bus.publish(link.subject, JSON.stringify({ v: FORMAT, mail: link.lastMail }));
-    await this.#findGone();
+    await this.#findGone(record);
   }
 
   async #isAbandoned(record: AgentRecord | undefined): Promise<boolean> {
@@ -193,10 +193,11 @@ export class Post {
   }
 
   /** Letters are taken oldest first, so the search ends at the first plain one that is still there. */
-  async #findGone(): Promise<void> {
-    const { stores, bus } = this.link.exchange;
+  async #findGone(record: AgentRecord | undefined): Promise<void> {
+    const { stores, bus, presence } = this.link.exchange;
     const gone: [Outgoing, Posted][] = [];
     const found = { durable: false, plain: false };
+    let busy: boolean | undefined;
     for (const [call, posted] of this.#mailed()) {
       const kind = call.terms.durable ? "durable" : "plain";
       if (found[kind] && posted.goneSince === undefined) continue;
@@ -207,6 +208,11 @@ export class Post {
       }
       // Whoever took it says so before deleting it. That word gets the time of a reconnect to arrive.
       posted.goneSince ??= performance.now();
+      if (Number.isFinite(posted.goneSince) && record?.owner) {
+        // A blocked process can't repeat a word that was lost, so its time does not count.
+        busy ??= (await presence.of(record.owner)) === "busy";
+        if (busy) posted.goneSince = performance.now();
+      }
       if (performance.now() - posted.goneSince >= bus.limits.reconnectGrace) gone.push([call, posted]);
     }
     this.#gone(

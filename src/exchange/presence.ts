@@ -26,6 +26,8 @@ const LINGER = 120e9;
 export class Presence {
   /** The runs that this manager hosts. */
   readonly runs = new Set<string>();
+  /** What each does when a rival says that it has taken its id. */
+  readonly doubts = new Map<string, () => void>();
   #announced: Promise<void> | undefined;
   #pings: Subscription | undefined;
   readonly #checks = new Map<string, Promise<boolean>>();
@@ -44,7 +46,8 @@ export class Presence {
   /** Makes this manager's presence known. It must come before any record names it as an owner. */
   announce(): Promise<void> {
     this.#pings ??= this.bus.subscribe(this.subjects.peer(this.peer), (ping) => {
-      if (!ping.reply || !this.subjects.allowsReply(ping.reply)) return;
+      if (!ping.reply) return this.doubts.get(ping.string())?.();
+      if (!this.subjects.allowsReply(ping.reply)) return;
       this.bus.publish(ping.reply, this.runs.has(ping.string()) ? "1" : "0");
     });
     this.#announced ??= this.#addConsumer();
@@ -55,17 +58,27 @@ export class Presence {
   }
 
   /** Whether this run is on the server now. One that is not may only be reconnecting. */
-  async has({ peer, run }: Pick<Owner, "peer" | "run">): Promise<boolean> {
-    if (peer === this.peer) return this.runs.has(run);
+  async has(owner: Pick<Owner, "peer" | "run">): Promise<boolean> {
+    return (await this.of(owner)) !== "absent";
+  }
+
+  /** A busy run is on the server, but its process does not answer. */
+  async of({ peer, run }: Pick<Owner, "peer" | "run">): Promise<"present" | "busy" | "absent"> {
+    if (peer === this.peer) return this.runs.has(run) ? "present" : "absent";
     const answer = await this.bus.request(this.subjects.peer(peer), run, PING_TIMEOUT);
-    if (answer === "absent") return false;
-    if (answer !== "silent") return answer.string() === "1";
+    if (answer === "absent") return answer;
+    if (answer !== "silent") return answer.string() === "1" ? "present" : "absent";
     let check = this.#checks.get(peer);
     if (!check) {
       check = this.#isBound(peer).finally(() => this.#checks.delete(peer));
       this.#checks.set(peer, check);
     }
-    return check;
+    return (await check) ? "busy" : "absent";
+  }
+
+  /** Tells a run that its id is taken. It may have come back, and seen its own record, since it was found absent. */
+  depose({ peer, run }: Owner): void {
+    this.bus.publish(this.subjects.peer(peer), run);
   }
 
   close(): void {

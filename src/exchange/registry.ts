@@ -204,6 +204,7 @@ export class Registry {
     await Promise.all([registry.create(), mail.create()]);
     const { before, after } = await this.update(id, change, unused);
     if (!after) return undefined;
+    if (before?.owner) this.presence.depose(before.owner);
     const keys = indexKeys({ id, ...profile });
     const stale = before ? indexKeys(before).filter((key) => !keys.includes(key)) : [];
     await Promise.all([...keys.map((key) => registry.put(key, LISTED)), ...stale.map((key) => registry.purge(key))]);

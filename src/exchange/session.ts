@@ -116,6 +116,7 @@ export class Session implements ChannelEnd, Replier, Ticker {
 
   tick(now: number): void {
     if (!this.#bus.connected) return;
+    this.port.inUse(now);
     const silence = now - this.channel.heardAt;
     this.channel.tick(now, silence > IDLE || this.#calls.size > 0);
     if (now - this.channel.heardAt > SILENT) this.close();

@@ -34,6 +34,8 @@ export interface PutOptions {
   again?: () => Uint8Array;
   /** A repeat waits for this, so that it does not overtake an earlier message that must be repeated too. */
   behind?: Promise<unknown>;
+  /** Asked before a repeat. It throws if the message must not be stored any more. */
+  confirm?: () => Promise<void>;
 }
 
 /** The settings of a stream. Those in `chosen` were asked for, so they also change a stream that exists. */
@@ -83,9 +85,12 @@ export class Store {
   async put(key: string, data: Uint8Array, options: PutOptions = {}): Promise<Placed | "conflict" | "full"> {
     const parts = data.length > this.bus.partSize ? await this.#parts.write(key, data, options.ttl) : undefined;
     const write = options.expected === undefined ? undefined : randomName();
+    const { setbacks } = this.jetStream;
     const sequence = await this.jetStream.run<number | "conflict" | "full">(
       async ({ client, manager, again }) => {
-        if (again) await options.behind;
+        if (!again && options.behind && this.jetStream.setbacks > setbacks) {
+          throw new Error("an earlier message may have to be sent again first");
+        }
         const headers = this.bus.headers(options.headers ?? {});
         if (parts) this.#parts.mark(headers, parts);
         if (write) headers.set(WRITE, write);
@@ -106,6 +111,10 @@ export class Store {
         if (error.code === ApiCode.storeFailed && /maximum messages/.test(error.message)) return "full";
         throw refusal(error);
       },
+      async () => {
+        await options.behind;
+        await options.confirm?.();
+      },
     );
     if (typeof sequence === "number") return { sequence, parts };
     await this.discard(parts);
@@ -122,14 +131,22 @@ export class Store {
 
   /** Up to `count` messages of a key, from a sequence number on. Fewer than that does not mean that no more follow. */
   async range(key: string, from: number, count: number): Promise<Entry[]> {
-    const query = { seq: from, next_by_subj: this.#subject(key) };
-    if (count > 1 && !this.#replicated) {
-      const batch = { ...query, batch: count, max_bytes: BATCH_BYTES };
-      return (await this.jetStream.run(() => readBatch(this.bus, this.settings.name, batch))).map(entryOf);
+    const query = (seq: number) => ({ seq, next_by_subj: this.#subject(key) });
+    const batch = { ...query(from), batch: count, max_bytes: BATCH_BYTES };
+    const readAll = () => readBatch(this.bus, this.settings.name, batch);
+    if (count > 1 && !this.#replicated) return (await this.jetStream.run(readAll)).map(entryOf);
+    // Any replica may answer a batch read, and it may be behind. So that only tells what to ask the leader at once.
+    const guesses = count > 1 ? await this.jetStream.run(() => readAll().catch(() => [])) : [];
+    const starts = [from, ...guesses.slice(0, -1).map(({ seq }) => seq + 1)];
+    const entries: Entry[] = [];
+    let next = from;
+    for (const [index, entry] of (await Promise.all(starts.map((seq) => this.#get(query(seq))))).entries()) {
+      if (!entry || (starts[index] as number) > next) break;
+      if (entry.sequence < next) continue;
+      entries.push(entry);
+      next = entry.sequence + 1;
     }
-    // Any replica may answer a batch read, and it may be behind. Only the leader answers this one.
-    const entry = await this.#get(query);
-    return entry ? [entry] : [];
+    return entries;
   }
 
   /** The bytes of a message, or nothing if its parts have been removed since it was read. */
@@ -137,24 +154,30 @@ export class Store {
     return entry.parts ? this.#parts.read(entry.parts) : entry.data;
   }
 
-  /** Deletes a message but not its parts. Of two who try, one is told true. A try that may have worked counts. */
-  delete(sequence: number): Promise<boolean> {
+  /**
+   * Deletes a message but not its parts. Of two who try, one is told true. A try that may have worked counts, so
+   * `confirm` is asked around each repeat, and throws if there may be a rival.
+   */
+  async delete(sequence: number, confirm?: () => Promise<void>): Promise<boolean> {
     let unsure = false;
-    return this.jetStream.run(
+    const deleted = await this.jetStream.run(
       ({ manager, again }) => {
         unsure = again;
         return manager.streams.deleteMessage(this.settings.name, sequence, false);
       },
       (error) => {
         const gone = error.code === ApiCode.deleteFailed && /not found|no message|deleted|EOF/i.test(error.message);
-        return gone || error.code === ApiCode.sequenceNotFound ? unsure : orNothing(error, false);
+        return gone || error.code === ApiCode.sequenceNotFound ? false : orNothing(error, false);
       },
+      confirm,
     );
+    if (!deleted && unsure) await confirm?.();
+    return deleted || unsure;
   }
 
   /** Deletes a message with its parts. */
-  async remove({ sequence, parts }: Placed): Promise<boolean> {
-    const deleted = await this.delete(sequence);
+  async remove({ sequence, parts }: Placed, confirm?: () => Promise<void>): Promise<boolean> {
+    const deleted = await this.delete(sequence, confirm);
     if (deleted) await this.discard(parts);
     return deleted;
   }

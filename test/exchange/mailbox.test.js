@@ -81,7 +81,10 @@ test.each([
       const n = calls.length;
       const kinds = [() => noter.note(n), () => noter.$send("note", n), () => noter.$with({ durable: true }).note(n)];
       calls.push(kinds[n % 50 === 49 ? 2 : n % 2]());
-      if (n % 3 === 0) await new Promise((resolve) => setTimeout(resolve, 1));
+      if (n % 3 !== 0) continue;
+      // On a busy machine, a sender that never waits leaves the agent further behind with each round.
+      do await new Promise((resolve) => setTimeout(resolve, 1));
+      while (sending && calls.length - seen.length > 150);
     }
   })();
   for (let round = 0; round < 6; round++) {

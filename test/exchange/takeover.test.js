@@ -1,0 +1,99 @@
+import { connect as connectNats } from "@nats-io/transport-node";
+import { expect, test } from "vitest";
+import { Worker } from "../fixtures/agents.js";
+import { startProxy } from "../support/proxy.js";
+import { useWorld } from "../support/world.js";
+
+const world = useWorld({ limits: { reconnectGrace: 30_000 } });
+const upTo = (length) => Array.from({ length }, (_, n) => n);
+const id = "worker";
+
+/** A manager behind a proxy. `before(pattern, step)` holds its next request to such a subject until `step` is done. */
+async function behindProxy(limits) {
+  const proxy = await startProxy(world.server.port);
+  world.after(() => proxy.close());
+  const patient = { maxReconnectAttempts: -1, reconnectTimeWait: 20 };
+  const connection = await connectNats({ servers: proxy.url, token: world.server.token, ...patient });
+  world.after(() => connection.close());
+  const request = connection.request.bind(connection);
+  const before = (pattern, step) => {
+    connection.request = async (subject, ...rest) => {
+      if (pattern.test(subject)) {
+        connection.request = request;
+        await step();
+      }
+      return request(subject, ...rest);
+    };
+  };
+  return { proxy, before, manager: await world.connect({ connection, servers: undefined, nats: undefined, limits }) };
+}
+
+async function takeOver() {
+  const other = await world.connect();
+  await expect.poll(() => other.handle(id).$status()).toBe("offline");
+  return other.launch(Worker, { id });
+}
+
+test("a letter that a replaced run was deleting runs only in its successor", async () => {
+  const { proxy, before, manager } = await behindProxy();
+  await (await (await world.connect()).register(Worker, { id })).$send("note", "once");
+  const old = new Worker();
+  before(/MSG\.DELETE/, () => proxy.block());
+  const first = await manager.launch(old, { id });
+  expect(await (await takeOver()).notes()).toEqual(["once"]);
+  proxy.unblock();
+  expect(await manager.wait([first])).toMatchObject([{ reason: "replaced" }]);
+  expect(old.seen).toEqual([]);
+});
+
+test("a replaced run does not mail its waiting calls behind their callers' later ones", async () => {
+  const { proxy, manager } = await behindProxy();
+  const first = await manager.launch(Worker, { id, maxConcurrency: 1 });
+  const handle = (await world.connect()).handle(id);
+  await handle.$send("hang");
+  await handle.$send("note", "earlier");
+  proxy.block();
+  await takeOver();
+  await expect.poll(() => handle.note("later")).toBe(1);
+  proxy.unblock();
+  expect(await manager.wait([first])).toMatchObject([{ reason: "replaced" }]);
+  expect(await handle.$with({ durable: true }).notes()).toEqual(["later"]);
+});
+
+test("an owner that comes back just before its id is taken stops too", async () => {
+  const [owner, rival] = [await behindProxy(), await behindProxy()];
+  const first = await owner.manager.launch(Worker, { id });
+  const handle = (await world.connect()).handle(id);
+  owner.proxy.block();
+  await expect.poll(() => handle.$status()).toBe("offline");
+  rival.before(/registry\.agent\./, async () => {
+    owner.proxy.unblock();
+    await expect.poll(() => handle.$ping()).toBeGreaterThan(0);
+  });
+  await rival.manager.launch(Worker, { id });
+  expect(await owner.manager.wait([first])).toMatchObject([{ reason: "replaced" }]);
+});
+
+test("a caller that missed the word that its letter was taken waits for a blocked agent", async () => {
+  const { proxy, manager } = await behindProxy({ reconnectGrace: 2500 });
+  const answer = (await manager.register(Worker, { id })).block(4500);
+  await expect.poll(() => world.mailCount()).toBe(1);
+  proxy.block();
+  const launched = (await world.connect()).launch(Worker, { id, executor: "thread" });
+  await expect.poll(() => world.mailCount()).toBe(0);
+  proxy.unblock();
+  expect(await answer).toBe("awake");
+  await launched;
+});
+
+test("mail keeps its order when a connection drops with more of it than may be on its way at once", async () => {
+  const { proxy, before, manager } = await behindProxy();
+  const handles = await Promise.all(upTo(2).map((n) => manager.register(Worker, { id: `${id}${n}` })));
+  const cut = new Promise((resolve) => before(/mail\.box\./, () => resolve(proxy.stall())));
+  const sent = handles.flatMap((handle) => upTo(200).map((n) => handle.$send("note", n)));
+  await cut;
+  proxy.cut();
+  proxy.unblock();
+  await Promise.all(sent);
+  for (const { $id } of handles) expect(await (await manager.launch(Worker, { id: $id })).notes()).toEqual(upTo(200));
+});
