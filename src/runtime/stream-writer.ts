@@ -1,5 +1,7 @@
+import { Readable } from "node:stream";
+import { types } from "node:util";
 import type { Incoming } from "../exchange/incoming.js";
-import { Deferred } from "../exchange/timing.js";
+import { Deferred, onAbort } from "../exchange/timing.js";
 import { FIRST_CREDIT } from "../wire/envelope.js";
 import { encodeValue } from "../wire/value-writer.js";
 
@@ -11,6 +13,32 @@ const MAX_BATCH_BYTES = 128 * 1024;
 /** Whether an action's result is a stream. */
 export function isStream(value: unknown): value is AsyncIterable<unknown> {
   return typeof value === "object" && value !== null && Symbol.asyncIterator in value;
+}
+
+/** An abort ends a source that is waiting for its next item. Only a generator can't be interrupted so. */
+async function* interruptible(source: AsyncIterable<unknown>, signal: AbortSignal): AsyncGenerator<unknown> {
+  const piped = source instanceof ReadableStream ? source.pipeThrough(new TransformStream(), { signal }) : source;
+  const items = piped[Symbol.asyncIterator]();
+  let isOver = false;
+  const close = async () => {
+    if (isOver) return;
+    isOver = true;
+    if (source instanceof Readable) source.destroy();
+    await items.return?.();
+  };
+  const unlisten = onAbort(signal, () => void close().catch(() => {}));
+  try {
+    while (!isOver && !signal.aborted) {
+      const { done, value } = await items.next();
+      if (done) isOver = true;
+      else yield value;
+    }
+  } catch (error) {
+    throw signal.aborted ? signal.reason : error;
+  } finally {
+    unlisten();
+    await close().catch(() => {});
+  }
 }
 
 /** The producing end of a stream. It asks the action for an item only while the reader has given credit. */
@@ -45,7 +73,7 @@ export class StreamWriter {
     call.openStream();
     try {
       // Leaving this loop early runs the generator's `finally`.
-      for await (const item of items) {
+      for await (const item of types.isGeneratorObject(items) ? items : interruptible(items, signal)) {
         signal.throwIfAborted();
         try {
           if (!oneWay) this.#add(encodeValue(item, `item ${this.count}`, this.maxBytes));

@@ -1,3 +1,5 @@
+import { EventEmitter, on } from "node:events";
+import { Readable } from "node:stream";
 import { fileURLToPath } from "node:url";
 import { Agent, action } from "lyceum";
 import { expect, test } from "vitest";
@@ -78,6 +80,46 @@ test("break, an abort and a timeout each stop the producer and run its finally",
   const late = await worker.$with({ timeout: 1000 }).count();
   await expect.poll(() => worker.stops()).toHaveLength(3);
   expect((await failure(collect(late))).code).toBe("TIMEOUT");
+});
+
+test.each(
+  Object.entries({
+    "a Node stream": (closed) => {
+      const source = new Readable({ objectMode: true, read() {} }).on("close", closed);
+      source.push(1);
+      return source;
+    },
+    "a web stream": (closed) => new ReadableStream({ start: (queue) => queue.enqueue(1), cancel: closed }),
+    "an emitter's events": (closed) => {
+      const emitter = new EventEmitter().on("removeListener", (name) => name === "item" && closed());
+      const events = on(emitter, "item");
+      emitter.emit("item", 1);
+      return events;
+    },
+  }),
+)("%s that has gone quiet is closed by a break or a stop", async (_kind, open) => {
+  let closes = 0;
+  const Quiet = Agent.from(() => open(() => void closes++));
+  const quiet = await (await world.connect()).launch(Quiet, { maxConcurrency: 1 });
+  for await (const _item of await quiet.run()) break;
+  await expect.poll(() => closes).toBe(1);
+  const cut = await quiet.run();
+  await cut.next();
+  await quiet.$shutdown();
+  expect([(await failure(cut.next())).code, closes]).toEqual(["CANCELLED", 2]);
+});
+
+test("a Node or web stream gives all its items, and then its end or its error", async () => {
+  function* items(fail) {
+    yield* upTo(100);
+    if (fail) throw new RangeError("torn");
+  }
+  const Source = Agent.from((web, fail) => (web ? ReadableStream : Readable).from(items(fail)));
+  const source = await (await world.connect()).launch(Source);
+  for (const web of [false, true]) {
+    expect(await collect(source.run(web, false))).toEqual(upTo(100));
+    expect((await failure(collect(source.run(web, true)))).message).toBe("torn");
+  }
 });
 
 test("the reader's death stops the producer", async () => {
