@@ -37,7 +37,7 @@ export function contentOf(value: unknown): Artifact {
   if (value instanceof Uint8Array) return { parts: [{ raw: value }] };
   // The protocol has no empty message, and its JSON no null part.
   if (value == null || typeof value === "string") return { parts: [{ text: value ?? "" }] };
-  return { parts: [typeof value === "number" && !Number.isFinite(value) ? { text: String(value) } : { data: value }] };
+  return { parts: [{ data: value }] };
 }
 
 /** One value for each part, except that text parts in a row are one text. A file stays a part. */
@@ -68,7 +68,9 @@ export function toProtocol({ text, data, raw, url, mediaType = "", filename = ""
   const part = (content: a2a.Part["content"]) => ({ content, mediaType, filename, metadata: asJson(metadata) });
   if (raw) return part({ $case: "raw", value: Buffer.from(raw.buffer, raw.byteOffset, raw.byteLength) });
   if (url != null) return part({ $case: "url", value: url });
-  return part(text == null ? { $case: "data", value: asJson(data) } : { $case: "text", value: text });
+  // NaN and an invalid date are null in JSON, and a part can't be.
+  const value = text == null ? asJson(data) : null;
+  return part(value == null ? { $case: "text", value: text ?? String(data) } : { $case: "data", value });
 }
 
 /** A part of the SDK's as a plain one. */

@@ -46,7 +46,7 @@ export class Jobs {
     return caller.task(id);
   }
 
-  /** Passes a client's word to a task, and waits until that is stored. False if the task is not running here. */
+  /** Passes a client's word to a task, and gives its answer once that is stored. False if it is not running here. */
   async tell(id: unknown, word: (job: Job) => unknown): Promise<unknown> {
     const job = this.running.get(String(id))?.job;
     if (!job) return false;

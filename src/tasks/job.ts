@@ -141,15 +141,12 @@ export class Job {
       progress: (progress) => this.#update(this.#state, { progress }),
       artifact: (artifact) => this.#update(this.#state, { artifact }),
       flush: () => this.written(),
-      ask: async <T>(question: unknown, options?: { auth?: boolean }) => {
-        checkKeys("job.ask()", options ?? {}, ["auth"]);
-        if (isFinal(this.#state)) throw this.#error ?? new LyceumError("CLOSED", "The task has finished.");
-        if (this.#question)
-          throw new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
-        this.#update(options?.auth ? "auth-required" : "input-required", { question });
-        this.#asked = { question };
-        this.#question = new Deferred();
-        return this.#question.promise as Promise<T>;
+      ask: <T>(question: unknown, options?: { auth?: boolean }) => {
+        try {
+          return this.#ask(question, options ?? {}) as Promise<T>;
+        } catch (error) {
+          return Promise.reject(error);
+        }
       },
       reject: (reason) => {
         const error = new TaskRejected(reason ?? "The task was rejected.");
@@ -157,6 +154,22 @@ export class Job {
         throw error;
       },
     };
+  }
+
+  /** Not async: a cancel must not be an unhandled rejection for a function that has not awaited its question yet. */
+  #ask(question: unknown, options: { auth?: boolean }): Promise<unknown> {
+    checkKeys("job.ask()", options, ["auth"]);
+    const answer = new Deferred<unknown>();
+    if (isFinal(this.#state)) {
+      answer.reject(this.#error ?? new LyceumError("CLOSED", "The task has finished."));
+      return answer.promise;
+    }
+    if (this.#question)
+      throw new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
+    this.#update(options.auth ? "auth-required" : "input-required", { question });
+    this.#asked = { question };
+    this.#question = answer;
+    return answer.promise;
   }
 
   #end(state: TaskState, error: unknown, encode = failed): void {

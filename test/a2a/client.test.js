@@ -66,6 +66,24 @@ test("a stream that is cut short is an error, and leaving one closes it", async 
   expect((await failure(all(stream))).code).toBe("UNAVAILABLE");
 });
 
+test("speaks HTTP+JSON where the card says so", async () => {
+  const remote = await connectA2A((await startSdkServer(world, { binding: "HTTP+JSON" })).url, { token: "s3cret" });
+  const { taskId } = await remote.send("ask");
+  expect((await all(remote.stream("Ada", { taskId }))).at(-1)).toBe("completed");
+  expect((await remote.get(taskId)).text).toBe("Hello, Ada");
+  expect((await failure(remote.get("none"))).name).toBe("TaskNotFoundError");
+});
+
+test("asks the official server for pushes", async () => {
+  const receiver = await startReceiver(world);
+  const { remote } = await setUp();
+  const { taskId } = await remote.send("ask");
+  await remote.notify(taskId, { url: receiver.url, token: "t" });
+  await remote.send("Ada", { taskId });
+  await expect.poll(() => receiver.taken.map(outline)).toContain("COMPLETED");
+  expect(receiver.posts[0].headers.authorization).toBe("Bearer t");
+});
+
 test("an agent that can't stream gives one answer", async () => {
   const remote = await connectA2A((await startSdkServer(world, { streaming: false })).url);
   expect(await all(remote.stream("ask"))).toEqual(["input-required Name?"]);

@@ -69,6 +69,8 @@ describe("messages", () => {
     }
     expect(await echo({ text: "a" }, { text: "b" }, { data: false })).toEqual([{ data: ["a\nb", false] }]);
     expect(valuesIn(await client.sendMessage(say("add", [{ data: 2 }, { data: 3 }])))).toEqual([5]);
+    expect(valuesIn(await client.sendMessage(say("unfit", "date")))).toEqual(["Invalid Date"]);
+    expect(valuesIn(await client.sendMessage(say("unfit", "number")))).toEqual(["NaN"]);
     expect(await outlines(client.sendMessageStream(say("seen", "anything")))).toEqual(["message []"]);
   });
 
@@ -148,6 +150,17 @@ describe("tasks", () => {
     const { id } = await client.sendMessage(say("drip", "x", { configuration: { returnImmediately: true } }));
     expect(await codeOf(client.sendMessage(say(undefined, "unasked", { taskId: id })))).toBe(-32004);
     expect((await client.getTask({ id })).history.flatMap(valuesIn)).toEqual(["x"]);
+  });
+
+  test("a conversation with a group of agents stays with the one that began it", async () => {
+    const { manager } = await setUp();
+    await manager.launch(Desk);
+    const client = await clientOf(
+      (await startGateway(manager, { agents: { desks: manager.find({ type: "Desk" }) } })).url,
+    );
+    const { id: taskId } = await client.sendMessage(say("interview", "x"));
+    await client.sendMessage(say(undefined, "Ada", { taskId }));
+    expect((await client.sendMessage(say(undefined, "k", { taskId }))).artifacts.map(valuesIn)).toEqual([["Ada of k"]]);
   });
 
   test("an endless stream is stopped at its bound", async () => {
@@ -305,6 +318,12 @@ describe("the door", () => {
     expect((await post(gateway.url, { method: "ListTasks" })).status).toBe(401);
     const answer = await client.sendMessage(say("whole", "x"), { serviceParameters: { "x-user": "eve" } });
     expect(valuesIn(answer)[0].caller).toBe("eve");
+  });
+
+  test("lets nobody in while the operator's authentication fails, and does not say why", async () => {
+    const { gateway } = await setUp({ authenticate: () => Promise.reject(new Error("The directory is down")) });
+    const answer = await post(gateway.url, { method: "ListTasks" });
+    expect([answer.status, await answer.text()]).toEqual([503, expect.not.stringContaining("directory")]);
   });
 
   test("refuses to start when it would be open to others, or its options are wrong", async () => {

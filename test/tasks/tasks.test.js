@@ -225,6 +225,26 @@ test("a wait or a question with a wrong option is refused, and does not hang", a
   expect(() => asking.updates({ signal: new AbortController() })).toThrow(/controller\.signal/);
 });
 
+test("a cancel leaves no unhandled rejection in a task that has not awaited its question yet", async () => {
+  let resume;
+  let caught;
+  class Asker extends Agent {
+    ask = task(async (job) => {
+      const answer = job.ask("Well?");
+      await new Promise((resolve) => (resume = resolve));
+      caught = await failure(answer);
+    });
+  }
+  const unhandled = [];
+  const note = (error) => unhandled.push(error);
+  process.on("unhandledRejection", note);
+  world.after(() => process.off("unhandledRejection", note));
+  await (await (await (await world.connect()).launch(Asker)).ask()).cancel();
+  resume();
+  await expect.poll(() => caught?.code).toBe("CANCELLED");
+  expect(unhandled).toEqual([]);
+});
+
 test("a lost agent's tasks wait out one grace between them", async () => {
   const served = world.node([CLI, "serve", AGENTS, "--agent", "Worker", "--id", "w"]);
   await served.printed(/Serving/);
