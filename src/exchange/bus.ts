@@ -12,6 +12,7 @@ import { report } from "../telemetry/reports.js";
 import type { Headers } from "../wire/envelope.js";
 import { LyceumError, messageOf } from "../wire/errors.js";
 import type { Limits } from "../wire/limits.js";
+import { eachHeader, publishQuickly } from "./shortcut.js";
 import { Deferred } from "./timing.js";
 
 export type { Msg as Message, Subscription };
@@ -102,6 +103,13 @@ export class Bus {
       if (!this.connection.isClosed() && !this.connection.isDraining()) report.unsent(error);
       return false;
     }
+  }
+
+  /** Publishes `start` followed by `body`, on subjects that are known to be ASCII. `start` may be reused at once. */
+  publishParts(subject: string, start: Uint8Array[], body: Uint8Array, reply?: string, headers?: Headers): boolean {
+    if (this.#state !== "connected") return false;
+    if (publishQuickly(this.connection, subject, reply, headers, start, body)) return true;
+    return this.publish(subject, Buffer.concat([...start, body]), reply, headers);
   }
 
   /** Context as NATS headers. What would not fit is left out, since telemetry must not fail a call. */
@@ -245,14 +253,13 @@ export function asDenial(error: unknown): LyceumError | undefined {
 }
 
 /** A message's headers by their lower-case names, without the server's own. */
-export function headersOf(given: MsgHdrs | undefined): Headers | undefined {
-  if (!given) return undefined;
+export function headersOf(message: Pick<Msg, "headers">): Headers | undefined {
   let headers: Headers | undefined;
-  for (const [name, values] of given) {
+  eachHeader(message, (name, value) => {
     const key = name.toLowerCase();
-    if (key.startsWith("nats-") || key.startsWith("lyceum-")) continue;
+    if (key.startsWith("nats-") || key.startsWith("lyceum-")) return;
     headers ??= {};
-    headers[key] = values.join(",");
-  }
+    headers[key] = Object.hasOwn(headers, key) ? `${headers[key]},${value}` : value;
+  });
   return headers;
 }

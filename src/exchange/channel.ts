@@ -1,40 +1,24 @@
 import { type Headers, NO_BODY } from "../wire/envelope.js";
 import { ENCODING_SLACK } from "../wire/limits.js";
 import { type Bus, headersOf, type Message } from "./bus.js";
+import { control, numberIn, Packet, PREFIX, receivedIn, writePrefix } from "./packet.js";
 import { Queue } from "./queue.js";
 
-/** A packet is one NATS message: its type, its number and the last number received (48 bits each), then data. */
-const Packet = {
-  /** A whole frame, or the last part of one. */
-  last: 1,
-  /** The first part of a frame. Its data begins with the frame's size in 32 bits. */
-  first: 2,
-  middle: 3,
-  /** In place of a last packet: the frame was withdrawn. */
-  void: 4,
-  ack: 5,
-  /** Asks for an ack. Its number is the last one sent, so the other end can tell whether it missed any. */
-  probe: 6,
-  resend: 7,
-  bye: 8,
-} as const;
-
-const PREFIX = 13;
 /** The bytes that may be on their way. It stays well below what makes the server cut off a slow reader. */
 const WINDOW = 4 * 1024 * 1024;
 const ACK_AFTER_BYTES = WINDOW / 4;
 /** What a packet costs beyond its data, so that the window also bounds how many small ones are on their way. */
 const PACKET_COST = 128;
 const PROBE_AFTER = 500;
+const MAX_BURST = 64;
 /** Room for a frame's head beside its value. */
 const HEAD_ROOM = 256 * 1024;
 
-/** The packet that tells the other end of an unknown channel to give it up. */
-export const BYE = control(Packet.bye, 0, 0);
+const REUSED_PREFIX = new Uint8Array(PREFIX);
 
 interface Outbound {
   type: number;
-  head: Uint8Array | undefined;
+  head: Uint8Array;
   body: Uint8Array;
   headers: Headers | undefined;
   /** What it took of the window when it last went out. */
@@ -74,6 +58,10 @@ export class Channel {
   #everTransmitted = 0;
   #resentThrough = 0;
   #firstBounced = Number.POSITIVE_INFINITY;
+  #burstEnd = 0;
+  readonly #endBurst = () => {
+    this.#burstEnd = 0;
+  };
   #bytesOnTheirWay = 0;
   #owed = 0;
   #heard = false;
@@ -112,17 +100,17 @@ export class Channel {
   /** Keeps the frame that ends with this packet from being taken, unless it already is on its way. */
   withdraw(packet: number): void {
     const last = this.#unacknowledged.at(packet - this.acknowledged - 1);
-    if (last && packet > this.acknowledged) Object.assign(last, { type: Packet.void, head: undefined, body: NO_BODY });
+    if (last && packet > this.acknowledged) Object.assign(last, { type: Packet.void, head: NO_BODY, body: NO_BODY });
   }
 
   receive(message: Message): void {
     const { data } = message;
     if (data.length < PREFIX) return;
     const type = data[0] as number;
-    const number = read48(data, 1);
+    const number = numberIn(data);
     this.#heard = true;
     this.absentSince = undefined;
-    this.#acknowledge(read48(data, 7));
+    this.#acknowledge(receivedIn(data));
     if (type <= Packet.void) this.#data(type, number, data, message);
     else if (type === Packet.probe) this.#control(number > this.received ? Packet.resend : Packet.ack);
     else if (type === Packet.resend) this.#resend();
@@ -184,7 +172,7 @@ export class Channel {
     for (const [at, piece] of pieces.entries()) {
       const type = at === 0 ? Packet.first : at === pieces.length - 1 ? Packet.last : Packet.middle;
       const first = at === 0 ? headers : undefined;
-      this.#unacknowledged.push({ type, head: undefined, body: piece, headers: first, cost: 0 });
+      this.#unacknowledged.push({ type, head: NO_BODY, body: piece, headers: first, cost: 0 });
     }
   }
 
@@ -194,17 +182,24 @@ export class Channel {
       if (!next) return;
       const { type, head, body, headers } = next;
       const number = this.#transmitted + 1;
-      const headSize = head?.length ?? 0;
-      const bytes = packet(type, number, this.received, headSize + body.length);
-      if (head) bytes.set(head, PREFIX);
-      bytes.set(body, PREFIX + headSize);
-      if (!this.bus.publish(this.subject, bytes, this.end.bounceSubject(number), headers)) return;
+      const start = [writePrefix(REUSED_PREFIX, type, number, this.received), head];
+      if (!this.bus.publishParts(this.subject, start, body, this.#bounceSubject(number), headers)) return;
       this.#transmitted = number;
       this.#everTransmitted = Math.max(this.#everTransmitted, number);
-      next.cost = bytes.length + PACKET_COST;
+      next.cost = head.length + body.length + PACKET_COST;
       this.#bytesOnTheirWay += next.cost;
       this.#owed = 0;
     }
+  }
+
+  /** New packets that leave together share a fate, so only the first asks for a bounce. The subject costs time. */
+  #bounceSubject(packet: number): string | undefined {
+    if (packet <= this.#everTransmitted || packet < this.#burstEnd) return undefined;
+    const subject = this.end.bounceSubject(packet);
+    if (subject === undefined) return undefined;
+    this.#burstEnd = packet + MAX_BURST;
+    void Promise.resolve().then(this.#endBurst);
+    return subject;
   }
 
   #acknowledge(through: number): void {
@@ -239,11 +234,11 @@ export class Channel {
     this.#askedForResend = false;
     this.#owed += data.length + PACKET_COST;
     if (this.#owed >= ACK_AFTER_BYTES) this.#control(Packet.ack);
-    const bytes = data.subarray(PREFIX);
-    if (type === Packet.first) this.#begin(bytes, headersOf(message.headers));
+    const bytes = new Uint8Array(data.buffer, data.byteOffset + PREFIX, data.length - PREFIX);
+    if (type === Packet.first) this.#begin(bytes, headersOf(message));
     else if (type === Packet.void) this.#partial = undefined;
     else if (this.#partial) this.#continue(bytes, type === Packet.last);
-    else if (type === Packet.last) this.end.frame(bytes, headersOf(message.headers), true);
+    else if (type === Packet.last) this.end.frame(bytes, headersOf(message), true);
   }
 
   #begin(bytes: Uint8Array, headers: Headers | undefined): void {
@@ -268,32 +263,4 @@ export class Channel {
     if (type === Packet.resend) this.#askedForResend = true;
     if (this.bus.publish(this.subject, control(type, this.#transmitted, this.received), reply)) this.#owed = 0;
   }
-}
-
-/** Whether a packet on a channel that this end does not know can begin one, or must be answered with a bye. */
-export function opensChannel({ data }: Message): boolean {
-  return data.length >= PREFIX && data[0] !== Packet.bye && read48(data, 7) === 0;
-}
-
-/** Whether this packet says goodbye, and so needs no goodbye in return. */
-export function isBye({ data }: Message): boolean {
-  return data[0] === Packet.bye;
-}
-
-function packet(type: number, number: number, received: number, dataSize: number): Buffer {
-  const bytes = Buffer.allocUnsafe(PREFIX + dataSize);
-  bytes[0] = type;
-  bytes.writeUIntBE(number, 1, 6);
-  bytes.writeUIntBE(received, 7, 6);
-  return bytes;
-}
-
-function control(type: number, number: number, received: number): Uint8Array {
-  return packet(type, number, received, 0);
-}
-
-function read48(bytes: Uint8Array, at: number): number {
-  let value = 0;
-  for (let index = at; index < at + 6; index++) value = value * 256 + (bytes[index] as number);
-  return value;
 }

@@ -1,10 +1,10 @@
 import type { Limits } from "../wire/limits.js";
 import { Bus, type Message, type Subscription } from "./bus.js";
-import { BYE, isBye } from "./channel.js";
 import { checkServer, type NatsConnection } from "./dialing.js";
 import { JetStream } from "./jetstream.js";
 import type { Line } from "./line.js";
 import { Link } from "./link.js";
+import { BYE, isBye } from "./packet.js";
 import { Presence } from "./presence.js";
 import { Registry } from "./registry.js";
 import { type Choices, openStores, type Stores } from "./stores.js";

@@ -22,7 +22,7 @@ export function readJsonCall(bus: Bus, message: Message, request: Record<string,
   if (!Array.isArray(args)) throw malformed('its "args" is not an array');
   const terms = readTerms({ timeout, id, oneWay: message.reply ? undefined : true });
   const body = encodeValue(args, "args", bus.limits.maxValueBytes);
-  const call = new Incoming(randomName(), undefined, 1, readAction(action), terms, body, headersOf(message.headers));
+  const call = new Incoming(randomName(), undefined, 1, readAction(action), terms, body, headersOf(message));
   if (message.reply) call.replier = new JsonReplier(bus, message.reply, call);
   return call;
 }

@@ -1,11 +1,11 @@
 import { type Frame, frameHead, Kind, NO_BODY, NO_TERMS, outcomeIn } from "../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../wire/errors.js";
 import type { Message, Ticker, Watcher } from "./bus.js";
-import { BYE, isBye, opensChannel } from "./channel.js";
 import type { Exchange } from "./exchange.js";
 import { Line } from "./line.js";
 import { locate, lost, offline, type Place } from "./locator.js";
 import { type Outgoing, type Stage, WAITING } from "./outgoing.js";
+import { BYE, isBye, opensChannel } from "./packet.js";
 import { Post } from "./post.js";
 import { Queue } from "./queue.js";
 

@@ -255,7 +255,7 @@ function orNothing<T>(error: JetStreamApiError, nothing: T): T {
 }
 
 function entryOf({ seq, data, header, time }: Stored): Entry {
-  return { sequence: seq, data, headers: headersOf(header), time: time.getTime(), parts: partsIn(header) };
+  return { sequence: seq, data, headers: headersOf({ headers: header }), time: time.getTime(), parts: partsIn(header) };
 }
 
 function seconds(ms: number | undefined): string | undefined {

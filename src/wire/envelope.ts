@@ -1,7 +1,7 @@
-import { encode } from "cborg";
 import { LyceumError } from "./errors.js";
 import { MAX_CHAIN, MAX_NAME_BYTES } from "./limits.js";
 import type { Outcome } from "./outcome.js";
+import { encodePlain } from "./packer.js";
 import { malformed, Reader } from "./value-reader.js";
 
 /** The major version of the wire and of every stored format. */
@@ -69,9 +69,8 @@ export const NO_BODY: Uint8Array = new Uint8Array(0);
 
 /** Encodes a frame's head. Its body follows unchanged, so a large value is never copied for it. */
 export function frameHead(kind: number, call: number, ...details: unknown[]): Uint8Array {
-  return encode([kind, call, ...details], HEAD_OPTIONS);
+  return encodePlain([kind, call, ...details]);
 }
-const HEAD_OPTIONS = { ignoreUndefinedProperties: true };
 
 /** Splits a frame into its head and its still encoded body. */
 export function readFrame(bytes: Uint8Array): Frame {

@@ -1,5 +1,5 @@
-import { encode } from "cborg";
 import { type CallTerms, checkFormat, FORMAT, readAction, readTerms } from "./envelope.js";
+import { encodePlain } from "./packer.js";
 import { malformed, Reader } from "./value-reader.js";
 
 /** A call as it lies in a mailbox: a CBOR map, then the encoded arguments. */
@@ -23,7 +23,7 @@ export function readAddress(given: unknown): string {
 }
 
 export function encodeLetter({ body, ...head }: Letter): Uint8Array {
-  return Buffer.concat([encode({ v: FORMAT, ...head }, { ignoreUndefinedProperties: true }), body]);
+  return Buffer.concat([encodePlain({ v: FORMAT, ...head }), body]);
 }
 
 export function readLetter(bytes: Uint8Array): Letter {

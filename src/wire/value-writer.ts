@@ -2,6 +2,7 @@ import { types } from "node:util";
 import { type EncodeOptions, encode, Token, Type } from "cborg";
 import { LyceumError, messageOf } from "./errors.js";
 import { DEFAULT_LIMITS, ENCODING_SLACK, MAX_DEPTH } from "./limits.js";
+import { packTokens } from "./packer.js";
 import { REFERENCE, type Reference, Tag, TYPED_ARRAYS } from "./tags.js";
 
 const TYPED_ARRAY_TAGS = new Map([...TYPED_ARRAYS].map(([tag, type]) => [type.name, tag]));
@@ -9,6 +10,7 @@ const NULL = new Token(Type.null, null);
 const UNDEFINED = new Token(Type.undefined, undefined);
 const TRUE = new Token(Type.true, true);
 const FALSE = new Token(Type.false, false);
+const SHARED = new Token(Type.tag, Tag.shared);
 
 /** Within these years, seconds in a float hold every millisecond, and other languages' dates hold the year. */
 const PLAIN_DATES = { from: Date.UTC(1000, 0), to: Date.UTC(5000, 0) };
@@ -27,9 +29,10 @@ class Refusal {
 
 /** Walks a value as `structuredClone` does, and lists the CBOR tokens for it. */
 class Writer {
-  readonly tokens: (Token | Token[])[] = [];
-  /** Where each object's first token is. */
-  readonly #seen = new Map<object, number>();
+  tokens: Token[] = [];
+  /** Where the first token is of each object below the outermost. Most values have none, and need no map. */
+  #seen: Map<object, number> | undefined;
+  #outermost: object | undefined;
   #repeats: { first: number; token: Token }[] | undefined;
   /** Counts down by a lower bound of the size, so that a huge value is refused before it is copied. */
   #room: number;
@@ -76,12 +79,12 @@ class Writer {
     if (!this.#repeats) return;
     const firsts = [...new Set(this.#repeats.map(({ first }) => first))].sort((a, b) => a - b);
     const numbers = new Map(firsts.map((first, number) => [first, number]));
-    for (const first of firsts) this.tokens[first] = [new Token(Type.tag, Tag.shared), this.tokens[first] as Token];
+    this.tokens = this.tokens.flatMap((token, at) => (numbers.has(at) ? [SHARED, token] : token));
     for (const { first, token } of this.#repeats) token.value = numbers.get(first);
   }
 
   #object(value: object, depth: number): void {
-    const first = this.#seen.get(value);
+    const first = value === this.#outermost ? 0 : this.#seen?.get(value);
     if (first !== undefined) {
       this.#push(Type.tag, Tag.sharedRef);
       this.#repeats ??= [];
@@ -89,7 +92,8 @@ class Writer {
       return;
     }
     if (depth > MAX_DEPTH) throw new Refusal("TOO_LARGE", `is nested more than ${MAX_DEPTH} levels deep`);
-    this.#seen.set(value, this.tokens.length);
+    if (this.tokens.length === 0) this.#outermost = value;
+    else this.#seen = (this.#seen ?? new Map()).set(value, this.tokens.length);
     if (Array.isArray(value)) this.#list(value, depth);
     else if (Object.getPrototypeOf(value) === Object.prototype) this.#fields(value, depth);
     else this.#instance(value, depth);
@@ -218,7 +222,7 @@ export function errorParts(error: Error): Record<string, unknown> {
 
 const OPTIONS: EncodeOptions = {
   float64: true,
-  typeEncoders: { Object: (writer: Writer) => writer.tokens as Token[] },
+  typeEncoders: { Object: (writer: Writer) => writer.tokens },
 };
 
 /** Encodes a value as CBOR. `what` names it in the error for a part that can't travel, such as `result`. */
@@ -239,7 +243,7 @@ export function encodeValue(
     throw new LyceumError(code, `${where.length > 200 ? `${where.slice(0, 200)}…` : where} ${problem}. ${fix}`);
   }
   writer.finish();
-  const bytes = encode(writer, OPTIONS);
+  const bytes = packTokens(writer.tokens) ?? encode(writer, OPTIONS);
   if (bytes.length > maxBytes + ENCODING_SLACK) throw tooLarge(what, maxBytes);
   return bytes;
 }
