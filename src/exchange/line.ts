@@ -15,6 +15,8 @@ export class Line implements ChannelEnd {
   lastCall = 0;
   /** The last mail that a call here was told to wait for. */
   after = 0;
+  /** The agent takes no more calls here. */
+  closing = false;
   #checking = false;
   #checkedAt = 0;
   #barrier: Deferred | undefined;

@@ -243,7 +243,9 @@ export class Link implements Ticker, Watcher {
     else if (this.#closedLines.has(place.channel)) this.#generation++;
     else {
       const inbox = `${this.exchange.subjects.peer(address)}.${place.channel}`;
-      this.#current = { line: this.#line(place.channel, inbox), place };
+      const line = this.#line(place.channel, inbox);
+      // Word of a stop may be read before the welcome that came just ahead of it.
+      if (!line.closing) this.#current = { line, place };
     }
   }
 
@@ -257,6 +259,7 @@ export class Link implements Ticker, Watcher {
 
   /** The agent is stopping, and took no call after this packet. */
   #closing(line: Line, lastTaken: number): void {
+    line.closing = true;
     if (this.#current?.line === line) this.#current = undefined;
     const refused = ({ stage }: Outgoing) => stage.at === "direct" && stage.line === line && stage.packet > lastTaken;
     this.resend([...this.calls.values()].filter(refused));

@@ -101,6 +101,26 @@ test.each([
   expect(seen).toEqual(upTo(calls.length));
 });
 
+test("a call goes to the mailbox when word of a stop comes right behind the welcome", async () => {
+  const manager = await world.connect();
+  const worker = await manager.register(Worker, { id: "w" });
+  const nats = await world.nats();
+  const root = `lyceum.${world.namespace}`;
+  const [channel, closing, bye] = ["aaaaaaaaaaaa-1", "0100000000000100000000000083110000", "08".padEnd(26, "0")];
+  nats.subscribe(`${root}.call.w`, {
+    max: 1,
+    callback(_, hello) {
+      const send = (hex) => nats.publish(`${root}.peer.${hello.json().hello}.${channel}`, Buffer.from(hex, "hex"));
+      nats.subscribe(`${root}.call.w.${channel}`, { callback: () => send(bye) });
+      hello.respond(JSON.stringify({ v: 1, type: "Worker", mailbox: "unused", channel }));
+      send(closing);
+    },
+  });
+  await nats.flush();
+  await worker.$send("note", 1);
+  expect(await world.mailCount()).toBe(1);
+});
+
 test("a stop leaves the calls that had not started for the next run", async () => {
   const manager = await world.connect();
   const worker = await manager.launch(Worker, { id: "w", maxConcurrency: 1 });
