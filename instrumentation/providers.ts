@@ -13,6 +13,7 @@ import {
   spanLimits,
   variable,
 } from "./environment.js";
+import { ids } from "./ids.js";
 import { sdkPackage, unusableSdk } from "./packages.js";
 import type { Router } from "./router.js";
 
@@ -39,7 +40,13 @@ export class Providers {
     const { LoggerProvider } = sdkPackage("sdk-logs");
     const { TracerProvider } = sdkPackage("sdk-trace");
     const { AsyncLocalStorageContextManager } = sdkPackage("context-async-hooks");
-    const tracing = { resource, sampler: samplerFromEnvironment(), spanLimits: spanLimits(), spanProcessors: [router] };
+    const tracing = {
+      resource,
+      sampler: samplerFromEnvironment(),
+      idGenerator: ids,
+      spanLimits: spanLimits(),
+      spanProcessors: [router],
+    };
     let tracers: InstanceType<typeof TracerProvider>;
     try {
       this.logs = own(

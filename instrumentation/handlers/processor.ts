@@ -5,7 +5,7 @@ import type { SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
 import { warnOfTelemetry } from "../../src/telemetry/log-text.js";
 import type { Destination, Signal } from "../../src/telemetry/settings.js";
-import { exitDeadline, within } from "../../src/telemetry/setup.js";
+import { exitDeadline, waitAtMost } from "../../src/telemetry/setup.js";
 import { countLoss, describeFailure } from "../otlp/losses.js";
 import type { Handler } from "./handler.js";
 
@@ -40,7 +40,7 @@ export function processorHandler(processor: Processor, place = "a processor"): H
   };
   const awaited = (method: "forceFlush" | "shutdown") => {
     const warn = (error: unknown) => warnOfTelemetry(`${method} of ${place} failed: ${describeFailure(error)}`);
-    return within(exitDeadline(), (async () => processor[method]?.())().catch(warn));
+    return waitAtMost(exitDeadline(), (async () => processor[method]?.())().catch(warn));
   };
   return {
     place,
@@ -77,7 +77,7 @@ export function moduleHandler(destination: ModuleDestination): Handler {
       handler = opened;
       for (const step of held.splice(0)) step(opened);
     });
-  const loading = () => within(exitDeadline(), settled);
+  const loading = () => waitAtMost(exitDeadline(), settled);
   return {
     place,
     first: true,

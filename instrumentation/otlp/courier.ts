@@ -2,7 +2,7 @@
 import { writeSync } from "node:fs";
 import { buffer } from "node:stream/consumers";
 import { deserialize } from "node:v8";
-import { exitDeadline, within } from "../../src/telemetry/setup.js";
+import { exitDeadline, waitAtMost } from "../../src/telemetry/setup.js";
 import { Exporter } from "./exporter.js";
 import type { Parcel } from "./last-export.js";
 
@@ -14,5 +14,5 @@ const deliveries = parcels.map(async ({ destination, body }, index) => {
   exporters.set(destination, exporter);
   if (body && (await exporter.sendOnce(body, exitDeadline()))) writeSync(1, `${index}\n`);
 });
-await within(exitDeadline(), Promise.allSettled(deliveries));
+await waitAtMost(exitDeadline(), Promise.allSettled(deliveries));
 process.exit();

@@ -28,7 +28,8 @@ export interface Outgoing {
   readonly number: number;
   readonly action: string;
   readonly terms: CallTerms;
-  /** In epoch milliseconds. */
+  /** In epoch milliseconds, as is the deadline. */
+  readonly madeAt: number;
   readonly deadline: number | undefined;
   readonly body: Uint8Array;
   readonly headers: Headers | undefined;

@@ -1,3 +1,4 @@
+import { scopes } from "../agent/scope.js";
 import { unknownAgent } from "../exchange/registry.js";
 import { LATE, pause, within } from "../exchange/timing.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
@@ -34,6 +35,8 @@ export class AgentTarget implements Target {
   }
 
   async shutdown(terminate: boolean | undefined, { timeout = Number.POSITIVE_INFINITY, signal }: CallOptions) {
+    // An agent that waited for its own stop would hold that stop up.
+    if (scopes.getStore()?.agent === this.id) return void (await this.#ask(terminate, signal));
     const waiting = new AbortController();
     try {
       if ((await within(timeout, this.#stop(terminate, waiting.signal), signal)) !== LATE) return;
@@ -64,7 +67,7 @@ export class AgentTarget implements Target {
   }
 
   /** Asks the agent to stop, and gives the run that will. */
-  async #ask(terminate: boolean | undefined, signal: AbortSignal): Promise<string | undefined> {
+  async #ask(terminate: boolean | undefined, signal: AbortSignal | undefined): Promise<string | undefined> {
     try {
       return (await this.call("$shutdown", [terminate], asControl({ signal }))) as string;
     } catch (error) {

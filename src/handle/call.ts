@@ -17,6 +17,7 @@ export class PendingCall implements Outgoing, CallFacts {
   readonly number: number;
   readonly terms: CallTerms;
   readonly deadline: number | undefined;
+  readonly madeAt = Date.now();
   body = NO_BODY;
   headers: Headers | undefined;
   stage: Stage = WAITING;
@@ -39,8 +40,8 @@ export class PendingCall implements Outgoing, CallFacts {
     // Nobody waits for a one-way message, so it is part of no deadlock and outlives the call that sent it.
     const legacy = options.oneWay ? undefined : this.#scope?.legacy;
     this.#timeout = options.timeout ?? Number.POSITIVE_INFINITY;
-    if (legacy?.deadline !== undefined) this.#timeout = Math.min(this.#timeout, legacy.deadline - Date.now());
-    this.deadline = Number.isFinite(this.#timeout) ? Date.now() + this.#timeout : undefined;
+    if (legacy?.deadline !== undefined) this.#timeout = Math.min(this.#timeout, legacy.deadline - this.madeAt);
+    this.deadline = Number.isFinite(this.#timeout) ? this.madeAt + this.#timeout : undefined;
     const { id, oneWay, durable, quiet } = options;
     const urgent = options.ifOffline === "fail";
     const source = this.#scope?.agent;
@@ -64,7 +65,7 @@ export class PendingCall implements Outgoing, CallFacts {
   }
 
   get source(): string {
-    return this.#scope?.agent ?? `client:${this.caller.exchange.name}`;
+    return this.#scope?.agent ?? this.caller.source;
   }
 
   get oneWay(): boolean {

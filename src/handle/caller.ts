@@ -25,6 +25,8 @@ export class Caller {
     return kind === "Task" ? this.task(address as string) : this.handle(address as string);
   };
   readonly courier: Courier;
+  /** The source of calls that no agent makes. */
+  readonly source: string;
   readonly #tasks: TaskAccess;
   #calls = 0;
 
@@ -32,6 +34,7 @@ export class Caller {
     readonly exchange: Exchange,
     allowedWebhooks: string[],
   ) {
+    this.source = `client:${exchange.name}`;
     this.courier = new Courier(exchange, allowedWebhooks, {
       task: (id) => this.task(id),
       hasAgents: () => this.launched.size > 0 || exchange.presence.runs.size > 0,

@@ -2,7 +2,7 @@ import { inspect } from "node:util";
 import type { Description } from "../agent/anatomy.js";
 import { LyceumError } from "../wire/errors.js";
 import { toJson, Unbound } from "../wire/json.js";
-import { checkKeys, checkName, checkNumber } from "../wire/limits.js";
+import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/limits.js";
 import { REFERENCE, type Reference } from "../wire/tags.js";
 import type { AgentStatus, CallOptions, Handle } from "./types.js";
 
@@ -85,6 +85,7 @@ class Controls {
 
   async $shutdown(options: { terminate?: boolean } = {}): Promise<void> {
     checkKeys("$shutdown()", options, ["terminate"]);
+    checkFlag("terminate", options.terminate);
     await this.#target.shutdown(options.terminate, this.#options);
   }
 
@@ -128,6 +129,7 @@ function checkOptions(options: CallOptions): void {
   checkKeys("$with()", options, ["timeout", "signal", "ifOffline", "durable", "id"]);
   const { timeout, signal, ifOffline, id } = options;
   checkNumber("timeout", timeout, 0);
+  checkFlag("durable", options.durable);
   if (id !== undefined) checkName("A call's id", id);
   if (signal !== undefined && typeof signal?.addEventListener !== "function") {
     throw new LyceumError("INVALID_ARGUMENT", "signal must be an AbortSignal. Pass controller.signal.");

@@ -122,6 +122,8 @@ export class Execution implements Scope, Legacy, CallFacts, CallListener {
   start(waited: boolean): void {
     this.phase = "running";
     const invoke = () => scopes.run(this, () => this.#invoke());
+    const { terms, mailed } = this.incoming;
+    if (terms.durable && mailed) this.trace?.tried(this.runtime.ledger.tries(mailed.sequence));
     if (this.trace) this.trace.run(waited, invoke);
     else continuing(this.incoming.headers, invoke);
   }

@@ -34,6 +34,20 @@ const STEPS = {
 
 const OTHER = "_OTHER";
 
+const MAX_METHODS = 1000;
+const methods = new Map<string, Map<string, string>>();
+let methodCount = 0;
+
+/** `Type/action`. The SDK is quicker with a string that it has seen before than with one that was just joined. */
+function methodOf(type: string, action: string): string {
+  const known = methods.get(type)?.get(action);
+  if (known !== undefined) return known;
+  if (++methodCount % MAX_METHODS === 0) methods.clear();
+  const method = `${type}/${action}`;
+  methods.set(type, (methods.get(type) ?? new Map()).set(action, method));
+  return method;
+}
+
 /** What the two sides of a call share: a span, the steps as log records, and a duration. */
 abstract class CallTrace {
   protected readonly context: Context;
@@ -51,7 +65,7 @@ abstract class CallTrace {
     parent: Context,
     protected readonly writer: string | undefined,
   ) {
-    this.method = `${type}/${call.action}`;
+    this.method = methodOf(type, call.action);
     this.#logging = logEnabled("debug", writer);
     this.span = isTracing()
       ? tracer().startSpan(
@@ -60,6 +74,8 @@ abstract class CallTrace {
           parent,
         )
       : undefined;
+    if (this.span?.isRecording())
+      this.span.setAttribute("lyceum.agent.type", type).setAttribute("lyceum.call.id", call.id);
     this.context = this.span ? trace.setSpan(parent, this.span) : parent;
   }
 
@@ -97,14 +113,13 @@ abstract class CallTrace {
     inFlight[side]--;
   }
 
+  /** Those that a sampler may go by. The SDK copies them twice, even for a span that it drops. */
   #attributes(): Attributes {
     const { call } = this;
     return {
       "rpc.system.name": "lyceum",
       "rpc.method": this.method,
       "lyceum.agent.id": call.target,
-      "lyceum.agent.type": this.type,
-      "lyceum.call.id": call.id,
       "lyceum.call.source": call.source,
     };
   }
@@ -130,7 +145,7 @@ export class CallerTrace extends CallTrace {
   sent(type: string): void {
     if (type !== this.type) {
       this.type = type;
-      this.method = `${type}/${this.call.action}`;
+      this.method = methodOf(type, this.call.action);
       this.span?.updateName(this.method).setAttributes({ "rpc.method": this.method, "lyceum.agent.type": type });
     }
     this.step("sent");
@@ -171,6 +186,11 @@ export class AgentTrace extends CallTrace {
     if (waited) this.span?.setAttribute("lyceum.call.queue_ms", now() - this.startedAt);
     this.step("execute_start");
     context.with(this.context, action);
+  }
+
+  /** Notes how often a durable call has started, if its agent died in an earlier try. */
+  tried(tries: number): void {
+    if (tries > 1) this.span?.setAttribute("lyceum.call.try", tries);
   }
 
   /** The answer came from an earlier run of the same call. */

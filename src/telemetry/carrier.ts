@@ -13,7 +13,8 @@ interface Carrier {
 const setter: TextMapSetter<Carrier> = {
   set(carrier, name, value) {
     const size = name.length + value.length;
-    if (size > carrier.room || !/^[\w-]+$/.test(name) || /[\r\n]/.test(value)) return;
+    if (size > carrier.room || value.includes("\n") || value.includes("\r")) return;
+    if (name !== "traceparent" && !/^[\w-]+$/.test(name)) return;
     carrier.room -= size;
     carrier.headers ??= {};
     carrier.headers[name.toLowerCase()] = value;

@@ -27,7 +27,7 @@ export function exitDeadline(): number {
 }
 
 /** Waits until `work` settles, either way, but no longer than `ms`. */
-export async function within(ms: number, work: Promise<unknown>): Promise<void> {
+export async function waitAtMost(ms: number, work: Promise<unknown>): Promise<void> {
   let timer: NodeJS.Timeout | undefined;
   await Promise.race([work.catch(() => {}), new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
   clearTimeout(timer);
@@ -104,7 +104,7 @@ function flushHost(): Promise<void> {
   const flushes = providers.map(async (provider) => {
     if (provider && !(OWN_PROVIDER in provider)) await (provider as { forceFlush?(): unknown }).forceFlush?.();
   });
-  return within(exitDeadline(), Promise.allSettled(flushes));
+  return waitAtMost(exitDeadline(), Promise.allSettled(flushes));
 }
 
 async function apply(setup: PortableSetup, agent?: AgentSetup): Promise<AppliedSetup | undefined> {

@@ -65,8 +65,18 @@ export function checkNumber(what: string, value: unknown, least: number, most = 
   throw new LyceumError("INVALID_ARGUMENT", `${what} must be a number ${range}, but got ${got}.`);
 }
 
+/** Refuses an option that is given but is not true or false. */
+export function checkFlag(what: string, value: unknown): void {
+  if (value === undefined || typeof value === "boolean") return;
+  throw new LyceumError("INVALID_ARGUMENT", `${what} must be true or false, but got ${typeof value}.`);
+}
+
 /** Refuses options that are misspelt, since ignoring one would quietly drop a promise. */
 export function checkKeys(what: string, options: object, known: readonly string[]): void {
+  if (Object.prototype.toString.call(options) !== "[object Object]") {
+    // The value is not shown: it may be a URL with a password.
+    throw new LyceumError("INVALID_ARGUMENT", `${what} takes an object of options. They are: ${known.join(", ")}.`);
+  }
   for (const key of Object.keys(options)) {
     if (known.includes(key)) continue;
     throw new LyceumError("INVALID_ARGUMENT", `${what} has no option ${quote(key)}. It takes: ${known.join(", ")}.`);

@@ -37,6 +37,30 @@ test("a one-way message is acknowledged before its action can block the agent", 
   process.kill(pid, "SIGKILL");
 });
 
+test("options of the wrong kind are refused, not ignored", async () => {
+  const worker = await (await world.connect()).launch(Worker);
+  for (const options of [1000, null, [], "fast"])
+    expect(() => worker.$with(options)).toThrow(/takes an object of options/);
+  expect(() => worker.$with({ durable: "no" })).toThrow(/durable must be true or false/);
+  await expect(worker.$shutdown(true)).rejects.toThrow(/takes an object of options/);
+  await expect(worker.$shutdown({ terminate: "yes" })).rejects.toThrow(/terminate must be true or false/);
+  expect(await worker.$status()).toBe("online");
+});
+
+test("an action that asks its own agent to stop does not wait for itself", async () => {
+  class Leaver extends Worker {
+    leave = action(async () => {
+      await this.self().$shutdown();
+      return "left";
+    });
+  }
+  const manager = await world.connect();
+  const leaver = await manager.launch(Leaver, { id: "l", cancelActionsOnShutdown: false, shutdownGrace: 600_000 });
+  expect(await leaver.leave()).toBe("left");
+  await manager.wait([leaver]);
+  expect(await leaver.$status()).toBe("offline");
+});
+
 test("an error has the agent's frames and the caller's", async () => {
   const worker = await (await world.connect()).launch(Worker);
   async function theCallingFunction() {

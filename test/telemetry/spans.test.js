@@ -166,3 +166,18 @@ test("metrics count durations, calls in flight, mailbox waits and restarts, and 
   expect(JSON.stringify(metrics)).not.toMatch(/the-journal|the-diarist/);
   expect(spanOf("restart Diarist").links[0].context.spanId).toBe(spanOf("launch Diarist").spanContext().spanId);
 });
+
+test("a durable call's span says which try it is, once there has been another", async () => {
+  const survivor = await manager.register(Worker, { id: "s" });
+  const answer = survivor.$with({ durable: true }).gate("g");
+  const doomed = await manager.launch(Worker, { id: "s", executor: "process" });
+  await expect.poll(() => doomed.notes()).toEqual(["g"]);
+  process.kill((await doomed.where()).pid, "SIGKILL");
+  await manager.wait([doomed]);
+  await manager.launch(Worker, { id: "s" });
+  await survivor.open("g");
+  await answer;
+  await survivor.$with({ durable: true }).add(1);
+  const tries = ["gate", "add"].map((name) => spanOf(`Worker/${name}`, SpanKind.SERVER).attributes["lyceum.call.try"]);
+  expect(tries).toEqual([2, undefined]);
+});

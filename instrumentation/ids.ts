@@ -1,0 +1,23 @@
+import { randomBytes } from "node:crypto";
+import type { IdGenerator } from "@opentelemetry/sdk-trace";
+
+/** An id keeps its batch of digits in memory, so a batch stays small. */
+const BATCH_BYTES = 1024;
+
+let digits = "";
+let used = 0;
+
+function take(count: number): string {
+  if (used + count > digits.length) {
+    digits = randomBytes(BATCH_BYTES).toString("hex");
+    used = 0;
+  }
+  used += count;
+  return digits.slice(used - count, used);
+}
+
+/** Random ids, made many at a time. The SDK's own generator calls into Node for each. */
+export const ids: IdGenerator = {
+  generateTraceId: () => take(32),
+  generateSpanId: () => take(16),
+};
