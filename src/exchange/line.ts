@@ -17,6 +17,8 @@ export class Line implements ChannelEnd {
   after = 0;
   /** The agent takes no more calls here. */
   closing = false;
+  /** The packet of the last one-way message that the agent holds and may not have started, or 0. */
+  held = 0;
   #checking = false;
   #checkedAt = 0;
   #barrier: Deferred | undefined;
@@ -61,6 +63,7 @@ export class Line implements ChannelEnd {
 
   cleared(): void {
     this.#clearedThrough = this.lastCall;
+    this.held = 0;
     this.#barrier?.resolve();
     this.#barrier = undefined;
   }

@@ -127,6 +127,9 @@ export class Link implements Ticker, Watcher {
       const message = `The answer of agent ${quote(this.id)} is over this manager's limits.maxValueBytes. Raise that.`;
       call.fail(new LyceumError("TOO_LARGE", message));
     } else if (outcome) {
+      if (call.stage.at === "direct" && call.stage.packet > line.held && outcome.kind === "result") {
+        if (!call.terms.urgent) line.held = call.terms.oneWay ? call.stage.packet : 0;
+      }
       this.finish(call);
       call.settle(outcome);
     } else if (frame.kind === Kind.taken) {
@@ -134,8 +137,9 @@ export class Link implements Ticker, Watcher {
     } else call.receive(frame);
   }
 
-  /** Whether giving up this line could leave a call in doubt. */
+  /** Whether giving up this line could leave a call in doubt, or let a later one overtake it. */
   dependsOn(line: Line): boolean {
+    if (line.held > 0) return true;
     for (const { stage } of this.calls.values()) {
       if (stage.at === "waiting" || ("line" in stage && stage.line !== line)) continue;
       if (stage.at !== "direct" || stage.packet < line.channel.firstUndelivered) return true;

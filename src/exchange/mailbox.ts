@@ -14,6 +14,12 @@ import { randomName } from "./subjects.js";
 /** A call that came from the mailbox. */
 export type Mail = Incoming & { mailed: Mailed };
 
+interface Straggler {
+  peer: string;
+  number: number;
+  sequence: number;
+}
+
 /** How many taken letters are remembered, to know the second copy of one whose sender had to repeat it. */
 const REMEMBERED = 10_000;
 
@@ -22,14 +28,18 @@ export class Mailbox {
   readonly #store: Store;
   readonly #key: string;
   #taken: Set<string> | undefined;
+  /** The calls that it stored across a disconnect. Their callers may have given up, and mailed later ones first. */
+  #stragglers: Set<Straggler> | undefined;
+  #handingOver: Promise<unknown> | undefined;
 
   constructor(private readonly port: Port) {
     this.#store = port.exchange.stores.mail;
     this.#key = mailboxKey(port.record.id, port.record.mailbox);
   }
 
-  /** The sequence number of the newest letter, or 0. */
+  /** The sequence number of the newest letter, or 0. It waits for those that this run is storing. */
   async lastSequence(): Promise<number> {
+    await this.#handingOver;
     return (await this.#store.last(this.#key))?.sequence ?? 0;
   }
 
@@ -39,6 +49,7 @@ export class Mailbox {
 
   /** Reads on from a sequence number, taking nothing. `through` is how far it got, and is missing at the end. */
   async read(from: number, upTo: number, count: number): Promise<{ mail: Mail[]; through?: number }> {
+    for (const each of this.#stragglers ?? []) if (each.sequence < from) this.#stragglers?.delete(each);
     const found = await this.#store.range(this.#key, from, Math.min(count, upTo - from + 1));
     const entries = found.filter(({ sequence }) => sequence <= upTo);
     const mail: Mail[] = [];
@@ -49,6 +60,11 @@ export class Mailbox {
       through = entry.sequence;
       const call = await this.#open(entry);
       if (call) mail.push(call);
+    }
+    for (const [index, call] of this.#stragglers ? mail.entries() : []) {
+      const overtaken = await this.#overtakenBy(call, count);
+      if (overtaken.length === 0) continue;
+      return { mail: index > 0 ? mail.slice(0, index) : overtaken, through: call.mailed.sequence - 1 };
     }
     return { mail, through };
   }
@@ -99,7 +115,14 @@ export class Mailbox {
   }
 
   /** Stores direct calls that have not started, in order, and tells their callers. */
-  async handOver(calls: Incoming[], refused: (call: Incoming, error: unknown) => void): Promise<void> {
+  handOver(calls: Incoming[], refused: (call: Incoming, error: unknown) => void): Promise<void> {
+    const stored = this.#storeAll(calls, refused);
+    this.#handingOver = Promise.allSettled([this.#handingOver, stored]).then(() => {});
+    return stored;
+  }
+
+  async #storeAll(calls: Incoming[], refused: (call: Incoming, error: unknown) => void): Promise<void> {
+    const { absences } = this.port;
     try {
       if (calls.length > 0) await this.port.confirm();
     } catch (error) {
@@ -112,13 +135,13 @@ export class Mailbox {
     for (const [index, call] of calls.entries()) {
       const large = call.body.length > this.port.exchange.bus.partSize / 2;
       if (large || index % 200 === 0) await behind;
-      behind = Promise.all([behind, this.#handOver(call, behind).catch((error) => refused(call, error))]);
+      behind = Promise.all([behind, this.#handOver(call, behind, absences).catch((error) => refused(call, error))]);
       if (large) await behind;
     }
     await behind;
   }
 
-  async #handOver(call: Incoming, behind: Promise<unknown> | undefined): Promise<void> {
+  async #handOver(call: Incoming, behind: Promise<unknown> | undefined, absences: number): Promise<void> {
     const { id, mailbox } = this.port.record;
     if (!call.terms.oneWay && (call.terms.urgent || !call.from)) throw notOnline(id);
     const placed = await this.#store
@@ -132,7 +155,24 @@ export class Mailbox {
         throw hasCode(error, "ID_TAKEN") ? lost(id, call.action) : error;
       });
     if (typeof placed === "string") throw mailboxFull(id);
+    if (this.port.absences > absences) {
+      this.#stragglers ??= new Set();
+      this.#stragglers.add({ peer: call.peer, number: call.number, sequence: placed.sequence });
+    }
     call.last(Kind.queued, NO_BODY, mailbox, placed.sequence, placed.parts ?? null);
+  }
+
+  /** The first few letters that its caller sent before this one, but that lie behind it. */
+  async #overtakenBy({ peer, number, mailed }: Mail, count: number): Promise<Mail[]> {
+    const mail: Mail[] = [];
+    for (const each of this.#stragglers ?? []) {
+      if (each.sequence <= mailed.sequence || each.peer !== peer || each.number >= number) continue;
+      const entry = await this.#store.at(each.sequence);
+      const call = entry && (await this.#open(entry));
+      if (!call) this.#stragglers?.delete(each);
+      else if (mail.push(call) >= count || entry.parts) break;
+    }
+    return mail;
   }
 
   async #open(entry: Entry): Promise<Mail | undefined> {

@@ -39,14 +39,14 @@ const GRACES_PER_CHECK = 5;
 export class Port implements Watcher {
   readonly subject: string;
   readonly mailbox: Mailbox;
+  /** Counts disconnects, so that a check begun before one is not trusted after it. */
+  absences = 0;
   #state: State = "verifying";
   #held: Message[] = [];
   #subscription: Subscription | undefined;
   #sessions: Map<string, Session> | undefined;
   #channels = 0;
   #ending: Ended | undefined;
-  /** Counts disconnects, so that a check begun before one is not trusted after it. */
-  #absences = 0;
   #checkedAt = performance.now();
 
   constructor(
@@ -144,7 +144,7 @@ export class Port implements Watcher {
   }
 
   disconnected(): void {
-    this.#absences++;
+    this.absences++;
     if (this.#state === "open") this.#state = "verifying";
   }
 
@@ -164,8 +164,8 @@ export class Port implements Watcher {
 
   async #verify(): Promise<void> {
     const { bus } = this.exchange;
-    const absences = this.#absences;
-    while (this.#state === "verifying" && this.#absences === absences && !bus.signal.aborted) {
+    const absences = this.absences;
+    while (this.#state === "verifying" && this.absences === absences && !bus.signal.aborted) {
       try {
         await this.confirm();
         return await this.#resume(absences);
@@ -176,9 +176,9 @@ export class Port implements Watcher {
     }
   }
 
-  async #resume(absences = this.#absences): Promise<void> {
+  async #resume(absences = this.absences): Promise<void> {
     const last = await this.mailbox.lastSequence();
-    if (this.#state !== "verifying" || this.#absences !== absences) return;
+    if (this.#state !== "verifying" || this.absences !== absences) return;
     this.#state = "open";
     this.receiver.mail(last);
     this.#release();

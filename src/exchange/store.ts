@@ -136,10 +136,12 @@ export class Store {
     const readAll = () => readBatch(this.bus, this.settings.name, batch);
     if (count > 1 && !this.#replicated) return (await this.jetStream.run(readAll)).map(entryOf);
     // Any replica may answer a batch read, and it may be behind. So that only tells what to ask the leader at once.
-    const guesses = count > 1 ? await this.jetStream.run(() => readAll().catch(() => [])) : [];
-    const starts = [from, ...guesses.slice(0, -1).map(({ seq }) => seq + 1)];
-    const entries: Entry[] = [];
-    let next = from;
+    const guessing = count > 1 ? this.jetStream.run(() => readAll().catch(() => [])) : [];
+    const [first, guesses] = await Promise.all([this.#get(query(from)), guessing]);
+    if (!first) return [];
+    const starts = guesses.slice(0, -1).map(({ seq }) => seq + 1);
+    const entries = [first];
+    let next = first.sequence + 1;
     for (const [index, entry] of (await Promise.all(starts.map((seq) => this.#get(query(seq))))).entries()) {
       if (!entry || (starts[index] as number) > next) break;
       if (entry.sequence < next) continue;

@@ -97,3 +97,37 @@ test("mail keeps its order when a connection drops with more of it than may be o
   await Promise.all(sent);
   for (const { $id } of handles) expect(await (await manager.launch(Worker, { id: $id })).notes()).toEqual(upTo(200));
 });
+
+test("calls that an agent mails late, after their caller gave it up, still start in order", async () => {
+  const { proxy, before, manager } = await behindProxy();
+  const worker = new Worker();
+  await manager.launch(worker, { id, maxConcurrency: 1 });
+  const handle = (await world.connect({ limits: { reconnectGrace: 300 } })).handle(id);
+  await handle.$send("gate", "busy");
+  for (const n of upTo(3)) await handle.$send("note", n);
+  before(/mail\.box\./, () => proxy.block());
+  await handle.$with({ durable: true }).$send("note", 3);
+  proxy.unblock();
+  await expect.poll(() => world.mailCount()).toBe(4);
+  worker.open("busy");
+  await expect.poll(() => worker.seen.length).toBe(5);
+  expect(worker.seen).toEqual(["busy", ...upTo(4)]);
+});
+
+test("a caller waits out a short absence of an agent that may have to mail its one-way messages", async () => {
+  const { proxy, before, manager } = await behindProxy();
+  const worker = new Worker();
+  const first = await manager.launch(worker, { id, maxConcurrency: 1, shutdownGrace: 30_000 });
+  const handle = (await world.connect()).handle(id);
+  await handle.$send("hang");
+  await handle.$send("note", "earlier");
+  before(/mail\.box\./, () => proxy.block());
+  worker.shutdown();
+  await expect.poll(() => handle.$status()).toBe("offline");
+  const later = handle.$send("note", "later");
+  // The time of these round trips is enough for a caller that does not wait to mail it.
+  for (const _ of upTo(20)) await world.mailCount();
+  proxy.unblock();
+  await Promise.all([later, manager.wait([first])]);
+  expect(await (await manager.launch(Worker, { id })).notes()).toEqual(["earlier", "later"]);
+});
