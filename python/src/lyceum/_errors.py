@@ -1,0 +1,94 @@
+"""The two exceptions, and the failures that several parts report alike."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, Literal
+
+ErrorCode = Literal[
+    "UNKNOWN_AGENT",
+    "AGENT_OFFLINE",
+    "AGENT_TERMINATED",
+    "AGENT_LOST",
+    "ID_TAKEN",
+    "UNKNOWN_ACTION",
+    "INVALID_ARGUMENT",
+    "UNSERIALIZABLE",
+    "TOO_LARGE",
+    "TIMEOUT",
+    "CANCELLED",
+    "OVERLOADED",
+    "CALL_CYCLE",
+    "UNAVAILABLE",
+    "CLOSED",
+    "PROTOCOL",
+]
+"""Why the framework failed an operation."""
+
+
+class LyceumError(Exception):
+    """A failure of the framework itself, as opposed to something that an action raised."""
+
+    def __init__(self, code: ErrorCode, message: str) -> None:
+        super().__init__(code, message)
+        self.code: ErrorCode = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class RemoteError(Exception):
+    """What an action raised, with the original's `name`, `message`, own `fields`, `stack` and `__cause__`."""
+
+    def __init__(self, name: str, message: str, stack: str = "", fields: Mapping[str, Any] | None = None) -> None:
+        super().__init__(name, message)
+        self.name = name
+        self.message = message
+        self.stack = stack
+        self.fields = dict(fields or {})
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+
+def message_of(error: BaseException) -> str:
+    """The message of any exception, without its name."""
+    try:
+        return error.message if isinstance(error, RemoteError) else str(error)
+    except Exception:
+        return "an error that cannot be printed"
+
+
+def quote(text: str) -> str:
+    """Users' text inside a message: quoted, cut short, with control characters escaped."""
+    return json.dumps(text if len(text) <= 300 else f"{text[:300]}…", ensure_ascii=not text.isprintable())
+
+
+def malformed(problem: str) -> LyceumError:
+    return LyceumError("PROTOCOL", f"A message is malformed: {problem}. Check its sender against docs/protocol.md.")
+
+
+def unknown_agent(id: str) -> LyceumError:
+    message = f"There is no agent {quote(id)}. Check the id and the namespace, or launch or register it first."
+    return LyceumError("UNKNOWN_AGENT", message)
+
+
+def terminated(id: str, ending: Mapping[str, Any] | None) -> LyceumError:
+    message = f"Agent {quote(id)} is terminated, and its mailbox is closed. Launch the id to open a new one."
+    return LyceumError("AGENT_TERMINATED", message + _because(ending))
+
+
+def not_online(id: str, ending: Mapping[str, Any] | None = None) -> LyceumError:
+    message = f"Agent {quote(id)} is offline, and the call did not run. Launch the agent, or let the call wait for it."
+    if ending and ending.get("gaveUp"):
+        message = f"Agent {quote(id)} has used up its restarts. Mend the cause and launch it again."
+    return LyceumError("AGENT_OFFLINE", message + _because(ending))
+
+
+def lost(id: str, action: str) -> LyceumError:
+    message = f"Agent {quote(id)} was lost during the call to {quote(action)}, so the action may have run."
+    return LyceumError("AGENT_LOST", f"{message} Repeat the call if that is safe.")
+
+
+def _because(ending: Mapping[str, Any] | None) -> str:
+    return f" It ended with: {ending['error']}" if ending and ending.get("error") else ""

@@ -1,0 +1,131 @@
+"""Connecting, launching and finding."""
+
+import asyncio
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from ._agent import Agent
+from ._errors import LyceumError
+from ._exchange.exchange import Exchange
+from ._exchange.subjects import Subjects, random_name
+from ._handle.caller import Caller, query_of
+from ._handle.handle import Handle
+from ._handle.task import Task
+from ._limits import Limits, check_name, check_number
+from ._runtime.anatomy import Anatomy, type_of
+from ._runtime.runtime import Runtime
+from ._telemetry import agent_span
+
+
+class Manager:
+    """One connection to a namespace. `connect` makes it, and `async with` closes it."""
+
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._caller = Caller(exchange)
+        self._runtimes: list[Runtime] = []
+        self._closing: asyncio.Task[None] | None = None
+
+    async def launch(self, agent: Agent, *, id: str | None = None, shutdown_grace: float = 5) -> Handle:
+        """Runs an agent in this event loop, and gives its handle once `on_start` has ended.
+
+        With a chosen `id`, its mail waits for the next run after it stops. `shutdown_grace` is the seconds that a stop
+        gives running actions, and then `on_stop`, before it cancels them.
+        """
+        if not isinstance(agent, Agent):
+            raise LyceumError("INVALID_ARGUMENT", "launch() takes an instance of an Agent class, as in Counter().")
+        if agent._lyceum_runtime:
+            raise LyceumError("INVALID_ARGUMENT", "This instance has been launched, and runs only once. Make another.")
+        if self._closing:
+            raise LyceumError("CLOSED", "The manager is closed. Launch with an open one.")
+        check_number("shutdown_grace", shutdown_grace, 0)
+        anatomy = Anatomy(agent)
+        type = anatomy.profile["type"]
+        generated = f"{re.sub(r'[^A-Za-z0-9_-]+', '-', type)[:64]}-{random_name()}"
+        handle = self._caller.handle(generated if id is None else check_name("An agent's id", id), type)
+        with agent_span("launch", handle.id, type, executor="inline"):
+            runtime = Runtime(self, self._caller, anatomy, handle.id, id is None, shutdown_grace)
+            self._runtimes.append(runtime)
+            runtime.ended.add_done_callback(lambda _: self._runtimes.remove(runtime))
+            await runtime.started()
+        return handle
+
+    def handle(self, id: str) -> Handle:
+        """A handle by address, with no round trip."""
+        return self._caller.handle(id)
+
+    def find(
+        self, *, type: str | type[Agent] | None = None, capabilities: Sequence[str] = (), subclasses: bool = True
+    ) -> Handle:
+        """One handle that spreads calls over the matching online agents, and follows them as they come and go."""
+        return self._caller.find(query_of(_type_name(type), capabilities, subclasses))
+
+    async def discover(
+        self,
+        *,
+        type: str | type[Agent] | None = None,
+        capabilities: Sequence[str] = (),
+        subclasses: bool = True,
+        online: bool = False,
+    ) -> list[Handle]:
+        """Handles of the matching agents that are not terminated, or with `online` of those that run now."""
+        registry = self._exchange.registry
+        records = await registry.discover(query_of(_type_name(type), capabilities, subclasses))
+        if online:
+            records = await registry.online_of(records)
+        return [self._caller.handle(record["id"], record["type"]) for record in records]
+
+    def task(self, id: str) -> Task:
+        """A task by its id, from any process."""
+        return self._caller.task(id)
+
+    async def wait(self) -> None:
+        """Waits until the agents launched here have stopped. It raises as soon as one of them ends with an error."""
+        while runtimes := list(self._runtimes):
+            await asyncio.wait([runtime.ended for runtime in runtimes], return_when=asyncio.FIRST_COMPLETED)
+            for runtime in runtimes:
+                if runtime.ended.done() and runtime.error:
+                    raise runtime.error
+
+    async def close(self) -> None:
+        """Stops the agents launched here, the last first, and fails the calls still open. It can be repeated."""
+        self._closing = self._closing or asyncio.create_task(self._close())
+        await asyncio.shield(self._closing)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _close(self) -> None:
+        for runtime in self._runtimes[::-1]:
+            runtime.stop("closed")
+            await asyncio.wait([runtime.ended])
+        await self._exchange.close()
+
+
+def _type_name(given: Any) -> Any:
+    return type_of(given) if isinstance(given, type) and issubclass(given, Agent) else given
+
+
+async def connect(
+    servers: str | Sequence[str] | None = None,
+    *,
+    namespace: str | None = None,
+    limits: Limits | None = None,
+    nats: Mapping[str, Any] | None = None,
+) -> Manager:
+    """Connects to NATS. `nats` holds options of `nats.connect`, such as credentials and `tls`.
+
+    `servers` defaults to `NATS_URL`, then to NATS's local address; `namespace` to `LYCEUM_NAMESPACE`, then "default".
+    """
+    subjects = Subjects((os.environ.get("LYCEUM_NAMESPACE") or "default") if namespace is None else namespace)
+    options = dict(nats or {})
+    prefix = options.get("inbox_prefix") or os.environ.get("NATS_INBOX_PREFIX") or "_INBOX"
+    exchange = Exchange(subjects, limits or Limits(), prefix.decode() if isinstance(prefix, bytes) else prefix)
+    await exchange.bus.open(servers, options)
+    exchange.listen()
+    return Manager(exchange)

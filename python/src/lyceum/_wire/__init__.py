@@ -1,0 +1,1 @@
+"""Values, frames and letters as bytes. docs/protocol.md specifies them."""
