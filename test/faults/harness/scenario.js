@@ -1,0 +1,112 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { isRunning } from "../../support/processes.js";
+import { readHistory } from "../fixtures/history.js";
+import { randomFrom } from "../fixtures/random.js";
+import { FAULTS, launch, rounds } from "./faults.js";
+import { until } from "./lifetime.js";
+import { leaderOf } from "./servers.js";
+import { Stage } from "./stage.js";
+
+const LIMITS = { reconnectGrace: 3000 };
+/** How long callers go on at full speed once a round has begun, at most, and once its faults are over. */
+const ROUND = 30_000;
+const AFTERMATH = 300;
+
+const alive = (seats) => seats.filter(({ child }) => child.connected);
+
+/** Drives the ledger through at least this many `calls` and `faults`, and gives the history. */
+export async function runScenario({ binary, nodes = 1, calls, faults, forgetful, seed, folder }) {
+  const replicas = nodes > 1 ? nodes : undefined;
+  const stage = new Stage({ binary, nodes, replicas, folder, seed, forgetful, limits: LIMITS });
+  try {
+    await stage.open();
+    const { version } = await stage.servers[0].ask("varz");
+    stage.record("began", { seed, nodes, version, ...LIMITS });
+    await torment(stage, { calls, faults });
+    await finish(stage);
+  } catch (error) {
+    // The history up to here tells more than this error does.
+    stage.record("aborted", { message: error.message });
+  } finally {
+    await stage.clear();
+  }
+  const pids = [...stage.pids, ...stage.servers.map(({ child }) => child?.pid)];
+  stage.record("ended", { running: pids.filter(isRunning) });
+  return readHistory(folder);
+}
+
+async function torment(stage, least) {
+  const { seed, nodes } = stage.settings;
+  const sent = new Map();
+  const calls = async () => {
+    await Promise.all(stage.callers.map(async (caller) => sent.set(caller.name, await caller.ask("rush", ROUND))));
+    return [...sent.values()].reduce((sum, count) => sum + count, 0);
+  };
+  let faults = 0;
+  await recover(stage, randomFrom(seed));
+  for (const names of rounds(randomFrom(seed), nodes)) {
+    if (faults >= least.faults) break;
+    faults += names.length;
+    // The calls are spread evenly between the faults, however fast the machine is.
+    const due = least.calls * Math.min(faults / least.faults, 1);
+    await until(`${Math.ceil(due)} calls`, async () => (await calls()) >= due);
+    await playRound(stage, names, `${seed}/${faults}`);
+  }
+}
+
+async function playRound(stage, names, seed) {
+  const { hosts, callers, servers, collector, record } = stage;
+  const random = randomFrom(seed);
+  const [owner, standby] = (await hosts[0].ask("hosts")) ? hosts : hosts.toReversed();
+  const repairs = [];
+  const afterRecovery = (repair) => repairs.push(repair);
+  const scene = { owner, standby, caller: random.pick(callers), servers, collector, afterRecovery };
+  await sleep(random.between(50, 250));
+  record("round", { faults: names });
+  await Promise.all(
+    names.map(async (name) => {
+      const own = randomFrom(`${seed}/${name}`);
+      await sleep(own.between(0, 200));
+      record("fault", { name });
+      await FAULTS[name].inject({ ...scene, random: own });
+    }),
+  );
+  record("healed");
+  await Promise.all(alive(callers).map((caller) => caller.ask("rush", AFTERMATH)));
+  await recover(stage, random);
+  record("recovered");
+  await Promise.all(repairs.map((repair) => repair()));
+}
+
+/** Waits until every call so far has settled, new ones work, and one host has the ledger. It is the supervisor too. */
+async function recover({ hosts, callers }, random) {
+  let caughtUp = false;
+  const supervise = async () => {
+    const hosting = (await Promise.all(alive(hosts).map((host) => host.ask("hosts")))).filter(Boolean);
+    if (hosting.length === 0) await launch(alive(hosts)[0], random);
+    return caughtUp && hosting.length === 1;
+  };
+  const catchUp = async (caller) => {
+    const works = await caller.ask("catchUp");
+    if (works === undefined) throw new Error(`${caller.name} has crashed.`);
+    return works;
+  };
+  const catchingUp = alive(callers).map((caller) => until(`${caller.name}'s calls to work`, () => catchUp(caller)));
+  await Promise.all([Promise.all(catchingUp).finally(() => (caughtUp = true)), until("one owner", supervise)]);
+}
+
+async function finish(stage) {
+  const { hosts, callers, servers, collector, record } = stage;
+  await until("traces to reach the collector", () => collector.ask("traces"));
+  await Promise.all(callers.map((caller) => caller.ask("finish")));
+  // A new run has only what was stored.
+  for (const host of hosts) await host.ask("stop");
+  await until("the last run to start", () => hosts[0].ask("launch"));
+  await callers[0].ask("read");
+  for (const seat of [...callers, ...hosts, collector]) await seat.close();
+
+  const server = servers.length > 1 ? await leaderOf(servers, "mail") : servers[0];
+  const streams = (await server.ask("jsz?streams=true")).account_details.flatMap((account) => account.stream_detail);
+  const { state } = streams.find(({ name }) => name.endsWith("MAIL"));
+  record("mailbox", { messages: state.messages });
+}
