@@ -127,7 +127,7 @@ export class Port implements Watcher {
     const sessions = this.#allSessions();
     if (sessions.length === 0 || this.exchange.bus.failure) return;
     const progress = () => sessions.reduce((sum, { channel }) => sum + channel.acknowledged, 0);
-    const flushed = Promise.all(sessions.map((session) => session.flush()));
+    const flushed = Promise.all(sessions.map((session) => session.confirmed()));
     // A large answer may take longer than the wait, and is given the time while it moves.
     for (let before = -1; progress() > before; ) {
       before = progress();

@@ -32,6 +32,7 @@ export class Session implements ChannelEnd, Replier, Ticker {
   readonly #unconfirmed = new Queue<{ packet: number; resolve(arrived: boolean): void }>();
   /** The last packet that was read while calls were still taken. */
   #lastTaken: number | undefined;
+  #probing: NodeJS.Immediate | undefined;
   #closed = false;
 
   constructor(
@@ -68,6 +69,11 @@ export class Session implements ChannelEnd, Replier, Ticker {
   confirmed(): Promise<boolean> {
     const { sent, acknowledged } = this.channel;
     if (this.#closed || sent === acknowledged) return Promise.resolve(!this.#closed);
+    // A caller that sends only mail would otherwise acknowledge at its next tick, and answers would pile up in the book.
+    this.#probing ??= setImmediate(() => {
+      this.#probing = undefined;
+      if (!this.#closed && this.#unconfirmed.length > 0) this.channel.probe();
+    });
     return new Promise((resolve) => this.#unconfirmed.push({ packet: sent, resolve }));
   }
 
@@ -80,12 +86,7 @@ export class Session implements ChannelEnd, Replier, Ticker {
     this.send(Kind.closing, 0, NO_BODY, this.#lastTaken ?? 0);
   }
 
-  /** Resolves when the caller has all answers, or is gone. */
-  async flush(): Promise<void> {
-    const confirmed = this.confirmed();
-    if (this.#unconfirmed.length > 0) this.channel.probe();
-    await confirmed;
-  }
+  
 
   frame(bytes: Uint8Array, headers: Headers | undefined, whole: boolean): void {
     const frame = readFrame(bytes);

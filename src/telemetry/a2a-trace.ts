@@ -5,6 +5,7 @@ import { now, spanTime } from "./clock.js";
 import { emitLog } from "./log.js";
 import { instruments } from "./metrics.js";
 import { serverOf, traceOnly } from "./outbound.js";
+import { sparingly } from "./reports.js";
 import { isTracing, tracer } from "./scope.js";
 import { errorType, markFailed } from "./spans.js";
 
@@ -76,5 +77,5 @@ export class ProtocolTrace {
 
 /** The log records of a gateway. */
 export const gatewayReport = {
-  failed: (error: unknown) => emitLog("warn", "An A2A request could not be served", { error }),
+  failed: (error: unknown) => emitLog(sparingly("gateway"), "An A2A request could not be served", { error }),
 };

@@ -17,7 +17,7 @@ function about(level: LogLevel, message: string, fields: LogFields, agent?: stri
 const reportedAt = new Map<string, number>();
 
 /** A fault that can recur with every message is a warning once a second, and a debug record in between. */
-function sparingly(kind: string): LogLevel {
+export function sparingly(kind: string): LogLevel {
   const now = performance.now();
   if (now - (reportedAt.get(kind) ?? Number.NEGATIVE_INFINITY) < 1000) return "debug";
   reportedAt.set(kind, now);
