@@ -1,108 +1,165 @@
-import { encode, type Token, Type } from "cborg";
+/** The kinds of CBOR item that begin with a number: the top three bits of their first byte. */
+export const Major = { uint: 0x00, negint: 0x20, bytes: 0x40, text: 0x60, array: 0x80, map: 0xa0, tag: 0xc0 } as const;
 
-/**
- * CBOR for short data. cborg's set-up for each value costs a small call more than the rest of its way, so what fits
- * here is written here, to the same bytes.
- */
-const ROOM = 1024;
-/** The longest item that is written without asking for room: a head and a 64-bit number. */
-const LONGEST_HEAD = 9;
-
-const Major = { uint: 0x00, negint: 0x20, bytes: 0x40, string: 0x60, array: 0x80, map: 0xa0 } as const;
 const Simple = { false: 0xf4, true: 0xf5, null: 0xf6, undefined: 0xf7, float: 0xfb } as const;
 
-const scratch = new Uint8Array(ROOM + LONGEST_HEAD);
-const view = new DataView(scratch.buffer);
-const text = Buffer.from(scratch.buffer);
-let size = 0;
+const CHUNK = 64 * 1024;
+/** Longer text and bytes are only referred to until the end, so they are copied once, or never if they are refused. */
+const COPIED = 1024;
+const LONGEST_HEAD = 9;
 
-/** Encodes a value's tokens, if they are short. */
-export function packTokens(tokens: Token[]): Uint8Array | undefined {
-  if (tokens.length > ROOM) return undefined;
-  size = 0;
-  for (const { type, value } of tokens) {
-    if (type === Type.float) float(value);
-    else if (type === Type.bytes) bytes(value);
-    else if (type.terminal) scalar(value);
-    else head(type.majorEncoded, value);
-    if (size > ROOM) return undefined;
+const number = new DataView(new ArrayBuffer(8));
+/** The chunk of the last packer that finished. A getter may encode something while another value is being written. */
+let spare: Uint8Array | undefined;
+
+/**
+ * Writes CBOR items in their shortest form, with floats in 64 bits. cborg writes the same bytes, but first makes an
+ * object of each item, which is most of a small call's encoding and many times a long list's size.
+ */
+export class Packer {
+  #chunk: Uint8Array;
+  #at = 0;
+  /** What came before `#from` in the chunk, and its size. */
+  #pieces: (Uint8Array | string)[] | undefined;
+  #piecesSize = 0;
+  #from = 0;
+
+  constructor() {
+    this.#chunk = spare ?? new Uint8Array(CHUNK);
+    spare = undefined;
   }
-  return scratch.slice(0, size);
+
+  /** The number of bytes so far. */
+  get size(): number {
+    return this.#piecesSize + this.#at - this.#from;
+  }
+
+  head(major: number, count: number): void {
+    this.#reserve(LONGEST_HEAD);
+    if (count < 24) {
+      this.#chunk[this.#at++] = major | count;
+      return;
+    }
+    const width = count < 2 ** 8 ? 0 : count < 2 ** 16 ? 1 : count < 2 ** 32 ? 2 : 3;
+    number.setUint32(0, count / 2 ** 32);
+    number.setUint32(4, count);
+    this.#number(major | (24 + width), 1 << width);
+  }
+
+  /** A number, a boolean, null or undefined. */
+  scalar(value: unknown): void {
+    this.#reserve(LONGEST_HEAD);
+    if (typeof value === "boolean") this.#chunk[this.#at++] = value ? Simple.true : Simple.false;
+    else if (typeof value !== "number") this.#chunk[this.#at++] = value === null ? Simple.null : Simple.undefined;
+    else if (!Number.isSafeInteger(value) || Object.is(value, -0)) {
+      number.setFloat64(0, value);
+      this.#number(Simple.float, 8);
+    } else if (value < 0) this.head(Major.negint, -1 - value);
+    else this.head(Major.uint, value);
+  }
+
+  text(value: string): void {
+    if (value.length < 24 && this.#shortAscii(value)) return;
+    const size = Buffer.byteLength(value);
+    this.head(Major.text, size);
+    if (size > COPIED) return this.#refer(value, size);
+    this.#reserve(size);
+    this.#at += Buffer.from(this.#chunk.buffer).write(value, this.#at);
+  }
+
+  bytes(value: Uint8Array): void {
+    this.head(Major.bytes, value.length);
+    this.raw(value);
+  }
+
+  /** Bytes that are CBOR already. */
+  raw(value: Uint8Array): void {
+    if (value.length > COPIED) return this.#refer(value, value.length);
+    this.#reserve(value.length);
+    this.#chunk.set(value, this.#at);
+    this.#at += value.length;
+  }
+
+  /** Gives all the bytes. The packer is of no use afterwards. */
+  finish(): Uint8Array {
+    spare = this.#chunk;
+    if (!this.#pieces) return this.#chunk.slice(0, this.#at);
+    const whole = Buffer.allocUnsafeSlow(this.size);
+    let at = 0;
+    for (const piece of this.#cut()) {
+      if (typeof piece === "string") at += whole.write(piece, at);
+      else {
+        whole.set(piece, at);
+        at += piece.length;
+      }
+    }
+    return new Uint8Array(whole.buffer);
+  }
+
+  /** A call into Node takes as long as copying a short text here. */
+  #shortAscii(value: string): boolean {
+    const { length } = value;
+    this.#reserve(1 + length);
+    const chunk = this.#chunk;
+    for (let index = 0; index < length; index++) {
+      const code = value.charCodeAt(index);
+      if (code >= 0x80) return false;
+      chunk[this.#at + 1 + index] = code;
+    }
+    chunk[this.#at] = Major.text | length;
+    this.#at += 1 + length;
+    return true;
+  }
+
+  /** A first byte, and then the last `size` bytes of `number`. */
+  #number(first: number, size: number): void {
+    this.#chunk[this.#at++] = first;
+    for (let index = 8 - size; index < 8; index++) this.#chunk[this.#at++] = number.getUint8(index);
+  }
+
+  #reserve(size: number): void {
+    if (this.#at + size <= CHUNK) return;
+    this.#cut();
+    this.#chunk = new Uint8Array(CHUNK);
+    this.#at = 0;
+    this.#from = 0;
+  }
+
+  #refer(piece: Uint8Array | string, size: number): void {
+    this.#cut().push(piece);
+    this.#piecesSize += size;
+  }
+
+  /** Ends the piece that is being written, and gives all pieces. */
+  #cut(): (Uint8Array | string)[] {
+    this.#pieces ??= [];
+    this.#pieces.push(this.#chunk.subarray(this.#from, this.#at));
+    this.#piecesSize += this.#at - this.#from;
+    this.#from = this.#at;
+    return this.#pieces;
+  }
 }
 
-/** Encodes the framework's own data: scalars, arrays and plain objects, whose undefined fields are left out. */
+/** Encodes the framework's own data: scalars, text, arrays and plain objects, whose undefined fields are left out. */
 export function encodePlain(value: unknown): Uint8Array {
-  size = 0;
-  plain(value);
-  return size > ROOM ? encode(value, { ignoreUndefinedProperties: true, float64: true }) : scratch.slice(0, size);
+  const packer = new Packer();
+  writePlain(packer, value);
+  return packer.finish();
 }
 
-function plain(value: unknown): void {
-  if (size > ROOM) return;
-  if (typeof value !== "object" || value === null) scalar(value);
+function writePlain(packer: Packer, value: unknown): void {
+  if (typeof value === "string") packer.text(value);
+  else if (typeof value !== "object" || value === null) packer.scalar(value);
   else if (Array.isArray(value)) {
-    head(Major.array, value.length);
-    for (const item of value) plain(item);
+    packer.head(Major.array, value.length);
+    for (const item of value) writePlain(packer, item);
   } else {
     const fields = value as Record<string, unknown>;
     const keys = Object.keys(fields).filter((key) => fields[key] !== undefined);
-    head(Major.map, keys.length);
+    packer.head(Major.map, keys.length);
     for (const key of keys) {
-      plain(key);
-      plain(fields[key]);
+      packer.text(key);
+      writePlain(packer, fields[key]);
     }
   }
-}
-
-function scalar(value: unknown): void {
-  if (typeof value === "string") string(value);
-  else if (typeof value === "boolean") scratch[size++] = value ? Simple.true : Simple.false;
-  else if (typeof value !== "number") scratch[size++] = value === null ? Simple.null : Simple.undefined;
-  else if (!Number.isSafeInteger(value)) float(value);
-  else if (value < 0) head(Major.negint, -1 - value);
-  else head(Major.uint, value);
-}
-
-function float(value: number): void {
-  scratch[size] = Simple.float;
-  view.setFloat64(size + 1, value);
-  size += 9;
-}
-
-function string(value: string): void {
-  const { length } = value;
-  // A call into Node takes as long as copying this many letters.
-  if (length < 24 && size + length <= ROOM) {
-    let at = 0;
-    while (at < length && value.charCodeAt(at) < 0x80) scratch[size + 1 + at] = value.charCodeAt(at++);
-    if (at === length) {
-      scratch[size] = Major.string | length;
-      size += 1 + length;
-      return;
-    }
-  }
-  const count = length > ROOM ? length : Buffer.byteLength(value);
-  head(Major.string, count);
-  if (size + count <= ROOM) text.write(value, size);
-  size += count;
-}
-
-function bytes(value: Uint8Array): void {
-  head(Major.bytes, value.length);
-  if (size + value.length <= ROOM) scratch.set(value, size);
-  size += value.length;
-}
-
-function head(major: number, count: number): void {
-  if (count < 24) {
-    scratch[size++] = major | count;
-    return;
-  }
-  const width = count < 2 ** 8 ? 0 : count < 2 ** 16 ? 1 : count < 2 ** 32 ? 2 : 3;
-  scratch[size++] = major | (24 + width);
-  if (width === 0) view.setUint8(size, count);
-  else if (width === 1) view.setUint16(size, count);
-  else if (width === 2) view.setUint32(size, count);
-  else view.setBigUint64(size, BigInt(count));
-  size += 1 << width;
 }

@@ -1,16 +1,10 @@
 import { types } from "node:util";
-import { type EncodeOptions, encode, Token, Type } from "cborg";
 import { LyceumError, messageOf } from "./errors.js";
 import { DEFAULT_LIMITS, ENCODING_SLACK, MAX_DEPTH } from "./limits.js";
-import { packTokens } from "./packer.js";
+import { Major, Packer } from "./packer.js";
 import { REFERENCE, type Reference, Tag, TYPED_ARRAYS } from "./tags.js";
 
 const TYPED_ARRAY_TAGS = new Map([...TYPED_ARRAYS].map(([tag, type]) => [type.name, tag]));
-const NULL = new Token(Type.null, null);
-const UNDEFINED = new Token(Type.undefined, undefined);
-const TRUE = new Token(Type.true, true);
-const FALSE = new Token(Type.false, false);
-const SHARED = new Token(Type.tag, Tag.shared);
 
 /** Within these years, seconds in a float hold every millisecond, and other languages' dates hold the year. */
 const PLAIN_DATES = { from: Date.UTC(1000, 0), to: Date.UTC(5000, 0) };
@@ -27,75 +21,64 @@ class Refusal {
   ) {}
 }
 
-/** Walks a value as `structuredClone` does, and lists the CBOR tokens for it. */
+/** Walks a value as `structuredClone` does, and writes it as CBOR. */
 class Writer {
-  tokens: Token[] = [];
-  /** Where the first token is of each object below the outermost. Most values have none, and need no map. */
+  readonly #packer = new Packer();
+  /** Where each object below the outermost begins. Most values have none, and need no map. */
   #seen: Map<object, number> | undefined;
   #outermost: object | undefined;
-  #repeats: { first: number; token: Token }[] | undefined;
-  /** Counts down by a lower bound of the size, so that a huge value is refused before it is copied. */
-  #room: number;
+  /** Where an object was met again, and where it was first. */
+  #repeats: { at: number; first: number }[] | undefined;
 
   constructor(
-    room: number,
+    private readonly room: number,
     private readonly referenced: Referenced | undefined,
-  ) {
-    this.#room = room;
-  }
+  ) {}
 
   value(value: unknown, depth: number): void {
-    switch (typeof value) {
-      case "string":
-        this.#string(value);
-        break;
-      case "number":
-        if (!Number.isSafeInteger(value) || Object.is(value, -0)) this.#push(Type.float, value);
-        else this.#push(value < 0 ? Type.negint : Type.uint, value);
-        break;
-      case "boolean":
-        this.tokens.push(value ? TRUE : FALSE);
-        break;
-      case "undefined":
-        this.tokens.push(UNDEFINED);
-        break;
-      case "bigint": {
-        const hex = (value < 0n ? -1n - value : value).toString(16);
-        this.#push(Type.tag, value < 0n ? Tag.negativeBigint : Tag.bigint);
-        this.#bytes(Buffer.from(hex.length % 2 ? `0${hex}` : hex, "hex"));
-        break;
-      }
-      case "object":
-        if (value === null) this.tokens.push(NULL);
-        else this.#object(value, depth);
-        break;
-      default:
-        throw new Refusal("UNSERIALIZABLE", `is a ${typeof value}`);
-    }
+    if (typeof value === "string") this.#string(value);
+    else if (typeof value === "object" && value !== null) this.#object(value, depth);
+    else if (typeof value === "bigint") this.#bigint(value);
+    else if (typeof value === "function" || typeof value === "symbol") {
+      throw new Refusal("UNSERIALIZABLE", `is a ${typeof value}`);
+    } else this.#packer.scalar(value);
+    this.#expect(0);
   }
 
-  /** Marks the objects that were met again. Their numbers follow the order of first appearance. */
-  finish(): void {
-    if (!this.#repeats) return;
+  /** Gives the bytes, with marks put in for the objects that were met again. They are numbered as they first appear. */
+  finish(): Uint8Array {
+    const bytes = this.#packer.finish();
+    if (!this.#repeats) return bytes;
     const firsts = [...new Set(this.#repeats.map(({ first }) => first))].sort((a, b) => a - b);
     const numbers = new Map(firsts.map((first, number) => [first, number]));
-    this.tokens = this.tokens.flatMap((token, at) => (numbers.has(at) ? [SHARED, token] : token));
-    for (const { first, token } of this.#repeats) token.value = numbers.get(first);
+    // A repeat has no bytes yet, so it goes before an object that begins at the same place.
+    const marks: { at: number; first?: number }[] = [...this.#repeats, ...firsts.map((at) => ({ at }))];
+    const marked = new Packer();
+    let from = 0;
+    for (const { at, first } of marks.sort((a, b) => a.at - b.at)) {
+      marked.raw(bytes.subarray(from, at));
+      marked.head(Major.tag, first === undefined ? Tag.shared : Tag.sharedRef);
+      if (first !== undefined) marked.scalar(numbers.get(first));
+      from = at;
+    }
+    marked.raw(bytes.subarray(from));
+    return marked.finish();
   }
 
   #object(value: object, depth: number): void {
+    const at = this.#packer.size;
     const first = value === this.#outermost ? 0 : this.#seen?.get(value);
     if (first !== undefined) {
-      this.#push(Type.tag, Tag.sharedRef);
       this.#repeats ??= [];
-      this.#repeats.push({ first, token: this.#push(Type.uint, 0) });
+      this.#repeats.push({ at, first });
       return;
     }
     if (depth > MAX_DEPTH) throw new Refusal("TOO_LARGE", `is nested more than ${MAX_DEPTH} levels deep`);
-    if (this.tokens.length === 0) this.#outermost = value;
-    else this.#seen = (this.#seen ?? new Map()).set(value, this.tokens.length);
+    if (at === 0) this.#outermost = value;
+    else this.#seen = (this.#seen ?? new Map()).set(value, at);
     if (Array.isArray(value)) this.#list(value, depth);
     else if (Object.getPrototypeOf(value) === Object.prototype) this.#fields(value, depth);
+    else if (Object.getPrototypeOf(value) === Uint8Array.prototype) this.#packer.bytes(value as Uint8Array);
     else this.#instance(value, depth);
   }
 
@@ -107,30 +90,30 @@ class Writer {
       this.#named(reference[0]).value(structuredClone(reference[1]), depth + 1);
     } else if (ArrayBuffer.isView(value)) {
       const tag = TYPED_ARRAY_TAGS.get(kind);
-      if (tag) this.#push(Type.tag, tag);
+      if (tag) this.#packer.head(Major.tag, tag);
       else if (kind === "DataView") this.#named(kind);
       else if (kind !== "Uint8Array") throw new Refusal("UNSERIALIZABLE", `is a ${kind}`);
-      this.#bytes(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
+      this.#packer.bytes(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
     } else if (types.isArrayBuffer(value)) {
-      this.#named("ArrayBuffer").#bytes(new Uint8Array(value));
+      this.#named("ArrayBuffer").#packer.bytes(new Uint8Array(value));
     } else if (types.isDate(value)) {
       const time = value.getTime();
       const plain = time >= PLAIN_DATES.from && time < PLAIN_DATES.to;
-      if (plain) this.#push(Type.tag, Tag.date);
+      if (plain) this.#packer.head(Major.tag, Tag.date);
       else this.#named("Date");
       this.value(plain ? time / 1000 : time, depth);
     } else if (types.isMap(value)) {
-      this.#push(Type.tag, Tag.map);
-      this.#push(Type.map, value.size);
+      this.#packer.head(Major.tag, Tag.map);
+      this.#packer.head(Major.map, value.size);
       for (const [key, item] of [...value]) {
         this.#child(key, depth, ".keys()");
         this.#child(item, depth, typeof key === "object" ? ".values()" : `.get(${String(key)})`);
       }
     } else if (types.isSet(value)) {
-      this.#push(Type.tag, Tag.set);
+      this.#packer.head(Major.tag, Tag.set);
       this.#list([...value], depth);
     } else if (types.isRegExp(value)) {
-      this.#push(Type.tag, Tag.regexp);
+      this.#packer.head(Major.tag, Tag.regexp);
       this.#list([value.source, value.flags], depth);
     } else if (value instanceof Error || types.isNativeError(value)) {
       this.#named("Error").#fields(errorParts(value), depth);
@@ -146,20 +129,20 @@ class Writer {
 
   #list(items: unknown[], depth: number): void {
     const { length } = items;
-    this.#spend(length);
-    this.#push(Type.array, length);
+    this.#expect(length);
+    this.#packer.head(Major.array, length);
     for (let index = 0; index < length; index++) this.#child(items[index], depth, index);
   }
 
   #fields(object: object, depth: number): void {
     const keys = Object.keys(object);
-    this.#push(Type.map, keys.length);
+    this.#packer.head(Major.map, keys.length);
     for (const key of keys) {
       this.#string(key);
       try {
         this.value((object as Record<string, unknown>)[key], depth + 1);
       } catch (error) {
-        throw at(/^[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`, error);
+        throw below(/^[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`, error);
       }
     }
   }
@@ -168,42 +151,37 @@ class Writer {
     try {
       this.value(value, depth + 1);
     } catch (error) {
-      throw at(typeof step === "number" ? `[${step}]` : step, error);
+      throw below(typeof step === "number" ? `[${step}]` : step, error);
     }
   }
 
   #string(text: string): void {
-    this.#spend(text.length);
+    this.#expect(text.length);
     // UTF-8 has no form for half a surrogate pair.
-    if (text.isWellFormed()) this.#push(Type.string, text);
-    else this.#named("Utf16").#bytes(Buffer.from(text, "utf16le"));
+    if (text.isWellFormed()) this.#packer.text(text);
+    else this.#named("Utf16").#packer.bytes(Buffer.from(text, "utf16le"));
   }
 
-  #bytes(bytes: Uint8Array): void {
-    this.#spend(bytes.length);
-    this.#push(Type.bytes, bytes);
+  #bigint(value: bigint): void {
+    const hex = (value < 0n ? -1n - value : value).toString(16);
+    this.#packer.head(Major.tag, value < 0n ? Tag.negativeBigint : Tag.bigint);
+    this.#packer.bytes(Buffer.from(hex.length % 2 ? `0${hex}` : hex, "hex"));
   }
 
   #named(name: string): this {
-    this.#push(Type.tag, Tag.named);
-    this.#push(Type.array, 2);
-    this.#push(Type.string, name);
+    this.#packer.head(Major.tag, Tag.named);
+    this.#packer.head(Major.array, 2);
+    this.#packer.text(name);
     return this;
   }
 
-  #push(type: Type, value: unknown): Token {
-    const token = new Token(type, value);
-    this.tokens.push(token);
-    return token;
-  }
-
-  #spend(bytes: number): void {
-    this.#room -= bytes;
-    if (this.#room < 0) throw new Refusal("TOO_LARGE", "");
+  /** Refuses the value as soon as it is known not to fit, given that at least this many bytes follow. */
+  #expect(bytes: number): void {
+    if (this.#packer.size + bytes > this.room) throw new Refusal("TOO_LARGE", "");
   }
 }
 
-function at(step: string, error: unknown): Refusal {
+function below(step: string, error: unknown): Refusal {
   const refusal =
     error instanceof Refusal ? error : new Refusal("UNSERIALIZABLE", `threw when read (${messageOf(error)})`);
   refusal.path.unshift(step);
@@ -220,11 +198,6 @@ export function errorParts(error: Error): Record<string, unknown> {
   return "cause" in error ? { ...parts, cause: error.cause } : parts;
 }
 
-const OPTIONS: EncodeOptions = {
-  float64: true,
-  typeEncoders: { Object: (writer: Writer) => writer.tokens },
-};
-
 /** Encodes a value as CBOR. `what` names it in the error for a part that can't travel, such as `result`. */
 export function encodeValue(
   value: unknown,
@@ -236,14 +209,13 @@ export function encodeValue(
   try {
     writer.value(value, 0);
   } catch (error) {
-    const { code, problem, path } = at("", error);
+    const { code, problem, path } = below("", error);
     if (!problem) throw tooLarge(what, maxBytes);
     const where = `${what}${path.join("")}`;
     const fix = code === "TOO_LARGE" ? "Flatten it." : "Only data and handles can travel: leave it out or convert it.";
     throw new LyceumError(code, `${where.length > 200 ? `${where.slice(0, 200)}…` : where} ${problem}. ${fix}`);
   }
-  writer.finish();
-  const bytes = packTokens(writer.tokens) ?? encode(writer, OPTIONS);
+  const bytes = writer.finish();
   if (bytes.length > maxBytes + ENCODING_SLACK) throw tooLarge(what, maxBytes);
   return bytes;
 }

@@ -25,16 +25,17 @@ test("short and long data come out as cborg writes them", () => {
     fc.property(data, (value) => {
       const expected = byCborg(value);
       expect(hex(encodeValue(value))).toBe(expected);
-      if (expected.length <= 2048) expect(hex(encodePlain(value))).toBe(expected);
+      expect(hex(encodePlain(value))).toBe(expected);
     }),
     SEEDED,
   );
 });
 
-test("data of every size around the limit of the short way is whole", () => {
-  for (let size = 990; size < 1040; size++) {
+test("data is whole wherever a chunk ends in it", () => {
+  const padding = Array.from({ length: 64 }, () => "p".repeat(1004));
+  for (let size = 990; size < 1120; size++) {
     for (const filler of ["a".repeat(size), new Uint8Array(size).fill(7)]) {
-      const value = [filler, "twenty letters or so", 0.5, 2 ** 40, "é"];
+      const value = [padding, filler, "twenty letters or so", 0.5, 2 ** 40, "é"];
       expect(hex(encodeValue(value))).toBe(byCborg(value));
       if (typeof filler === "string") expect(hex(encodePlain(value))).toBe(byCborg(value));
     }
@@ -43,4 +44,14 @@ test("data of every size around the limit of the short way is whole", () => {
 
 test("undefined fields of the framework's own data are left out", () => {
   expect(hex(encodePlain([undefined, { a: undefined, b: 1 }]))).toBe("82f7a1616201");
+});
+
+test("a getter may encode another value meanwhile", () => {
+  const value = {
+    before: "a",
+    get during() {
+      return encodeValue("inner").length;
+    },
+  };
+  expect(hex(encodeValue(value))).toBe(byCborg({ before: "a", during: 6 }));
 });
