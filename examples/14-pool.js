@@ -1,7 +1,6 @@
 // A pool is the machines that run `lyceum serve MODULE --pool NAME`. A launch goes to the one with the fewest agents.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { connect } from "lyceum";
 import { startNats } from "lyceum/testing";
@@ -16,9 +15,8 @@ const host = spawn(process.execPath, [lyceum, "serve", fileURLToPath(Probe.modul
 });
 
 const manager = await connect(server.options);
-while ((await manager.discover({ type: "lyceum.Host" })).length === 0 && host.exitCode === null) await sleep(50);
-
-const probe = await manager.launch(Probe, { executor: { pool: "lab" } });
+// The host may not be up yet. Without `wait`, the launch would then fail at once.
+const probe = await manager.launch(Probe, { executor: { pool: "lab", wait: 60_000 } });
 console.log("runs on the host:", (await probe.where()).pid === host.pid);
 
 await manager.close();

@@ -19,6 +19,7 @@ export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
 export type { AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./handle/types.js";
 export { connect } from "./manager/connect.js";
 export type {
+  AgentStats,
   ConnectOptions,
   DiscoverQuery,
   Executor,

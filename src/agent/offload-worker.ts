@@ -5,6 +5,7 @@ import { LyceumError, quote } from "../wire/errors.js";
 import { failed, type Outcome } from "../wire/outcome.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
+import { importUserModule } from "./user-module.js";
 
 /** One piece of offloaded work. */
 export interface Job {
@@ -22,7 +23,7 @@ export default async function work({ url, exportName, body, headers, setup }: Jo
   if (setup) adopted ??= adoptSetup(setup);
   await adopted;
   try {
-    const run = (await import(url))[exportName];
+    const run = (await importUserModule(url))[exportName];
     if (typeof run !== "function") {
       throw new LyceumError("INVALID_ARGUMENT", `${url} exports no function ${quote(exportName)}. Check the name.`);
     }

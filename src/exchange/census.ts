@@ -103,9 +103,9 @@ export async function askStopping({ bus, subjects }: Exchange, { id, owner }: Ag
   return typeof answer === "string" ? undefined : readJsonObject(answer.data);
 }
 
-/** Counts the letters of every mailbox in one request, and gives the way to look an agent's number up. */
-export async function countMail({ stores }: Exchange): Promise<(record: AgentRecord) => number> {
-  const counts = await stores.mail.keys("box.*.*");
+/** Counts the letters of one mailbox, or of all, in one request, and gives the way to look an agent's number up. */
+export async function countMail({ stores }: Exchange, only?: AgentRecord): Promise<(record: AgentRecord) => number> {
+  const counts = await stores.mail.keys(only ? mailboxKey(only.id, only.mailbox) : "box.*.*");
   return ({ id, mailbox }) => counts.get(mailboxKey(id, mailbox)) ?? 0;
 }
 

@@ -42,7 +42,7 @@ export function executorFor(plan: LaunchPlan, launcher: Launcher): (run: RunPlan
   const order = (run: RunPlan): Order => {
     return { plan: run, type, args, headers: inject(), waiter: waiters.pop(), setup: portableSetup(parent) };
   };
-  if (typeof executor === "object") return (run) => new PoolRun(hub.caller, executor.pool, order(run));
+  if (typeof executor === "object") return (run) => new PoolRun(hub.caller, executor, order(run));
   const origin = locateClass(agent as AgentClass, executor);
   checkPortable(hub, executor);
   return (run) => new ChildRun(executor, { order: order(run), origin, access: hub.access });

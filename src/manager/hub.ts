@@ -6,7 +6,8 @@ import { Subjects } from "../exchange/subjects.js";
 import { Caller } from "../handle/caller.js";
 import { allowedBy } from "../tasks/webhook-policy.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, checkNumber, type Limits, resolveLimits } from "../wire/limits.js";
+import { checkKeys, type Limits, resolveLimits } from "../wire/limits.js";
+import { checkFlags } from "./launch-plan.js";
 import type { ConnectOptions } from "./types.js";
 
 /** All that another thread or process needs to join the same namespace. */
@@ -45,7 +46,19 @@ export async function openHub(options: ConnectOptions): Promise<Hub> {
   if ([servers, embedded, connection].filter(Boolean).length > 1) {
     throw new LyceumError("INVALID_ARGUMENT", "connect() takes only one of servers, embedded and connection.");
   }
-  checkNumber("replicas", replicas, 1, 5);
+  if (![servers ?? []].flat().every((server) => typeof server === "string")) {
+    throw new LyceumError(
+      "INVALID_ARGUMENT",
+      'servers must be an address such as "nats://host:4222", or an array of them.',
+    );
+  }
+  if (connection && typeof connection.getServer !== "function") {
+    throw new LyceumError("INVALID_ARGUMENT", "connection must be an open NATS connection. Is an await missing?");
+  }
+  if (replicas !== undefined && ![1, 2, 3, 4, 5].includes(replicas)) {
+    throw new LyceumError("INVALID_ARGUMENT", "replicas must be a whole number from 1 to 5.");
+  }
+  checkFlags(options, ["embedded"]);
   const { namespace } = new Subjects(options.namespace ?? (process.env.LYCEUM_NAMESPACE || "default"));
   const { maxMailbox, taskRetention } = options.limits ?? {};
   const settings = {

@@ -26,6 +26,12 @@ export function generateId(type: string): string {
   return `${type.replace(/[^\w-]+/g, "-").slice(0, 64)}-${randomName()}`;
 }
 
+/** Refuses an option that is given but is not a boolean: "no" would count as yes. */
+export function checkFlags<Options>(options: Options, flags: readonly (keyof Options & string)[]): void {
+  const wrong = flags.find((flag) => options[flag] !== undefined && typeof options[flag] !== "boolean");
+  if (wrong) throw invalid(`${wrong} must be true or false.`);
+}
+
 /** Checks a launch before anything is started. */
 export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {}): LaunchPlan {
   checkKeys("launch()", options, OPTIONS);
@@ -36,12 +42,12 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
   checkNumber("maxConcurrency", maxConcurrency, 1);
   checkNumber("maxQueue", maxQueue, 0);
   checkNumber("shutdownGrace", shutdownGrace, 0);
-  for (const flag of FLAGS) {
-    if (options[flag] !== undefined && typeof options[flag] !== "boolean")
-      throw invalid(`${flag} must be true or false.`);
-  }
-  if (typeof executor === "object" && executor !== null) checkName("A pool's name", executor.pool);
-  else if (!["inline", "thread", "process"].includes(executor)) {
+  checkFlags(options, FLAGS);
+  if (typeof executor === "object" && executor !== null) {
+    checkKeys("executor", executor, ["pool", "wait"]);
+    checkName("A pool's name", executor.pool);
+    checkNumber("executor.wait", executor.wait, 0);
+  } else if (!["inline", "thread", "process"].includes(executor)) {
     throw invalid('executor must be "inline", "thread", "process" or { pool: NAME }.');
   }
   if (!isAgentClass(agent) && (executor !== "inline" || restart || options.args)) {

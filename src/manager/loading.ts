@@ -5,6 +5,7 @@ import { isMainThread } from "node:worker_threads";
 import type { AgentClass } from "../agent/agent.js";
 import { isAgentClass, profileOf } from "../agent/anatomy.js";
 import { moduleUrl } from "../agent/module-url.js";
+import { importUserModule } from "../agent/user-module.js";
 import { LyceumError, messageOf } from "../wire/errors.js";
 
 /** Where another thread or process finds a class. */
@@ -59,7 +60,7 @@ function isMainScript(url: string): boolean {
 
 /** The agent classes that a module exports. */
 export async function exportedClasses(url: string): Promise<AgentClass[]> {
-  const exports: Record<string, unknown> = await import(url);
+  const exports = await importUserModule(url);
   // A CommonJS module's exports may show only under its default.
   const common = typeof exports.default === "object" ? Object.values(exports.default ?? {}) : [];
   return [...new Set([...Object.values(exports), ...common])].filter(isAgentClass);
@@ -72,9 +73,7 @@ export async function loadClass({ url, name, type }: ClassOrigin): Promise<Agent
   try {
     classes = await exportedClasses(url);
   } catch (cause) {
-    const typescript = (cause as NodeJS.ErrnoException).code === "ERR_UNKNOWN_FILE_EXTENSION";
-    const hint = typescript ? ' For TypeScript, run Node with "--import tsx", or use Node 22.18 or later.' : "";
-    throw invalid(`The module of ${name}, ${url}, could not be loaded: ${messageOf(cause)}${hint}`, cause);
+    throw invalid(`The module of ${name}, ${url}, could not be loaded: ${messageOf(cause)}`, cause);
   } finally {
     delete shared[LOADING];
   }

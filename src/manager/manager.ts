@@ -12,10 +12,11 @@ import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkName } from "../wire/limits.js";
 import { executorFor } from "./executors.js";
 import type { Hub } from "./hub.js";
-import { generateId, planLaunch } from "./launch-plan.js";
+import { checkFlags, generateId, planLaunch } from "./launch-plan.js";
 import { HOST_TYPE } from "./pool.js";
+import { statsOf } from "./stats.js";
 import { Supervisor } from "./supervisor.js";
-import type { DiscoverQuery, LaunchOptions, Manager, WaitOptions } from "./types.js";
+import type { AgentStats, DiscoverQuery, LaunchOptions, Manager, WaitOptions } from "./types.js";
 import { waitFor } from "./waiting.js";
 
 const MAX_UNREPORTED = 100;
@@ -53,9 +54,7 @@ export class AgentManager implements Manager {
     const supervisor = scopes.run(undefined, () => new Supervisor(hub.caller.exchange, plan, begin));
     this.#track(supervisor);
     await supervisor.started;
-    const handle = hub.caller.handle(supervisor.id, plan.type);
-    supervisors.set(targetOf(handle), supervisor);
-    return handle as Handle<A>;
+    return this.#handleOf(supervisor) as Handle<A>;
   }
 
   async register<A extends Agent>(Class: AgentClass<A>, options: { id?: string } = {}): Promise<Handle<A>> {
@@ -74,7 +73,8 @@ export class AgentManager implements Manager {
     return this.#hub.caller.handle(id) as Handle<A>;
   }
 
-  async discover<A extends Agent = Agent>({ online, ...given }: DiscoverQuery<A> = {}): Promise<Handle<A>[]> {
+  async discover<A extends Agent = Agent>(options: DiscoverQuery<A> = {}): Promise<Handle<A>[]> {
+    const { online, ...given } = checked("discover()", options);
     const { caller } = this.#hub;
     const { registry } = caller.exchange;
     const query = named(given);
@@ -86,11 +86,19 @@ export class AgentManager implements Manager {
   }
 
   find<A extends Agent = Agent>(query: Omit<DiscoverQuery<A>, "online">): Handle<A> {
-    return this.#hub.caller.find(named(query)) as Handle<A>;
+    return this.#hub.caller.find(named(checked("find()", query))) as Handle<A>;
   }
 
   task<R = unknown>(id: string): Task<R> {
     return this.#hub.caller.task(id) as Task<R>;
+  }
+
+  running(): Handle[] {
+    return [...this.#running].map((supervisor) => this.#handleOf(supervisor));
+  }
+
+  async stats(handle: HandleControls): Promise<AgentStats> {
+    return statsOf(this.#hub.caller, oneAgent(handle).id);
   }
 
   async wait(handles: Iterable<HandleControls>, options: WaitOptions = {}): Promise<Ending[]> {
@@ -98,7 +106,7 @@ export class AgentManager implements Manager {
     if (typeof handles?.[Symbol.iterator] !== "function") {
       throw new LyceumError("INVALID_ARGUMENT", "wait() takes an array of handles, such as wait([handle]).");
     }
-    const agents = [...handles].map(targetOf).map((target) => {
+    const agents = [...handles].map(oneAgent).map((target) => {
       const running = [...(caller.launched.get(target.id) ?? [])].at(-1) as Supervisor | undefined;
       const ended = this.#faulty.findLast(({ supervisor }) => supervisor.id === target.id && !supervisor.reported);
       return { id: target.id, supervisor: running ?? supervisors.get(target) ?? ended?.supervisor };
@@ -126,6 +134,12 @@ export class AgentManager implements Manager {
     if (faults.length > 0) throw combined(faults, "The agents of this manager");
   }
 
+  #handleOf(supervisor: Supervisor): Handle {
+    const handle = this.#hub.caller.handle(supervisor.id, supervisor.type);
+    supervisors.set(targetOf(handle), supervisor);
+    return handle;
+  }
+
   #track(supervisor: Supervisor): void {
     const { launched } = this.#hub.caller;
     const { id } = supervisor;
@@ -144,6 +158,20 @@ export class AgentManager implements Manager {
     const whose = this.#owner === undefined ? "The manager is closed" : "The agent that owns this manager has stopped";
     throw new LyceumError("CLOSED", `${whose}, so it launches and registers nothing more.`);
   }
+}
+
+function oneAgent(handle: unknown): Target {
+  const target = targetOf(handle);
+  if (target.reference[0] !== "Group") return target;
+  throw new LyceumError("INVALID_ARGUMENT", "A handle from find() stands for no one agent. Use those of discover().");
+}
+
+function checked<Q extends DiscoverQuery>(what: string, query: Q): Q {
+  if (typeof query !== "object" || query === null) {
+    throw new LyceumError("INVALID_ARGUMENT", `${what} takes a query, such as { type: Counter }.`);
+  }
+  checkFlags(query, ["online", "subclasses"]);
+  return query;
 }
 
 function named({ type, ...rest }: Omit<DiscoverQuery, "online">): Query {

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { Deferred, LATE, within } from "../exchange/timing.js";
+import { Deferred, LATE, pause, within } from "../exchange/timing.js";
 import type { Caller } from "../handle/caller.js";
 import { asControl } from "../handle/handle.js";
 import type { Run, RunEnding, StopRequest } from "../runtime/types.js";
@@ -21,6 +21,15 @@ export interface Offer {
   running: number;
 }
 
+type HostOffer = Offer & { host: string };
+
+/** An order that a host has taken. */
+interface Placed {
+  host: string;
+  news: AsyncIterable<News>;
+}
+
+const LOOK_EVERY = 250;
 /** A host that is slower than this to make an offer is busy, and is used only if no other answers. */
 const OFFER_WAIT = 1000;
 const PATIENCE = 10_000;
@@ -30,15 +39,18 @@ export class PoolRun implements Run {
   readonly #started = new Deferred();
   readonly started = this.#started.promise;
   readonly ended: Promise<RunEnding>;
+  readonly #pool: string;
   readonly #host = new Deferred<string>();
   readonly #leave = new AbortController();
+  readonly #stopping = new AbortController();
 
   constructor(
     private readonly caller: Caller,
-    private readonly pool: string,
+    { pool, wait = 0 }: { pool: string; wait?: number },
     private readonly order: Order,
   ) {
-    this.ended = this.#follow().then((ending) => {
+    this.#pool = pool;
+    this.ended = this.#follow(wait).then((ending) => {
       this.#started.reject(ending.error ?? new LyceumError("CANCELLED", "The agent stopped before it had started."));
       return ending;
     });
@@ -46,17 +58,18 @@ export class PoolRun implements Run {
 
   async stop(request: StopRequest): Promise<void> {
     const { run, shutdownGrace } = this.order.plan;
+    this.#stopping.abort();
     this.#host.promise.then((host) => this.#call(host, "stop", [run, request])).catch(() => {});
     // Leaving the stream stops the agent as well, whenever its host gets to that.
     if ((await within(2 * shutdownGrace + PATIENCE, this.ended)) === LATE) this.#leave.abort();
     await this.ended;
   }
 
-  async #follow(): Promise<RunEnding> {
+  async #follow(wait: number): Promise<RunEnding> {
     const { id } = this.order.plan;
     let reason: RunEnding["reason"] = "error";
     try {
-      const { host, news } = await this.#place();
+      const { host, news } = await this.#placeWithin(wait);
       reason = "lost";
       this.#host.resolve(host);
       let ending: RunEnding | undefined;
@@ -67,16 +80,31 @@ export class PoolRun implements Run {
       if (ending) return ending;
       throw new LyceumError("PROTOCOL", `The host ${quote(host)} did not say how the agent ended.`);
     } catch (cause) {
-      const message = `The host of agent ${quote(id)} in pool ${quote(this.pool)} is gone.`;
+      const message = `The host of agent ${quote(id)} in pool ${quote(this.#pool)} is gone.`;
       const error = reason === "lost" ? new LyceumError("AGENT_LOST", message, { cause }) : cause;
       return { id, reason, error, faults: [], terminated: false };
     }
   }
 
+  /** Looks for a host until the time is up. */
+  async #placeWithin(wait: number): Promise<Placed> {
+    const { signal } = this.#stopping;
+    for (const end = performance.now() + wait; !signal.aborted; ) {
+      const offers = await this.#offers();
+      const placed = await this.#place(offers);
+      if (placed) return placed;
+      if (performance.now() >= end) throw this.#noHost(offers);
+      await pause(Math.min(LOOK_EVERY, end - performance.now()), signal);
+    }
+    throw new LyceumError(
+      "CANCELLED",
+      `The agent was stopped while it waited for a host of pool ${quote(this.#pool)}.`,
+    );
+  }
+
   /** Gives the order to the host with the fewest agents. */
-  async #place(): Promise<{ host: string; news: AsyncIterable<News> }> {
-    const { pool, order } = this;
-    const offers = await this.#offers();
+  async #place(offers: HostOffer[]): Promise<Placed | undefined> {
+    const { order } = this;
     const able = offers.filter(({ types }) => types.includes(order.type));
     const load = new Map(able.map(({ host, running }) => [host, running + (placing.get(host) ?? 0) + Math.random()]));
     for (const [host] of [...load].sort(([, a], [, b]) => a - b)) {
@@ -89,19 +117,25 @@ export class PoolRun implements Run {
         if (placing.set(host, (placing.get(host) ?? 1) - 1).get(host) === 0) placing.delete(host);
       }
     }
-    if (offers.length === 0 || able.length > 0) {
-      const message = `No host of pool ${quote(pool)} is online. Start one with "lyceum serve ./agents.js --pool NAME".`;
-      throw new LyceumError("UNAVAILABLE", message);
+    return undefined;
+  }
+
+  #noHost(offers: HostOffer[]): LyceumError {
+    const { order } = this;
+    const pool = this.#pool;
+    if (offers.length === 0 || offers.some(({ types }) => types.includes(order.type))) {
+      const message = `No host of pool ${quote(pool)} is online. Start one with "lyceum serve ./agents.js --pool NAME", or give it longer to come up with executor: { pool, wait: ms }.`;
+      return new LyceumError("UNAVAILABLE", message);
     }
     const known = [...new Set(offers.flatMap(({ types }) => types))].join(", ");
     const message = `No host of pool ${quote(pool)} has the class ${order.type}. They have: ${known}. Export it from the module that they serve.`;
-    throw new LyceumError("INVALID_ARGUMENT", message);
+    return new LyceumError("INVALID_ARGUMENT", message);
   }
 
-  async #offers(): Promise<(Offer & { host: string })[]> {
+  async #offers(): Promise<HostOffer[]> {
     const { registry } = this.caller.exchange;
-    const hosts = await registry.onlineOf(await registry.discover({ capabilities: [poolCapability(this.pool)] }));
-    const offers: (Offer & { host: string })[] = [];
+    const hosts = await registry.onlineOf(await registry.discover({ capabilities: [poolCapability(this.#pool)] }));
+    const offers: HostOffer[] = [];
     const asked = hosts.map(async ({ id }) =>
       offers.push({ ...((await this.#call(id, "offer", [])) as Offer), host: id }),
     );

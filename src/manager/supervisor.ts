@@ -13,18 +13,17 @@ import { hasCode, messageOf } from "../wire/errors.js";
 import type { LaunchPlan } from "./launch-plan.js";
 
 const MAX_BACKOFF = 30_000;
-const RECORD_WAIT = 5000;
 
 /** Looks after one launch: starts its runs, restarts them within the budget, and records an end that no run could. */
 export class Supervisor implements Launched {
   readonly id: string;
+  readonly type: string;
   readonly started: Promise<void>;
   /** It never rejects. */
   readonly ended: Promise<RunEnding>;
   /** Whether a `wait` has been told how it ended. */
   reported = false;
 
-  readonly #subject: { id: string; type: string };
   #origin: Origin;
   #run: Run | undefined;
   readonly #runs = new Set<string>();
@@ -38,10 +37,10 @@ export class Supervisor implements Launched {
   ) {
     const { executor, type, run } = plan;
     this.id = run.id;
-    this.#subject = { id: run.id, type };
+    this.type = type;
     const ended = new Deferred<RunEnding>();
     this.ended = ended.promise;
-    this.started = spans.launch(this.#subject, typeof executor === "string" ? executor : "pool", async () => {
+    this.started = spans.launch(this, typeof executor === "string" ? executor : "pool", async () => {
       this.#origin = currentOrigin();
       const first = await this.#start(run.unused);
       untraced(() =>
@@ -117,13 +116,13 @@ export class Supervisor implements Launched {
       if (!this.#request) failure = await this.#start(false);
       if (failure) throw failure.error;
     };
-    await spans.restart(this.#subject, count, this.#origin, start).catch(() => {});
+    await spans.restart(this, count, this.#origin, start).catch(() => {});
     return failure ?? (this.#run as Run).ended;
   }
 
   async #wasTerminated(): Promise<boolean> {
     const reading = this.exchange.registry.read(this.id).catch(() => undefined);
-    const record = await within(RECORD_WAIT, reading, this.#backoff?.signal);
+    const record = await within(this.exchange.bus.storeWait, reading, this.#backoff?.signal);
     return typeof record === "object" && record.status === "terminated";
   }
 
@@ -143,6 +142,6 @@ export class Supervisor implements Launched {
     const recording = this.exchange.registry.end(this.id, terminate, ended, ours).catch((trouble) => {
       report.notReleased(this.id, trouble);
     });
-    return (await within(RECORD_WAIT, recording)) === true;
+    return (await within(this.exchange.bus.storeWait, recording)) === true;
   }
 }

@@ -10,17 +10,17 @@ import type { Limits } from "../wire/limits.js";
 /** How to reach NATS, and which namespace to join. */
 export interface ConnectOptions {
   /** The default is `NATS_URL`, then `127.0.0.1:4222`. */
-  servers?: string | string[];
+  servers?: string | string[] | undefined;
   /** Namespaces share nothing. The default is `LYCEUM_NAMESPACE`, then `"default"`. */
-  namespace?: string;
+  namespace?: string | undefined;
   /** Starts a private nats-server that ends with this manager or its process. */
   embedded?: boolean;
   /** Options for the NATS client, such as `token`, `user`, `pass` and `tls`. */
   nats?: NatsOptions;
   /** The path of a NATS credentials file. The default is `NATS_CREDS`. */
-  credsFile?: string;
+  credsFile?: string | undefined;
   /** The path of a file with an NKey seed. The default is `NATS_NKEY`. */
-  nkeyFile?: string;
+  nkeyFile?: string | undefined;
   /** A connection to borrow. Closing the manager leaves it open. */
   connection?: NatsConnection;
   /** How many servers of a cluster keep the namespace's data. Giving it changes it for everyone. */
@@ -30,8 +30,11 @@ export interface ConnectOptions {
   webhooks?: WebhookOptions;
 }
 
-/** Where an agent runs: in this thread, a worker thread, a child process, or on a `lyceum serve` host. */
-export type Executor = "inline" | "thread" | "process" | { pool: string };
+/**
+ * Where an agent runs: in this thread, a worker thread, a child process, or on a `lyceum serve` host.
+ * `wait` is how many milliseconds a launch or a restart waits for a host that has the class. The default is 0.
+ */
+export type Executor = "inline" | "thread" | "process" | { pool: string; wait?: number };
 
 /** When an agent that failed or died is started again. */
 export interface RestartOptions {
@@ -46,7 +49,7 @@ export interface RestartOptions {
 /** How to launch an agent. */
 export interface LaunchOptions<Args extends unknown[] = unknown[]> extends RunOptions {
   /** Its address. An agent with a chosen id keeps its mailbox between runs. */
-  id?: string;
+  id?: string | undefined;
   /** The constructor's arguments. */
   args?: Args;
   executor?: Executor;
@@ -67,10 +70,21 @@ export interface DiscoverQuery<A extends Agent = Agent> extends Omit<Query, "typ
 
 /** What `wait` waits for. */
 export interface WaitOptions {
-  /** The default is `"all"`. */
-  until?: "all" | "first";
+  /** The default is `"all"`. `"error"` waits for all too, unless one ends with an error first. */
+  until?: "all" | "first" | "error";
   /** Milliseconds until it fails with `TIMEOUT`. */
   timeout?: number;
+}
+
+/** How much work an agent has now. */
+export interface AgentStats {
+  /** Actions that have started, and open streams. */
+  running: number;
+  /** Calls that wait at the agent, for a slot or for `onStart`. */
+  queued: number;
+  tasks: number;
+  /** Messages in its mailbox. A durable call stays there until it is answered. */
+  mail: number;
 }
 
 /** Launches agents and gives handles to them. */
@@ -82,7 +96,7 @@ export interface Manager extends AsyncDisposable {
   ): Promise<Handle<A>>;
   launch<A extends Agent>(agent: A, options?: LaunchOptions<never>): Promise<Handle<A>>;
   /** Makes a mailbox and a handle before any agent runs. A launch with that id picks it up. */
-  register<A extends Agent>(Class: AgentClass<A>, options?: { id?: string }): Promise<Handle<A>>;
+  register<A extends Agent>(Class: AgentClass<A>, options?: { id?: string | undefined }): Promise<Handle<A>>;
   /** A handle by address. It makes no round trip. */
   handle<A extends Agent = Agent>(id: string): Handle<A>;
   /** The matching agents that are not terminated, by id. Subclasses match unless `subclasses` is false. */
@@ -91,6 +105,10 @@ export interface Manager extends AsyncDisposable {
   find<A extends Agent = Agent>(query: Omit<DiscoverQuery<A>, "online">): Handle<A>;
   /** A task by its id, from any process. */
   task<R = unknown>(id: string): Task<R>;
+  /** The agents that this manager has launched and that have not stopped for good, oldest first. */
+  running(): Handle[];
+  /** How much work an agent has now, whoever launched it. */
+  stats(handle: HandleControls): Promise<AgentStats>;
   /** Waits until all or the first have stopped, and tells how each that has stopped ended. */
   wait(handles: Iterable<HandleControls>, options?: WaitOptions): Promise<Ending[]>;
   /** Stops what it launched, newest first. It rejects with the loop errors that no `wait` has reported. */

@@ -1,6 +1,6 @@
 import type { Exchange } from "../exchange/exchange.js";
 import { unknownAgent } from "../exchange/registry.js";
-import { LATE, pause, within } from "../exchange/timing.js";
+import { Deferred, LATE, pause, within } from "../exchange/timing.js";
 import type { Ending } from "../runtime/types.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/limits.js";
@@ -20,19 +20,21 @@ export async function waitFor(exchange: Exchange, agents: Awaited[], options: Wa
   checkKeys("wait()", options, ["until", "timeout"]);
   const { until = "all", timeout = Number.POSITIVE_INFINITY } = options;
   checkNumber("timeout", timeout, 0);
-  if (until !== "all" && until !== "first")
-    throw new LyceumError("INVALID_ARGUMENT", 'until must be "all" or "first".');
+  if (!["all", "first", "error"].includes(until))
+    throw new LyceumError("INVALID_ARGUMENT", 'until must be "all", "first" or "error".');
   if (agents.length === 0) return [];
 
   const over = new AbortController();
   const endings = new Map<Awaited, Ending>();
+  const early = new Deferred();
   const watches = agents.map(async (agent) => {
     const ending = await (agent.supervisor?.ended ?? watch(exchange, agent.id, over.signal));
-    if (ending) endings.set(agent, ending);
+    if (!ending) return;
+    endings.set(agent, ending);
+    if (until === "first" || (until === "error" && hasFailed(ending))) early.resolve();
   });
-  const all = Promise.all(watches);
   try {
-    if ((await within(timeout, until === "all" ? all : Promise.race([all, ...watches]))) === LATE) {
+    if ((await within(timeout, Promise.race([Promise.all(watches), early.promise]))) === LATE) {
       const running = agents.filter((agent) => !endings.has(agent)).map(({ id }) => quote(id));
       const message = `After ${timeout} ms these agents have not stopped: ${running.slice(0, 10).join(", ")}. Wait longer, or call $shutdown().`;
       throw new LyceumError("TIMEOUT", message);
@@ -47,6 +49,10 @@ export async function waitFor(exchange: Exchange, agents: Awaited[], options: Wa
     const { id, reason, error } = ending;
     return [error === undefined ? { id, reason } : { id, reason, error }];
   });
+}
+
+function hasFailed({ reason, error }: Ending): boolean {
+  return reason === "error" || error !== undefined;
 }
 
 /** Someone else's agent is known only by its record, which keeps an error's message. */

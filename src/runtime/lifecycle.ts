@@ -15,8 +15,6 @@ import type { Runtime } from "./runtime.js";
 import type { RunEnding, StopRequest, Waiter } from "./types.js";
 
 const MAX_FAULTS = 10;
-/** The least time that a stop gives the server to store what it must, however short the grace. */
-const STORE_WAIT = 5000;
 
 /** Starts and stops one run in their order, from claiming its id to giving it up. */
 export class Lifecycle {
@@ -118,7 +116,7 @@ export class Lifecycle {
     const { runtime } = this;
     const { dispatcher, plan, id, made } = runtime;
     const { shutdownGrace: grace } = plan;
-    const storeWait = Math.max(grace, STORE_WAIT);
+    const storeWait = Math.max(grace, runtime.caller.exchange.bus.storeWait);
     this.state = "stopping";
     const sendAway = async () => {
       await within(storeWait, dispatcher.handOver(this.#terminates(request)));
@@ -181,7 +179,7 @@ export class Lifecycle {
     const { id, plan, caller } = this.runtime;
     try {
       const ending = caller.exchange.registry.end(id, terminate, this.ending, ({ owner }) => owner?.run === plan.run);
-      const ended = await within(STORE_WAIT, ending);
+      const ended = await within(caller.exchange.bus.storeWait, ending);
       if (ended === LATE) report.notReleased(id, "the server did not answer in time");
       return ended === true && terminate;
     } catch (error) {

@@ -1,14 +1,16 @@
-import type { Agent, Surroundings } from "../agent/agent.js";
+import { type Agent, bindingOf, type ShutdownOptions, type Surroundings } from "../agent/agent.js";
 import { Anatomy, type NamedAction } from "../agent/anatomy.js";
 import { checkArguments } from "../agent/schema.js";
 import { type Call, scopes } from "../agent/scope.js";
 import type { Hook } from "../exchange/hook-store.js";
+import type { StopReason } from "../exchange/registry.js";
 import { randomName } from "../exchange/subjects.js";
 import { LATE, within } from "../exchange/timing.js";
 import { createHandle, type Sending, type Target } from "../handle/handle.js";
 import type { AgentStatus, Handle } from "../handle/types.js";
 import { generateId } from "../manager/launch-plan.js";
 import type { Manager } from "../manager/types.js";
+import { isAbort } from "../runtime/faults.js";
 import { isStream } from "../runtime/stream-writer.js";
 import { deliver, openWebhook } from "../tasks/delivery.js";
 import { hookFor, plainFormat } from "../tasks/hook.js";
@@ -39,6 +41,9 @@ export interface LocalOptions {
 const passed = new Map<string, WeakRef<object>>();
 const bind: Binder = (reference) => passed.get(JSON.stringify(reference))?.deref();
 
+/** The local agents by id, for `currentCall().sourceHandle`. */
+const locals = new Map<string, WeakRef<LocalTarget>>();
+
 function copy(value: unknown, what: string): unknown {
   const note = (reference: Reference, object: object) => passed.set(JSON.stringify(reference), new WeakRef(object));
   return decodeValue(encodeValue(value, what, undefined, note), bind);
@@ -50,6 +55,12 @@ function copy(value: unknown, what: string): unknown {
  */
 export function localHandle<A extends Agent>(agent: A, options: LocalOptions = {}): Handle<A> {
   checkKeys("localHandle()", options, ["id", "manager", "webhooks"]);
+  if (!bindingOf(agent)) {
+    throw new LyceumError(
+      "INVALID_ARGUMENT",
+      "localHandle() takes an instance of an agent: localHandle(new Counter()).",
+    );
+  }
   return createHandle(new LocalTarget(new Anatomy(agent), options)) as Handle<A>;
 }
 
@@ -61,6 +72,8 @@ class LocalTarget implements Target, Surroundings {
   readonly #abort = new AbortController();
   readonly signal = this.#abort.signal;
   readonly #jobs = new Map<string, { job: Job; history: MemoryHistory }>();
+  /** Of the named calls. */
+  readonly #answers = new Map<string, Promise<unknown>>();
   #started: Promise<unknown> | undefined;
   #stopped: Promise<void> | undefined;
 
@@ -74,6 +87,7 @@ class LocalTarget implements Target, Surroundings {
     this.reference = ["Handle", this.id];
     this.log = createLog({ id: this.id, type });
     this.tracer = agentTracer(type);
+    locals.set(this.id, new WeakRef(this));
     anatomy.bind(this);
     for (const [, cell] of anatomy.cells) cell.keeper = { touch() {}, async save() {} };
   }
@@ -91,18 +105,12 @@ class LocalTarget implements Target, Surroundings {
     return this.#stopped ? "terminated" : "online";
   }
 
-  shutdown(): Promise<void> {
-    this.#stopped ??= (async () => {
-      this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(this.id)} is stopping.`));
-      for (const { job } of this.#jobs.values()) job.interrupt();
-      if (
-        await this.#started?.then(
-          () => true,
-          () => false,
-        )
-      )
-        await this.anatomy.agent.onStop("shutdown");
-    })();
+  /** The agent passes its options here, and a handle whether to terminate. */
+  shutdown(how?: ShutdownOptions | boolean): Promise<void> {
+    const failed = typeof how === "object" && how.error !== undefined;
+    this.#stopped ??= this.#stop(failed ? "error" : "shutdown");
+    // The agent does not await its own request, and a later `$shutdown` reports what `onStop` threw.
+    this.#stopped.catch(() => {});
     return this.#stopped;
   }
 
@@ -110,17 +118,24 @@ class LocalTarget implements Target, Surroundings {
     const { anatomy, id } = this;
     if (this.#stopped) throw new LyceumError("AGENT_TERMINATED", `Agent ${quote(id)} has been shut down.`);
     const args = copy(given, "args") as unknown[];
-    this.#started ??= scopes.run({ agent: id }, async () => anatomy.agent.onStart());
+    this.#started ??= scopes.run({ agent: id }, () => anatomy.start());
     if (name === "$ping" || name === "$describe") return this.#started.then(() => anatomy.describe(id));
     const action = anatomy.actions.get(name);
     if (!action) throw anatomy.unknownAction(id, name);
 
     const abort = new AbortController();
     const { timeout = Number.POSITIVE_INFINITY } = options;
-    const source = scopes.getStore()?.agent ?? "client:local";
-    const deadline = Number.isFinite(timeout) ? Date.now() + timeout : undefined;
-    const call = { id: options.id ?? randomName(), source, sourceHandle: undefined, signal: abort.signal, deadline };
-    const running = options.signal?.aborted ? new Promise(() => {}) : this.#run(action, args, call);
+    const source = scopes.getStore()?.agent;
+    const call = {
+      id: options.id ?? randomName(),
+      source: source ?? "client:local",
+      sourceHandle: source === undefined ? undefined : locals.get(source)?.deref()?.self(),
+      signal: AbortSignal.any([abort.signal, this.signal]),
+      deadline: Number.isFinite(timeout) ? Date.now() + timeout : undefined,
+    };
+    const run = () => this.#answers.get(call.id) ?? this.#run(action, args, call);
+    const running = options.signal?.aborted ? new Promise(() => {}) : run();
+    if (options.id !== undefined && !options.signal?.aborted) this.#answers.set(call.id, running);
     if (options.oneWay) return void running.catch((error) => this.log.error("A one-way message failed", { error }));
     const result = await within(timeout, running, options.signal);
     if (result !== LATE) return result;
@@ -129,6 +144,13 @@ class LocalTarget implements Target, Surroundings {
       : (["TIMEOUT", "timed out"] as const);
     abort.abort(new LyceumError(code, `The call to ${quote(name)} of agent ${quote(id)} ${how}.`));
     throw abort.signal.reason;
+  }
+
+  async #stop(reason: StopReason): Promise<void> {
+    this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(this.id)} is stopping.`));
+    for (const { job } of this.#jobs.values()) job.interrupt();
+    const [start] = await Promise.allSettled(this.#started ? [this.#started] : []);
+    if (start?.status === "fulfilled") await scopes.run({ agent: this.id }, () => this.anatomy.agent.onStop(reason));
   }
 
   async #run({ name, member }: NamedAction, given: unknown[], call: Call): Promise<unknown> {
@@ -140,12 +162,12 @@ class LocalTarget implements Target, Surroundings {
       try {
         return await scopes.run({ agent: this.id, call }, work);
       } catch (error) {
-        throw errorOf(thrown(error), bind);
+        throw isAbort(error, call.signal) ? call.signal.reason : errorOf(thrown(error), bind);
       }
     };
     const result = await remotely(() => member.run.apply(agent, args));
     if (!isStream(result)) return copy(result, "result");
-    return (async function* () {
+    const stream = (async function* () {
       const items = result[Symbol.asyncIterator]();
       try {
         for (let step = await remotely(() => items.next()); !step.done; step = await remotely(() => items.next())) {
@@ -155,6 +177,7 @@ class LocalTarget implements Target, Surroundings {
         await items.return?.();
       }
     })();
+    return Object.assign(stream, { [Symbol.asyncDispose]: async () => void (await stream.return()) });
   }
 
   async #startTask(id: string, action: string, work: Parameters<Job["run"]>[1]): Promise<TaskClient> {

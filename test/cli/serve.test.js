@@ -1,6 +1,7 @@
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { Counter, Diarist, Journal } from "../fixtures/agents.js";
-import { AGENTS, failure, useWorld } from "../support/world.js";
+import { AGENTS, CLI, failure, useWorld } from "../support/world.js";
 import { commandsIn } from "./fixtures/live.js";
 import { Search } from "./fixtures/live-agents.js";
 
@@ -43,10 +44,30 @@ test("a pool's host runs only its module's classes, and stops them at a signal",
   expect((await journal.read()).at(-1)).toMatch(/onStop/);
 });
 
+test("lyceum serve shows where a module or an onStart threw", async () => {
+  const journal = await (await world.connect()).launch(Journal);
+  const [loading, starting] = await Promise.all([
+    lyceum("serve", join(import.meta.dirname, "fixtures/throwing.js"), "--pool", "lab"),
+    lyceum("serve", AGENTS, "--agent", "Diarist", "--args", JSON.stringify([journal, { failIn: "onStart" }])),
+  ]);
+  expect([loading.code, starting.code]).toEqual([1, 1]);
+  expect(loading.stderr).toMatch(/could not be loaded. RangeError: no settings\n +at .*throwing.js:1/);
+  expect(starting.stderr).toMatch(/did not start. RangeError: onStart failed\n +at Diarist.onStart/);
+});
+
+test("lyceum serve loads TypeScript through the project's tsx", async () => {
+  const module = join(import.meta.dirname, "../manager/fixtures/typed-agent.ts");
+  await world.node([CLI, "serve", module, "--agent", "Typed", "--id", "typed"]).printed(/Serving/);
+  expect(await (await world.connect()).handle("typed").double(2)).toBe(4);
+});
+
 test.each([
   [[AGENTS], /either --pool or --agent/],
   [["missing.js", "--pool", "lab"], /no file "missing.js"/],
   [[AGENTS, "--agent", "Nobody"], /exports no agent "Nobody". It has: .*Counter/],
+  [[AGENTS, "--agent", "Counter", "--max-concurrency", "many"], /--max-concurrency takes a whole number/],
+  [[AGENTS, "--agent", "Counter", "--allow-folder", "logs"], /go with --pool/],
+  [[AGENTS, "--pool", "lab", "-n", "a.b"], /A namespace is/],
 ])("a wrong use of lyceum serve exits with 2 (%#)", async (args, why) => {
   expect(await lyceum("serve", ...args)).toMatchObject({ code: 2, stderr: expect.stringMatching(why) });
 });

@@ -1,8 +1,7 @@
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { startLyceum, startNode } from "../support/processes.js";
-import { CLI, useWorld } from "../support/world.js";
+import { scratchFolder, startLyceum, startNode } from "../support/processes.js";
 import { linksOf, ROOT, read } from "./fixtures/pages.js";
 
 const EXAMPLES = readdirSync(join(ROOT, "examples")).filter((name) => /^\d+-.*\.js$/.test(name));
@@ -49,7 +48,6 @@ test("a model's steps and the calls of its tools are in the trace of the call th
 });
 
 describe("the shop of docs/diagnosing.md", () => {
-  const world = useWorld();
   const shop = join(ROOT, "examples/diagnosing/shop.js");
 
   test("shows its slow call's time in the queue", async () => {
@@ -65,11 +63,12 @@ describe("the shop of docs/diagnosing.md", () => {
   });
 
   test("shows its hung call in a mailbox, and finishes once that agent is served", async () => {
-    const program = world.node([shop, "hung"]);
-    const calls = async () => (await startLyceum(["calls"], { env: world.env }).ended).stdout;
+    const env = { TMPDIR: scratchFolder() };
+    const attach = ["--attach", "shop.js"];
+    const program = startLyceum(["run", shop, "hung"], { env });
+    const calls = async () => (await startLyceum(["calls", ...attach], { env }).ended).stdout;
     await expect.poll(calls).toMatch(/Shop\/order .*\n└─ Payments\/charge +payments +mailbox \(offline\)/);
-    world.node([CLI, "serve", join(shop, "../payments.js"), "--agent", "Payments", "--id", "payments"]);
-    expect(await program.exited).toBe(0);
-    expect(program.output()).toContain("paid 12");
+    startLyceum(["serve", join(shop, "../payments.js"), "--agent", "Payments", "--id", "payments", ...attach], { env });
+    expect(await program.ended).toMatchObject({ code: 0, stdout: expect.stringContaining("paid 12") });
   });
 });

@@ -44,6 +44,14 @@ describe("a class that a child can't load is explained", () => {
 });
 
 describe("a child", () => {
+  test.each([
+    ["process", "--import tsx", ["--import", "tsx"]],
+    ["thread", "the tsx command", [fileURLToPath(import.meta.resolve("tsx/cli"))]],
+  ])("%s loads TypeScript under %s, and so does its offloaded work", async (executor, _, flags) => {
+    const program = world.node([...flags, fixture("typed-main").replace(/js$/, "ts"), executor]);
+    expect([await program.exited, program.output()]).toEqual([0, "4\n"]);
+  });
+
   test("is gone after close, when nothing keeps the program alive and no signal was taken", async () => {
     const program = world.node([fixture("parent"), "close"]);
     expect(await program.exited).toBe(0);
@@ -109,6 +117,26 @@ describe("a pool", () => {
     expect(await hosts[0].exited).toBe(0);
     hosts[1].kill("SIGKILL");
     await expect.poll(pids).toEqual(Array(3).fill(hosts[2].pid));
+  });
+
+  test("with no host yet is waited for, at the launch and at a restart", async () => {
+    const manager = await world.connect();
+    const launching = manager.launch(Worker, { executor: { pool: "p", wait: 600_000 }, restart: { max: 1 } });
+    const first = await world.serve("--pool", "p");
+    const worker = await launching;
+    first.kill("SIGTERM");
+    await first.exited;
+    const second = await world.serve("--pool", "p");
+    expect((await worker.where()).pid).toBe(second.pid);
+    await manager.close();
+  });
+
+  test("is waited for no longer than the wait, or than the manager is open", async () => {
+    const manager = await world.connect();
+    const patient = failure(manager.launch(Worker, { executor: { pool: "p", wait: Number.POSITIVE_INFINITY } }));
+    expect((await failure(manager.launch(Worker, { executor: { pool: "p", wait: 50 } }))).code).toBe("UNAVAILABLE");
+    await manager.close();
+    expect((await patient).message).toMatch(/stopped while it waited for a host/);
   });
 
   test("starts only the classes that its host exports", async () => {

@@ -32,3 +32,25 @@ test("it runs the hooks and no loops", async () => {
   expect(await journal.read()).toEqual(["agent onStart", "agent call", "agent onStop shutdown"]);
   expect((await failure(diarist.say("late"))).code).toBe("AGENT_TERMINATED");
 });
+
+test("a stop aborts the running calls, and tells onStop of an error", async () => {
+  const reasons = [];
+  const agent = Object.assign(new Worker(), { onStop: (reason) => reasons.push(reason) });
+  const worker = localHandle(agent);
+  const hanging = failure(worker.hang());
+  await worker.quit({ error: new Error("gave up") });
+  await worker.$shutdown();
+  expect([(await hanging).code, reasons]).toEqual(["CANCELLED", ["error"]]);
+});
+
+test("a named call runs once, an action can call its caller, and a stream can be disposed of", async () => {
+  const [first, second] = [localHandle(new Worker(10)), localHandle(new Worker())];
+  const named = second.$with({ id: "once" });
+  expect([await named.add(1), await named.add(1), await second.add(1)]).toEqual([1, 1, 2]);
+  expect(await (await first.relay(second, "caller")).sourceHandle.add(1)).toBe(11);
+
+  const stream = await first.count();
+  await stream.next();
+  await stream[Symbol.asyncDispose]();
+  expect(await first.stops()).toEqual(["count"]);
+});

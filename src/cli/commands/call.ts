@@ -5,11 +5,12 @@ import { after } from "../../exchange/timing.js";
 import type { Caller } from "../../handle/caller.js";
 import { StreamReader } from "../../handle/stream.js";
 import { TaskClient } from "../../tasks/task.js";
-import { LyceumError, messageOf } from "../../wire/errors.js";
+import { LyceumError } from "../../wire/errors.js";
 import { UsageError } from "../command.js";
 import { CONNECTION_USAGE } from "../connection.js";
+import { failureText } from "../live/failure.js";
 import { connected, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
-import { harmlessLines, print, printJson, shown } from "../live/output.js";
+import { print, printJson, shown } from "../live/output.js";
 import { TaskFollower } from "../live/task-follower.js";
 import { valueIn } from "../live/values.js";
 import { startOwnTelemetry } from "../telemetry.js";
@@ -92,7 +93,7 @@ export async function run(args: string[]): Promise<number> {
     });
   } catch (error) {
     if (error instanceof UsageError) throw error;
-    printFailure(error);
+    console.error("lyceum call: %s", failureText(error));
     return interruption.exitCode ?? 1;
   } finally {
     interruption.end();
@@ -142,22 +143,4 @@ async function printResult(result: unknown, { json }: Flags): Promise<void> {
   if (result instanceof StreamReader) for await (const item of result) await write(item);
   else if (result instanceof TaskClient) await write(json ? result : result.id);
   else if (json || result !== undefined) await write(result);
-}
-
-/** The framework's failures by their code; an action's with its causes, and the frames of its own code. */
-function printFailure(error: unknown): void {
-  const { name = "Error", code, stack } = Object(error) as Partial<LyceumError>;
-  const lines = [`lyceum call: ${error instanceof LyceumError ? code : name}: ${messageOf(error)}`];
-  if (!(error instanceof LyceumError)) {
-    const frames = String(stack)
-      .split("\n")
-      .filter((line) => /^\s+(at |--- called from)/.test(line));
-    const end = frames.findIndex((line) => /--- called from|\/src\/(runtime|tasks)\/[\w-]+\.js:/.test(line));
-    lines.push(...(end < 0 ? frames : frames.slice(0, end)).filter((line) => !/[ (]node:/.test(line)));
-    for (let { cause } = Object(error), depth = 0; cause !== undefined && depth < 5; depth++) {
-      lines.push(`  caused by ${cause instanceof Error ? `${cause.name}: ` : ""}${messageOf(cause)}`);
-      ({ cause } = Object(cause));
-    }
-  }
-  console.error("%s", harmlessLines(lines.join("\n")));
 }

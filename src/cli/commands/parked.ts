@@ -1,6 +1,7 @@
 import { parseArgs } from "node:util";
 import { duration } from "../../../collector/layout/wording.js";
 import { clip, harmless } from "../../../collector/report/text.js";
+import { traceIdIn } from "../../exchange/census.js";
 import { dropParked, listParked, type ParkedEntry, retryParked } from "../../exchange/parking.js";
 import type { Caller } from "../../handle/caller.js";
 import { messageOf, quote } from "../../wire/errors.js";
@@ -74,7 +75,7 @@ function factsOf({ bind }: Caller, { id, agent, reason, headers, entry, letter }
   } catch {
     // Being unreadable is one reason to be parked, and not all arguments have a JSON form.
   }
-  return { id, agent, ...call, reason, since: new Date(entry.time), traceId: headers?.traceparent?.split("-")[1] };
+  return { id, agent, ...call, reason, since: new Date(entry.time), traceId: traceIdIn(headers) };
 }
 
 function rowOf({ id, agent, action = "?", args, since, traceId = "-", reason }: ReturnType<typeof factsOf>): string[] {

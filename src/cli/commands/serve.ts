@@ -1,4 +1,4 @@
-import { existsSync } from "node:fs";
+import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { parseArgs } from "node:util";
@@ -10,13 +10,15 @@ import { exportedClasses } from "../../manager/loading.js";
 import { AgentManager } from "../../manager/manager.js";
 import type { Manager } from "../../manager/types.js";
 import { flushTelemetry } from "../../telemetry/setup.js";
-import { messageOf, quote } from "../../wire/errors.js";
+import { quote } from "../../wire/errors.js";
 import { fromJson } from "../../wire/json.js";
 import { checkName } from "../../wire/limits.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import { UsageError } from "../command.js";
 import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
+import { failureText } from "../live/failure.js";
+import { countIn } from "../live/flags.js";
 import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum serve MODULE --pool NAME [options]
@@ -67,13 +69,21 @@ export async function run(args: string[]): Promise<number> {
   if (flags.pool !== undefined && (flags.id ?? flags.args ?? flags["max-concurrency"]) !== undefined) {
     throw new UsageError("--id, --args and --max-concurrency go with --agent. In a pool, the launcher sets them.");
   }
-  if (!existsSync(module)) throw new UsageError(`There is no file ${quote(module)}.`);
+  if (flags.agent !== undefined && (flags["allow-endpoint"] ?? flags["allow-folder"] ?? flags["allow-module"])) {
+    throw new UsageError("--allow-endpoint, --allow-folder and --allow-module go with --pool.");
+  }
+  if (!statSync(module, { throwIfNoEntry: false })?.isFile())
+    throw new UsageError(`There is no file ${quote(module)}.`);
 
   const signalled = untilSignal();
   const telemetry = await startOwnTelemetry(flags.pool ?? (flags.agent as string));
   let manager: Manager | undefined;
   try {
-    const classes = await exportedClasses(pathToFileURL(resolve(module)).href);
+    const classes = await exportedClasses(pathToFileURL(resolve(module)).href).catch((error) => {
+      // Node does not say where the syntax error of an imported module is.
+      const hint = error instanceof SyntaxError ? `\n"node ${module}" shows the line.` : "";
+      throw new Error(`${quote(module)} could not be loaded. ${failureText(error)}${hint}`);
+    });
     if (classes.length === 0) throw new Error(`${quote(module)} exports no class that extends Agent.`);
     manager = await connectWith(flags);
     await (flags.pool === undefined ? serveAgent : servePool)(manager, classes, flags, signalled);
@@ -125,15 +135,18 @@ async function serveAgent(manager: Manager, classes: AgentClass[], flags: Flags,
     const known = classes.map(({ name }) => name).join(", ");
     throw new UsageError(`The module exports no agent ${quote(String(flags.agent))}. It has: ${known}.`);
   }
-  const maxConcurrency = flags["max-concurrency"] === undefined ? undefined : Number(flags["max-concurrency"]);
+  const bound = flags["max-concurrency"];
+  const maxConcurrency = bound === undefined ? undefined : countIn("--max-concurrency", bound);
   const launching = manager.launch(Class, { id: flags.id, args: argumentsIn(manager, flags.args), maxConcurrency });
   const ended = launching.then((handle) => {
     console.error(`Serving ${profileOf(Class).type} as ${quote(handle.$id)}`);
     return manager.wait([handle]);
   });
   void signalled.then(() => manager.close()).catch(() => {});
-  const [ending] = await ended;
-  if (ending?.error !== undefined) throw new Error(`The agent stopped with an error: ${messageOf(ending.error)}`);
+  const [ending] = await ended.catch((error) => {
+    throw new Error(`The agent did not start. ${failureText(error)}`);
+  });
+  if (ending?.error !== undefined) throw new Error(`The agent stopped with an error. ${failureText(ending.error)}`);
 }
 
 function argumentsIn(manager: Manager, json = "[]"): unknown[] {

@@ -6,6 +6,8 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
+import { checkKeys } from "../../wire/limits.js";
+import { FOLDER_PREFIX, leaveAccess } from "./access.js";
 import { findBinary } from "./binary.js";
 import type { Report } from "./warden.js";
 
@@ -39,6 +41,7 @@ export interface NatsServer extends AsyncDisposable {
 
 /** Starts a nats-server on loopback, and resolves once it takes connections. */
 export async function startServer(options: ServerOptions = {}): Promise<NatsServer> {
+  checkKeys("startNats()", options, ["port", "storeDir", "token", "config", "binary"]);
   const { port = 0, config = "" } = options;
   const token = options.token === false ? undefined : (options.token ?? randomBytes(24).toString("hex"));
   if (!Number.isInteger(port) || port < 0 || port > 65_535) {
@@ -50,7 +53,7 @@ export async function startServer(options: ServerOptions = {}): Promise<NatsServ
   const binary = options.binary ?? (await findBinary());
 
   // Only this user can read the folder, whereas anyone can read a command line.
-  const scratch = await mkdtemp(join(tmpdir(), "lyceum-nats-"));
+  const scratch = await mkdtemp(join(tmpdir(), FOLDER_PREFIX));
   const file = join(scratch, "server.conf");
   const authorization = token === undefined ? "" : `authorization { token: ${JSON.stringify(token)} }`;
   await writeFile(file, `${config}\n${authorization}\n`, { mode: 0o600 });
@@ -58,6 +61,8 @@ export async function startServer(options: ServerOptions = {}): Promise<NatsServ
   const args = ["-c", file, "-a", "127.0.0.1", "-p", String(port || -1), "-js", "-sd", store];
 
   const server = await supervise(scratch, binary, args);
+  // Without it the server works all the same, and only "--attach" can't find it.
+  await leaveAccess(scratch, server.port, token).catch(() => {});
   return { ...server, url: `nats://127.0.0.1:${server.port}`, token, [Symbol.asyncDispose]: server.stop };
 }
 

@@ -1,0 +1,41 @@
+import { createRequire } from "node:module";
+import { isAbsolute } from "node:path";
+import { pathToFileURL } from "node:url";
+import threads from "node:worker_threads";
+import { LyceumError, messageOf } from "../wire/errors.js";
+
+let tsx: Promise<void> | undefined;
+
+/** Imports a module of the user's. TypeScript goes through the loader that Node was given, or else the project's tsx. */
+export async function importUserModule(url: string): Promise<Record<string, unknown>> {
+  if (/\.([cm]?ts|tsx)$/.test(url)) {
+    tsx ??= hookTsx(url);
+    await tsx;
+  }
+  try {
+    return await import(url);
+  } catch (cause) {
+    if ((cause as NodeJS.ErrnoException | undefined)?.code !== "ERR_UNKNOWN_FILE_EXTENSION") throw cause;
+    const message = `${messageOf(cause)}. For TypeScript, run "npm install --save-dev tsx", or use Node 22.18 or later.`;
+    throw new LyceumError("INVALID_ARGUMENT", message);
+  }
+}
+
+async function hookTsx(url: string): Promise<void> {
+  const loader = [...process.execArgv, ...(process.env.NODE_OPTIONS ?? "").split(/\s+/)]
+    .map((flag) => flag.replace(/^--[\w-]+=/, ""))
+    .find((flag) => /(^|[\\/@])(tsx|ts-node|swc-node|jiti)($|[\\/])/.test(flag));
+  // Where Node can't tell tsx a user's thread from its own, tsx hooks into the main thread only.
+  const skipped = loader?.includes("tsx") && !threads.isMainThread && !("isInternalThread" in threads);
+  if (loader !== undefined && !skipped) return;
+  const require = createRequire(loader && (isAbsolute(loader) || loader.startsWith("file:")) ? loader : url);
+  let api: string;
+  try {
+    api = require.resolve("tsx/esm/api");
+  } catch {
+    return;
+  }
+  require("tsx/cjs/api").register();
+  // The CommonJS build of this API, which `resolve` names, can't find its own hooks.
+  (await import(pathToFileURL(api.replace(/\.cjs$/, ".mjs")).href)).register();
+}

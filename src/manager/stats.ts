@@ -1,0 +1,19 @@
+import { countMail } from "../exchange/census.js";
+import { unknownAgent } from "../exchange/registry.js";
+import type { Caller } from "../handle/caller.js";
+import { asControl } from "../handle/handle.js";
+import type { Inspection } from "../runtime/inspection.js";
+import { hasCode } from "../wire/errors.js";
+import type { AgentStats } from "./types.js";
+
+/** How much work an agent has now. One that takes no calls has only its mail. */
+export async function statsOf(caller: Caller, id: string): Promise<AgentStats> {
+  const record = await caller.exchange.registry.read(id);
+  if (!record) throw unknownAgent(id);
+  const asked = caller.call(id, record.type, "$inspect", [0], asControl()).catch((error) => {
+    if (!hasCode(error, "AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST")) throw error;
+  });
+  const [inspection, mailOf] = await Promise.all([asked, countMail(caller.exchange, record)]);
+  const { running = 0, queued = 0, tasks = 0 } = (inspection ?? {}) as Partial<Inspection>;
+  return { running, queued, tasks, mail: mailOf(record) };
+}
