@@ -86,8 +86,6 @@ export class Session implements ChannelEnd, Replier, Ticker {
     this.send(Kind.closing, 0, NO_BODY, this.#lastTaken ?? 0);
   }
 
-  
-
   frame(bytes: Uint8Array, headers: Headers | undefined, whole: boolean): void {
     const frame = readFrame(bytes);
     if (frame.kind === Kind.call) {

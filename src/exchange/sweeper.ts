@@ -15,7 +15,9 @@ export function keepSweeping(exchange: Exchange): void {
   const turn = async () => {
     try {
       const lease = await stores.registry.put("sweep", LEASE, { expected: 0, ttl: interval });
-      if (lease !== "conflict") await sweep(exchange);
+      if (lease === "conflict") return;
+      await sweep(exchange);
+      await dropStrayParts(exchange, Math.max(interval, 2 * bus.limits.outageGrace));
     } catch (error) {
       if (bus.connected) report.sweepFailed(error);
     }
@@ -31,6 +33,16 @@ async function sweep(exchange: Exchange): Promise<void> {
     else if (await hasExpired(exchange, record)) {
       await exchange.registry.forget(record.id, ({ since, status }) => since === record.since && status !== "online");
     }
+  }
+}
+
+/** A process that dies while it writes or deletes a large letter leaves its parts. An empty mailbox needs none. */
+async function dropStrayParts({ stores: { mail } }: Exchange, minimumAge: number): Promise<void> {
+  for (const first of (await mail.keys("part.*.*.0")).keys()) {
+    const parts = `${first.slice(0, -1)}*`;
+    const newest = await mail.last(parts);
+    if (!newest || Date.now() - newest.time < minimumAge) continue;
+    if (!(await mail.last(`box.${first.split(".")[1]}.*`))) await mail.purge(parts);
   }
 }
 
