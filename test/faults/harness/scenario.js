@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { dial } from "../../../dist/src/exchange/dialing.js";
 import { isRunning } from "../../support/processes.js";
 import { readHistory } from "../fixtures/history.js";
 import { randomFrom } from "../fixtures/random.js";
 import { FAULTS, launch, rounds } from "./faults.js";
 import { until } from "./lifetime.js";
-import { leaderOf } from "./servers.js";
 import { Stage } from "./stage.js";
 
 const LIMITS = { reconnectGrace: 3000 };
@@ -105,8 +105,13 @@ async function finish(stage) {
   await callers[0].ask("read");
   for (const seat of [...callers, ...hosts, collector]) await seat.close();
 
-  const server = servers.length > 1 ? await leaderOf(servers, "mail") : servers[0];
-  const streams = (await server.ask("jsz?streams=true")).account_details.flatMap((account) => account.stream_detail);
-  const { state } = streams.find(({ name }) => name.endsWith("MAIL"));
-  record("mailbox", { messages: state.messages });
+  const connection = await dial({ servers: `127.0.0.1:${servers[0].port}`, nats: { token: stage.settings.token } });
+  const query = JSON.stringify({ subjects_filter: "lyceum.default.mail.box.>" });
+  const inspect = async () => {
+    const answer = await connection.request("$JS.API.STREAM.INFO.LYCEUM_default_MAIL", query).catch(() => undefined);
+    return answer?.json().state && answer.json();
+  };
+  const { state, config } = await until("the mail stream", inspect).finally(() => connection.close());
+  if (config.num_replicas !== servers.length) throw new Error(`The mail has ${config.num_replicas} replicas.`);
+  record("mailbox", { messages: Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0) });
 }

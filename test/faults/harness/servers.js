@@ -15,7 +15,8 @@ const given = new Set();
 /** A free port below those that the system hands out, so that it is still free when its server restarts. */
 export async function steadyPort() {
   for (;;) {
-    const port = randomInt(12_000, 32_000);
+    // Test files that run side by side each have their own range.
+    const port = 12_000 + (Number(process.env.VITEST_POOL_ID ?? 0) % 5) * 4000 + randomInt(4000);
     if (given.has(port)) continue;
     given.add(port);
     const probe = createServer().listen(port, HOST);
