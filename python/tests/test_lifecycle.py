@@ -97,6 +97,21 @@ async def test_mail_that_is_cancelled_or_late_does_not_run(world: World) -> None
     assert await handle.call("notes") == []
 
 
+async def test_a_cancel_that_races_the_taking_of_a_letter_leaves_nothing_running(world: World) -> None:
+    manager, worker = await world.connect(), Worker()
+    await offline(manager)
+    handle = (await world.connect()).handle("w")
+    calls = [asyncio.create_task(handle.call("gate", str(n))) for n in range(60)]
+    await world.mail_reaches(60)
+    await manager.launch(worker, id="w")
+    for call in calls:
+        call.cancel()
+        await asyncio.sleep(0)
+    await handle.call("add", 0)
+    await until(lambda: sorted(worker.stopped) == sorted(worker.seen))
+    await world.mail_reaches(0)
+
+
 async def test_terminating_fails_and_deletes_the_mail(world: World) -> None:
     handle = await offline(await world.connect())
     waiting = asyncio.create_task(handle.call("add", 1))

@@ -83,6 +83,24 @@ async def test_mail_from_python_waits_for_a_typescript_agent(world: World) -> No
         await handle.call("exit", 1)
 
 
+async def test_calls_pass_from_a_typescript_run_to_a_python_one(world: World) -> None:
+    await world.start("node", HOST, "1")
+    manager, large = await world.connect(), random.Random(1).randbytes(2_000_000)
+    handle = manager.handle("ts")
+    running = asyncio.create_task(handle.call("hang"))
+    waiting = [asyncio.create_task(handle.call("note", value)) for value in (0, large, large, 1)]
+    await asyncio.create_task(handle.shutdown())
+    with fails("CANCELLED"):
+        await running
+    # Each large letter has four parts.
+    await world.mail_reaches(4 + 8)
+    waiting.pop(1).cancel()
+    await world.mail_reaches(3 + 4)
+    await manager.launch(Worker(), id="ts")
+    assert await asyncio.gather(*waiting) == [1, 2, 3]
+    assert await handle.call("notes") == [0, large, 1]
+
+
 async def test_tasks(world: World) -> None:
     await serve(world)
     manager = await world.connect()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from .._errors import LyceumError
 from .._wire.envelope import Headers, read_frame
 from .channel import Channel
+from .outgoing import Outgoing
 
 if TYPE_CHECKING:
     from .link import Link
@@ -28,6 +29,10 @@ class Line:
         self.open = 0
         # The last mail that this run is known to have heard of.
         self.after = 0
+        # The agent takes no more calls here.
+        self.closing = False
+        # The packet of the last one-way message that the agent holds and may not have started, or 0.
+        self.held = 0
         self._link = link
         self._bus = link.exchange.bus
         self._checking = False
@@ -43,6 +48,12 @@ class Line:
 
     def bounce_subject(self, packet: int) -> str:
         return f"{self.inbox}.{packet}"
+
+    def answered(self, call: Outgoing) -> None:
+        """An action has answered. A control or a refused call would prove nothing about the calls before it."""
+        self.after = max(self.after, call.after)
+        if call.packet > self.held:
+            self.held = call.packet if call.terms.get("oneWay") else 0
 
     def bounced(self, packet: int) -> None:
         self.channel.bounced(packet)

@@ -122,9 +122,8 @@ class Link(Watcher):
             message = f"The answer of agent {quote(self.id)} is over this manager's limits.max_value_bytes. Raise that."
             call.fail(LyceumError("TOO_LARGE", message))
         elif frame.kind in (Kind.RESULT, Kind.THROWN, Kind.FAILED):
-            # A call that was refused or withdrawn may not have told the agent of the mail, nor may a control.
-            if frame.kind != Kind.FAILED and not call.terms.get("quiet"):
-                line.after = max(line.after, call.after)
+            if frame.kind != Kind.FAILED and call.stage == "direct" and not call.terms.get("quiet"):
+                line.answered(call)
             self.finish(call)
             call.settle(Outcome(Kind(frame.kind), frame.body))
         elif frame.kind == Kind.TAKEN:
@@ -133,8 +132,8 @@ class Link(Watcher):
             call.receive(frame)
 
     def depends_on(self, line: Line) -> bool:
-        """Whether giving up this line could leave a call in doubt."""
-        return any(
+        """Whether giving up this line could leave a call in doubt, or let a later one overtake it."""
+        return line.held > 0 or any(
             call.stage != "direct" or call.packet < line.channel.first_undelivered
             for call in self.calls.values()
             if call.stage != "waiting" and call.line in (line, None)
@@ -246,10 +245,14 @@ class Link(Watcher):
         elif place.channel in self._closed_lines:
             self._generation += 1
         else:
-            self._current = self._line(place.channel, f"{self.exchange.subjects.peer(address)}.{place.channel}")
+            line = self._line(place.channel, f"{self.exchange.subjects.peer(address)}.{place.channel}")
+            # Word of a stop may be read before the welcome that came just ahead of it.
+            if not line.closing:
+                self._current = line
 
     def _closing(self, line: Line, last_taken: int) -> None:
         """The agent is stopping, and took no call after this packet."""
+        line.closing, line.held = True, 0
         if self._current is line:
             self._current = None
         direct = [call for call in self.calls.values() if call.stage == "direct" and call.line is line]
