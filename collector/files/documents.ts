@@ -9,12 +9,18 @@ const TOO_LONG = `it is longer than ${MAX_LINE_BYTES / 2 ** 20} MiB`;
 /** A line that looks like a whole record. */
 const RECORD = /^\{\s*"(v|resource\w+)"\s*:.*\}$/s;
 
+/** Where JSON.parse stopped. For an unexpected token it gives no position, but the text from ten characters before. */
+function positionOf(message: string, text: string): number {
+  const excerpt = /, \.\.\."(.*)"(?:\.\.\.)? is not valid JSON$/s.exec(message)?.[1];
+  return excerpt ? text.indexOf(excerpt) + 10 : Number(/position (\d+)/.exec(message)?.[1] ?? 0);
+}
+
 function parse(text: string, line: number): Document {
   try {
     return { line, value: JSON.parse(text) };
   } catch (error) {
     const { message } = error as Error;
-    const before = text.slice(0, Number(/position (\d+)/.exec(message)?.[1] ?? 0));
+    const before = text.slice(0, positionOf(message, text));
     return { line: line + before.split("\n").length - 1, problem: `it is not JSON (${message})` };
   }
 }

@@ -74,11 +74,14 @@ function looseLogs(store: Store, limit: number, screen: Screen): string[] {
 }
 
 /** Whether a trace tells only that agents started or stopped, and that all went well. */
-function isRoutine({ id, name, errorCount, logCount }: TraceSummary, store: Store): boolean {
+function isRoutine({ id, name, errorCount }: TraceSummary, store: Store): boolean {
   const lifecycle = /^(launch|start|restart|stop) /;
-  if (errorCount > 0 || logCount > 0 || !lifecycle.test(name)) return false;
-  const spans = store.trace(id)?.spans ?? [];
-  return spans.every((span) => lifecycle.test(span.name) && "lyceum.agent.id" in span.attributes);
+  if (errorCount > 0 || !lifecycle.test(name)) return false;
+  const { spans = [], logs = [] } = store.trace(id) ?? {};
+  return (
+    spans.every((span) => lifecycle.test(span.name) && "lyceum.agent.id" in span.attributes) &&
+    logs.every(({ level, message }) => level === "debug" && /^Agent (started|stopped)$/.test(message))
+  );
 }
 
 function routineNote(traces: TraceSummary[]): string {
@@ -118,7 +121,7 @@ export function report(store: Store, options: ReportOptions = {}): string {
   if (whole || traces.length <= LIMITS.traces) draw(options.traces ?? idsOf(traces));
   else {
     const spans = traces.reduce((sum, { spanCount }) => sum + spanCount, 0);
-    const { logs } = store.held;
+    const logs = traces.reduce((sum, { logCount }) => sum + logCount, 0);
     const title = [counted(traces.length, "trace"), counted(spans, "span"), counted(logs, "log record")].join(" · ");
     blocks.push([section(title, screen), ...overview(traces, screen)]);
     const failed = traces.filter(({ errorCount }) => errorCount > 0);

@@ -2,14 +2,17 @@ import type { Trace, TraceLog, TraceSpan } from "../model.js";
 import { pairs, waited } from "./calls.js";
 import { endOf, groupBy, textOf } from "./tree.js";
 
-const [AGENT, CALL, STATE] = ["lyceum.agent.id", "lyceum.call.id", "lyceum.call.state"];
+const [AGENT, CALL, STATE, SOURCE] = ["lyceum.agent.id", "lyceum.call.id", "lyceum.call.state", "lyceum.call.source"];
+
+/** The name of a stand-in of which nothing tells more. */
+export const NAMELESS = "(span not received)";
 
 function blank(id: string, start: number): TraceSpan {
   const lists = { attributes: {}, events: [], links: [], critical: [] };
   return {
     id,
     depth: 0,
-    name: "(span not received)",
+    name: NAMELESS,
     kind: "internal",
     process: -1,
     start,
@@ -38,17 +41,33 @@ function infer(id: string, children: TraceSpan[], logs: TraceLog[]): TraceSpan {
   if (served && textOf(served, CALL)) {
     span.name = served.name;
     span.kind = served.kind === "server" ? "client" : "producer";
-    copy(served, [CALL, AGENT, "lyceum.agent.type", "lyceum.call.source"]);
+    copy(served, [CALL, AGENT, "lyceum.agent.type", SOURCE]);
   } else if (step) {
     span.name = textOf(step, "rpc.method") ?? span.name;
     span.kind = textOf(step, STATE)?.startsWith("execute_") ? "server" : "client";
     copy(step, span.kind === "server" ? [CALL, AGENT] : [CALL]);
+    const writer = textOf(step, AGENT);
+    if (span.kind === "client" && writer) span.attributes[SOURCE] = writer;
   } else {
     const writer = logs.map((log) => textOf(log, AGENT)).find(Boolean);
-    const agent = writer ?? children.map((child) => textOf(child, "lyceum.call.source")).find(Boolean);
+    const agent = writer ?? children.map((child) => textOf(child, SOURCE)).find(Boolean);
     if (agent && !agent.startsWith("client:")) span.attributes[AGENT] = agent;
   }
   return span;
+}
+
+/** Puts each unfinished call under the action that made it, where its agent had only one unfinished. */
+function nestUnfinished(inferred: TraceSpan[]): void {
+  const actions = groupBy(inferred, (span) => span.kind === "server" && textOf(span, AGENT));
+  const byId = new Map(inferred.map((span) => [span.id, span]));
+  // Latest first, so that an end is passed all the way up.
+  for (const span of inferred.toReversed()) {
+    const source = span.kind === "client" && textOf(span, SOURCE);
+    const [action, another] = (source && actions.get(source)) || [];
+    if (action && !another && action.start <= span.start) span.parentId = action.id;
+    const parent = byId.get(span.parentId ?? "");
+    if (parent) parent.duration = Math.max(parent.duration, endOf(span) - parent.start);
+  }
 }
 
 /**
@@ -120,5 +139,6 @@ export function inferMissing(trace: Trace): void {
     adopt(caller, server);
     inferred.push(server);
   }
+  nestUnfinished(inferred);
   trace.spans = [...spans, ...inferred];
 }

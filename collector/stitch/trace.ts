@@ -3,7 +3,7 @@ import { type Batch, KINDS, type OtlpSpan } from "../otlp/shapes.js";
 import { levelOf, messageOf, micros, plainAttributes, processKey, processOf } from "../otlp/values.js";
 import { timeCalls } from "./calls.js";
 import { markCriticalPath } from "./critical-path.js";
-import { inferMissing } from "./missing.js";
+import { inferMissing, NAMELESS } from "./missing.js";
 import { correctSkew } from "./skew.js";
 import { arrange, textOf } from "./tree.js";
 
@@ -137,6 +137,8 @@ export function stitch(summary: TraceSummary, batches: Batch[], isShared: IsShar
   inferMissing(trace);
   rebase(trace);
   trace.spans = arrange(trace.spans);
+  const [root] = trace.spans;
+  if (root?.status === "open" && root.name !== NAMELESS) trace.name = root.name;
   renumber(trace);
   label(trace.processes, isShared);
   timeCalls(trace.spans, round);

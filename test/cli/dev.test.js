@@ -53,12 +53,14 @@ test("a folder or port in use is refused with the fix, and the server's death en
     launch(scratchFolder(), "--nats-port", new URL(nats).port).ended,
     launch(scratchFolder(), "--port", new URL(viewer).port).ended,
     launch(scratchFolder(), "--port", "http").ended,
+    launch(join(data, "token")).ended,
   ]);
   expect(refused).toMatchObject([
     { code: 1, stderr: expect.stringContaining("use another folder") },
     { code: 1, stderr: expect.stringContaining('"--nats-port 0" takes a free port') },
     { code: 1, stderr: expect.stringContaining('"--port 0" takes a free port') },
     { code: 2, stderr: expect.stringContaining("--port must be a whole number") },
+    { code: 1, stderr: expect.stringContaining("a file is in its way") },
   ]);
 
   process.kill(natsPid, "SIGKILL");

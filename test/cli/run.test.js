@@ -83,7 +83,10 @@ describe.runIf(posix)("signals", () => {
   test("a program ended by one gives the shell's code for it", async () => {
     const run = await started("wait");
     run.child.kill("SIGINT");
-    expect(await run.ended).toMatchObject({ code: 130, stderr: "lyceum: the program was ended by SIGINT.\n" });
+    expect(await run.ended).toMatchObject({
+      code: 130,
+      stderr: expect.stringMatching(/^lyceum: the program was ended by SIGINT\.\n.*--log-level debug/),
+    });
   });
 
   test("killing the command ends the server, and a program that is stuck in a loop", async () => {

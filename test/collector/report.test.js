@@ -81,6 +81,7 @@ test("leaves out launches and stops, unless they tell of more or there is nothin
   await send(collector, [
     ...Array.from({ length: 8 }, (_, n) => launch(n + 20)),
     launch(5, { error: ["Error", "onStart failed"] }),
+    log({ trace: 2, span: 1, level: "debug", message: "Agent started" }),
     launch(6),
     log({ trace: 6, span: 1, message: "loaded" }),
     launch(7),

@@ -240,6 +240,26 @@ describe("a span that never arrived", () => {
     ]);
   });
 
+  test("holds the unfinished call that its action made, and names the trace", async () => {
+    const step = (id, method, state, more) => {
+      const fields = { "rpc.method": method, "lyceum.call.id": method, "lyceum.call.state": state, ...more };
+      return log({ span: id, time: id, message: state, fields });
+    };
+    const trace = await stitched([
+      step(1, "Counter/add", "start"),
+      step(2, "Counter/add", "execute_start", own),
+      step(9, "Db/put", "start", own),
+    ]);
+    expect(trace).toMatchObject({
+      name: "Counter/add",
+      spans: [
+        { name: "Counter/add", depth: 0, duration: 8 },
+        { name: "Counter/add", depth: 1, duration: 7 },
+        { name: "Db/put", depth: 2, status: "open" },
+      ],
+    });
+  });
+
   test("is not invented for a call that reached no agent", async () => {
     expect((await stitched(call({ id: 1, error: ["UNKNOWN_AGENT", "no such agent"] }))).spans).toHaveLength(1);
   });

@@ -74,6 +74,12 @@ test.each([
   expect(problems).toEqual([expect.stringMatching(new RegExp(`^a.jsonl:3: .*${reason.source}`))]);
 });
 
+test.each(["NaN", "2,", "'2'"])("names the line of the bad value %s in indented JSON", async (value) => {
+  const lines = JSON.stringify(aSpan, null, 2).replace('"duration_ms": 2', `"duration_ms": ${value}`).split("\n");
+  const line = lines.findIndex((each) => each.includes("duration_ms")) + 1;
+  expect((await read(lines.join("\n"))).problems).toEqual([expect.stringContaining(`a.jsonl:${line}: it is not JSON`)]);
+});
+
 test("reports text in a legacy code page, and gives up on a file of nothing but bad lines", async () => {
   expect((await read(Buffer.from(jsonLines([{ ...aLog, message: "café" }]), "latin1"))).problems).toEqual([
     expect.stringMatching(/:1: it is not valid UTF-8/),

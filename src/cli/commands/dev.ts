@@ -36,7 +36,7 @@ export async function run(args: string[]): Promise<number> {
   const port = wholeNumber("--port", values.port, 0, 65_535);
   const maxBytes = wholeNumber("--max-mib", values["max-mib"], 1, 2 ** 20) * 2 ** 20;
   const data = resolve(values.data);
-  if (mkdirSync(data, { recursive: true, mode: 0o700 })) writeFileSync(join(data, ".gitignore"), "*\n");
+  makeFolder(data);
 
   const stack = await startStack({ port, dir: join(data, "telemetry"), maxBytes, forward: values.forward }, () => ({
     port: natsPort,
@@ -55,6 +55,16 @@ export async function run(args: string[]): Promise<number> {
 function wholeNumber(option: string, text: string, least: number, most: number): number {
   if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
   throw new UsageError(`${option} must be a whole number from ${least} to ${most}, not ${JSON.stringify(text)}.`);
+}
+
+function makeFolder(data: string): void {
+  try {
+    if (mkdirSync(data, { recursive: true, mode: 0o700 })) writeFileSync(join(data, ".gitignore"), "*\n");
+  } catch (cause) {
+    const { code } = cause as NodeJS.ErrnoException;
+    const reason = code === "EEXIST" || code === "ENOTDIR" ? "a file is in its way" : code;
+    throw new Error(`The folder ${data} can't be made (${reason}). Name another with --data.`, { cause });
+  }
 }
 
 /** The same token at every start, so that running programs reconnect and exported variables stay right. */

@@ -17,6 +17,9 @@ export interface Program {
 const DISPLACED =
   /^(OTEL_(EXPORTER_OTLP_.*|(TRACES|LOGS|METRICS)_EXPORTER|TRACES_SAMPLER.*|SDK_DISABLED)|NATS_(CREDS|USER|PASSWORD|NKEY|CA|CERT|KEY|INBOX.*))$/;
 
+const UNFINISHED = `Calls that had not ended are not in the timeline. To see them, add --log-level debug, or while the
+program runs, use "lyceum calls --attach PROGRAM" in another terminal.`;
+
 /** Runs a program with a server and a collector of its own, prints what it sent, and gives its exit code. */
 export async function observe(program: Program, options: RunOptions): Promise<number> {
   const { collector, server, variables, close } = await startStack();
@@ -38,6 +41,7 @@ export async function observe(program: Program, options: RunOptions): Promise<nu
     if (options.json) printJson(collector, ending);
     else console.log(`\n${collector.report({ all: options.all })}`);
     if (ending.signal) console.error(`lyceum: the program was ended by ${ending.signal}.`);
+    if (ending.signal === "SIGINT" && options.logLevel !== "debug") console.error(UNFINISHED);
     if (options.view) {
       const stopped = stopRequested();
       await server.stop();
