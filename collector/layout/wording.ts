@@ -43,6 +43,7 @@ export function fields(attributes: Record<string, Value>): string {
 export function remarks({ span, server }: SpanRow): string[] {
   const attributes = { ...server?.attributes, ...span.attributes };
   const items = attributes["lyceum.stream.items"];
+  const tries = attributes["lyceum.call.try"];
   const unserved = !server && (span.kind === "client" || span.kind === "producer") && "lyceum.call.id" in attributes;
   const mailed = unserved && attributes["lyceum.call.queued"] === true;
   return [
@@ -50,6 +51,7 @@ export function remarks({ span, server }: SpanRow): string[] {
     span.kind === "producer" && "one-way",
     unserved && !mailed && span.status === "ok" && "no span from the agent",
     typeof items === "number" && `streamed ${counted(items, "item")}`,
+    typeof tries === "number" && `try ${tries}`,
     attributes["lyceum.call.repeat"] === true && "answered from an earlier run",
     attributes["lyceum.call.handed_over"] === true && "left in the mailbox for a later run",
   ].filter((remark) => remark !== false);

@@ -37,12 +37,12 @@ test("shows a call whose agent died as started and never finished", async () => 
   expect(collector.report()).toMatch(/started and never finished.*\n.*AGENT_LOST: counter-1 is gone/);
 });
 
-test("tells of commits, repeats, hand-overs, a task's states and an agent that sent no span", async () => {
+test("tells of commits, tries, repeats, hand-overs, a task's states and an agent that sent no span", async () => {
   const step = (id, from, more) => call({ id, parent: 1, from, to: from + 20, served: [from + 2, from + 18], ...more });
   const task = { id: 20, parent: 1, name: "task Counter/sum", from: 80, to: 100, fields: { "lyceum.task.id": "t" } };
   const collector = await start([
     span({ id: 1, to: 100, events: [["cache miss", 0]] }),
-    ...step(2, 0, { commit: 8 }),
+    ...step(2, 0, { commit: 8, marks: { "lyceum.call.try": 2 } }),
     ...step(4, 20, { commit: 0.01, marks: { "lyceum.call.repeat": true } }),
     ...step(6, 40, { marks: { "lyceum.call.handed_over": true }, oneWay: true }),
     ...step(8, 60, { served: undefined }),
@@ -56,7 +56,7 @@ test("tells of commits, repeats, hand-overs, a task's states and an agent that s
                            process    total  transit   action  0 ································ 100 ms
     work                   app       100 ms                    ■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■■
     ├─ Counter/add         agent    20.0 ms  4.00 ms  8.00 ms  ─■■■▓▓▓─
-    │     8.00 ms to commit
+    │     8.00 ms to commit · try 2
     ├─ event cache miss                                        •
     ├─ Counter/add         agent    20.0 ms  4.00 ms  16.0 ms          ─■■■■■■■
     │     answered from an earlier run
