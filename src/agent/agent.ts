@@ -5,6 +5,7 @@ import type { Log } from "../telemetry/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys } from "../wire/limits.js";
+import { noteAgent } from "./construction.js";
 import { type Action, action } from "./members.js";
 
 type Tracer = ReturnType<typeof agentTracer>;
@@ -86,6 +87,7 @@ export class Agent {
 
   constructor() {
     Object.defineProperty(this, BINDING, { value: {} });
+    noteAgent();
   }
 
   /** Its id, which is also its address. */

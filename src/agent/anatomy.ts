@@ -2,6 +2,7 @@ import type { Profile } from "../exchange/registry.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkName } from "../wire/limits.js";
 import { Agent, type AgentClass, type AgentTraits, bindingOf, type Surroundings } from "./agent.js";
+import { watchConstruction } from "./construction.js";
 import { type Background, type Callable, MEMBER } from "./members.js";
 import { jsonSchemaOf } from "./schema.js";
 import type { Cell } from "./state.js";
@@ -95,6 +96,17 @@ export class Anatomy {
     }
   }
 
+  /** Makes an agent of a class. A loop, timer or event that is not a public field would never run, and is refused. */
+  static of(Class: AgentClass, args: unknown[]): Anatomy {
+    const { agent, members } = watchConstruction(() => new Class(...args));
+    const anatomy = new Anatomy(agent);
+    const hidden = (members as Background[]).find((each) => !anatomy.background.some(([, member]) => member === each));
+    // In a subclass it may be a base class's field that has been overridden.
+    if (!hidden || isAgentClass(Object.getPrototypeOf(Object.getPrototypeOf(Class)))) return anatomy;
+    const message = `${anatomy.profile.type} made a ${hidden.kind}() that is not in a public field of its own, so it would never run. Put it in one, with no #: no handle can reach it there either.`;
+    throw new LyceumError("INVALID_ARGUMENT", message);
+  }
+
   /** Gives the agent its runtime members. Gives back a shutdown that it asked for before. */
   bind(surroundings: Surroundings) {
     const binding = bindingOf(this.agent) as NonNullable<ReturnType<typeof bindingOf>>;
@@ -168,7 +180,7 @@ export class Anatomy {
   /** `this.count = 1` in place of `this.count.value = 1` would seem to work, and store nothing. */
   #guard(key: string): void {
     const field = Reflect.get(this.agent, key);
-    Object.defineProperty(this.agent, key, {
+    Reflect.defineProperty(this.agent, key, {
       get: () => field,
       set: () => {
         const message = `${this.profile.type} assigned to its state field ${quote(key)}, which would store nothing. Assign to this.${key}.value instead.`;

@@ -1,6 +1,7 @@
 import type { Task, TaskContext } from "../tasks/types.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkName, checkNumber } from "../wire/limits.js";
+import { noteMember } from "./construction.js";
 import type { Inputs, Outputs, Schema } from "./schema.js";
 
 /** The key under which a field says that it is a member. */
@@ -96,7 +97,7 @@ export function task(first: unknown, second?: unknown): unknown {
 
 /** Declares a function that runs once, beside the actions. The signal aborts when the agent stops. */
 export function loop(run: (signal: AbortSignal) => unknown): Loop {
-  return { [MEMBER]: { kind: "loop", run: checked("loop", run) } };
+  return { [MEMBER]: noteMember({ kind: "loop", run: checked("loop", run) }) };
 }
 
 /** Declares a function that runs at once and then every `ms`, never overlapping itself. */
@@ -105,12 +106,12 @@ export function timer(ms: number, run: (signal: AbortSignal) => unknown): Loop {
     throw new LyceumError("INVALID_ARGUMENT", "timer() takes the milliseconds and then the function: timer(1000, fn).");
   }
   checkNumber("A timer's interval", ms, 0);
-  return { [MEMBER]: { kind: "timer", run: checked("timer", run), interval: ms } };
+  return { [MEMBER]: noteMember({ kind: "timer", run: checked("timer", run), interval: ms }) };
 }
 
 /** Declares a function that runs after `.set()`. */
 export function event(run: (signal: AbortSignal) => unknown): AgentEvent {
-  const member: Background = { kind: "event", run: checked("event", run) };
+  const member: Background = noteMember({ kind: "event", run: checked("event", run) });
   return {
     [MEMBER]: member,
     set() {

@@ -26,6 +26,8 @@ export interface AwaitedCall {
   agent: string;
   action: string;
   phase: "unsent" | "sent" | "mailbox";
+  /** Milliseconds since it was made. */
+  age: number;
   parent: string | undefined;
   traceId: string | undefined;
 }
@@ -47,9 +49,18 @@ export function traceIdIn(headers: Headers | undefined): string | undefined {
 /** The oldest calls that one of this exchange's agents has made and that have not settled. */
 export function awaitedBy(exchange: Exchange, source: string, most: number): AwaitedCall[] {
   const oldest = (callsBySource(exchange).get(source) ?? []).sort(([, a], [, b]) => a.number - b.number).slice(0, most);
-  return oldest.map(([agent, { number, action, terms, stage, headers }]) => {
+  const now = Date.now();
+  return oldest.map(([agent, { number, action, terms, stage, headers, madeAt }]) => {
     const id = terms.id ?? `${exchange.name}-${number}`;
-    return { id, agent, action, phase: PHASES[stage.at], parent: terms.parent, traceId: traceIdIn(headers) };
+    return {
+      id,
+      agent,
+      action,
+      phase: PHASES[stage.at],
+      age: now - madeAt,
+      parent: terms.parent,
+      traceId: traceIdIn(headers),
+    };
   });
 }
 

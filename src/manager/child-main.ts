@@ -49,6 +49,8 @@ async function crashed(error: unknown): Promise<void> {
   crashing = true;
   // Its memory may be in any state, so it must answer and store nothing more.
   void hub?.caller.exchange.bus.connection.close();
+  // Or the run would report that connection as its cause.
+  stop({ reason: "lost", error });
   await told;
   await exit(1);
 }

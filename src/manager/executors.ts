@@ -31,7 +31,7 @@ export function executorFor(plan: LaunchPlan, launcher: Launcher): (run: RunPlan
   const waiters = [launcher.waiter];
   if (executor === "inline") {
     return (run) => {
-      const anatomy = new Anatomy(isAgentClass(agent) ? new agent(...plan.args) : agent);
+      const anatomy = isAgentClass(agent) ? Anatomy.of(agent, plan.args) : new Anatomy(agent);
       const disown = parent === undefined ? undefined : inheritSetup(parent, run.id);
       const runtime = new Runtime(anatomy, run, { caller: hub.caller, childManager, waiter: waiters.pop() });
       if (disown) void runtime.ended.then(disown);

@@ -155,7 +155,7 @@ export class AgentManager implements Manager {
 
   #checkOpen(): void {
     if (!this.#closing) return;
-    const whose = this.#owner === undefined ? "The manager is closed" : "The agent that owns this manager has stopped";
+    const whose = this.#owner === undefined ? "The manager is closed" : "The agent has stopped or closed its manager";
     throw new LyceumError("CLOSED", `${whose}, so it launches and registers nothing more.`);
   }
 }

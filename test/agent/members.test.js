@@ -1,6 +1,7 @@
 import { Agent, action, event, loop, offload, state, task, timer } from "lyceum";
 import { localHandle } from "lyceum/testing";
 import { expect, test } from "vitest";
+import { Account, Clock } from "../fixtures/agents.js";
 import { failure, useWorld } from "../support/world.js";
 
 const world = useWorld();
@@ -17,6 +18,8 @@ test.each([
   [() => Agent.from("run"), /takes a function/],
   [() => Agent.from(nothing, { typ: "T" }), /no option "typ"/],
   [() => new Agent().shutdown({ terminated: true }), /no option "terminated"/],
+  [() => new Agent().shutdown(new Error("cause")), /takes an object of options/],
+  [() => state(0, 2), /takes an object of options/],
   [() => offload("node:os"), /name of the function/],
   [() => localHandle(Agent), /takes an instance/],
 ])("%s is refused, with the fix", async (slip, fix) => {
@@ -46,7 +49,24 @@ test("a member that would never run fails the launch", async () => {
   class Hooked extends Agent {
     onStop = event(nothing);
   }
+  class Secretive extends Agent {
+    #changed = event(nothing);
+    change = action(() => this.#changed.set());
+  }
   const manager = await world.connect();
+  await expect(manager.launch(Secretive)).rejects.toThrow("event() that is not in a public field");
   await expect(manager.launch(Late)).rejects.toThrow('makes its member "ticking" in onStart');
   await expect(manager.launch(Hooked)).rejects.toThrow(`can't have a field named "onStop"`);
+});
+
+test("an overridden timer, another agent's and a frozen agent are no slips", async () => {
+  class Quicker extends Clock {
+    ticking = timer(1, nothing);
+  }
+  class Keeper extends Agent {
+    clock = new Clock();
+  }
+  const manager = await world.connect();
+  for (const agent of [Quicker, Keeper, Object.freeze(new Account())]) await manager.launch(agent);
+  expect(manager.running()).toHaveLength(3);
 });

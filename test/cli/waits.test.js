@@ -71,7 +71,7 @@ test("a call to a blocked agent is listed from its caller's side", async () => {
   await front.$send("relay", stuck, "echo", 1);
   await expect
     .poll(async () => (await lyceum("calls", "--timeout", "1s")).stdout)
-    .toMatch(/Worker\/relay +front +running.*\n└─ Worker\/echo +stuck +(un)?sent \(blocked\)/);
+    .toMatch(/Worker\/relay +front +running.*\n└─ Worker\/echo +stuck +(un)?sent \(blocked\) +[\d.]+ m?s /);
   host.kill("SIGKILL");
 });
 

@@ -44,6 +44,8 @@ test("stats counts the work of anyone's agent, online or not", async () => {
 
 test.each([
   [(manager) => manager.discover(Counter), /takes a query, such as/],
+  [(manager) => manager.wait([], 100), /takes an object of options/],
+  [(manager) => manager.launch(Counter, "id"), /takes an object of options/],
   [(manager) => manager.find(), /takes a query, such as/],
   [(manager) => manager.discover({ online: "yes" }), /online must be true or false/],
   [(manager) => manager.wait([manager.find({ type: Counter })]), /stands for no one agent/],

@@ -76,7 +76,7 @@ function rowOf({ call, root, lasts }: PlacedCall, condition: Condition | undefin
     branch.join("") + call.method,
     call.agent,
     [state, waits ? "yellow" : "green"],
-    call.age === undefined ? "-" : duration(Math.max(1, call.age)),
+    duration(Math.max(1, call.age)),
     call.source ?? "-",
     [call.id, "dim"],
     [below && call.traceId === root.traceId ? "" : (call.traceId ?? "-"), "dim"],

@@ -3,11 +3,10 @@ import type { Exchange } from "../../exchange/exchange.js";
 import type { Work } from "../../runtime/inspection.js";
 import type { Sighting } from "./survey.js";
 
-/** Work that has not ended: at its agent, in that agent's mailbox, or known only to its caller, and then of no known age. */
-export interface OpenCall extends Omit<Work, "phase" | "age"> {
+/** Work that has not ended: at its agent, in that agent's mailbox, or known only to its caller. */
+export interface OpenCall extends Omit<Work, "phase"> {
   agent: string;
   phase: Work["phase"] | AwaitedCall["phase"];
-  age?: number;
 }
 
 /** A call in its tree. `lasts` tells for each step down from the root whether it was to the last child. */
@@ -43,7 +42,7 @@ export async function openCalls(exchange: Exchange, sightings: Sighting[], limit
     found.push(...(await Promise.all(batch.map((each) => callsAt(exchange, each, limit, now)))));
   }
   const listed = found.flatMap(({ calls }) => calls);
-  const unlisted = knownToCallers(sightings, listed, limit);
+  const unlisted = knownToCallers(sightings, listed, limit, now);
   const omitted = new Map(found.map(({ agent, omitted }) => [agent, omitted]));
   for (const { agent } of unlisted) omitted.set(agent, Math.max(0, (omitted.get(agent) ?? 0) - 1));
 
@@ -57,14 +56,19 @@ export async function openCalls(exchange: Exchange, sightings: Sighting[], limit
 }
 
 /** The calls that listed work waits for, but that their own agents did not list. */
-function knownToCallers(sightings: Sighting[], listed: OpenCall[], limit: number): OpenCall[] {
+function knownToCallers(sightings: Sighting[], listed: OpenCall[], limit: number, now: number): OpenCall[] {
   const known = new Set(listed.map(({ agent, id }) => key(agent, id)));
   const types = new Map(sightings.map(({ record }) => [record.id, record.type]));
   return sightings.flatMap(({ record: { id: source }, inspection }) =>
     (inspection?.awaited ?? [])
       .filter(firstOfEach(limit, ({ parent }) => parent))
       .filter(({ agent, id, parent }) => !known.has(key(agent, id)) && (!parent || known.has(key(source, parent))))
-      .map(({ action, ...call }) => ({ ...call, method: `${types.get(call.agent) ?? "?"}/${action}`, source })),
+      .map(({ action, age, ...call }) => ({
+        ...call,
+        age: age + now - (inspection?.at ?? now),
+        method: `${types.get(call.agent) ?? "?"}/${action}`,
+        source,
+      })),
   );
 }
 
@@ -109,7 +113,7 @@ async function callsAt(exchange: Exchange, { record, inspection, mail }: Sightin
 
 /** The calls with each one below the call that waits for it, oldest first. */
 export function arrange(calls: OpenCall[]): PlacedCall[] {
-  const oldestFirst = calls.toSorted((a, b) => (b.age ?? 0) - (a.age ?? 0));
+  const oldestFirst = calls.toSorted((a, b) => b.age - a.age);
   const ids = new Set(calls.map(({ agent, id }) => key(agent, id)));
   const children = new Map<string, OpenCall[]>();
   const roots: OpenCall[] = [];
