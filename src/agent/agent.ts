@@ -4,7 +4,7 @@ import type { Manager } from "../manager/types.js";
 import type { Log } from "../telemetry/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys } from "../wire/limits.js";
+import { checkFlag, checkKeys } from "../wire/limits.js";
 import { noteAgent } from "./construction.js";
 import { type Action, action } from "./members.js";
 
@@ -123,6 +123,7 @@ export class Agent {
   /** Asks to stop, and returns at once. Asked before the launch, it stops as soon as it has started. */
   shutdown(options: ShutdownOptions = {}): void {
     checkKeys("shutdown()", options, ["terminate", "error"]);
+    checkFlag("terminate", options.terminate);
     const binding = bindingOf(this) as Binding;
     if (binding.surroundings) binding.surroundings.shutdown(options);
     else binding.shutdown ??= options;

@@ -6,8 +6,7 @@ import { Subjects } from "../exchange/subjects.js";
 import { Caller } from "../handle/caller.js";
 import { allowedBy } from "../tasks/webhook-policy.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, type Limits, resolveLimits } from "../wire/limits.js";
-import { checkFlags } from "./launch-plan.js";
+import { checkFlag, checkKeys, type Limits, resolveLimits } from "../wire/limits.js";
 import type { ConnectOptions } from "./types.js";
 
 /** All that another thread or process needs to join the same namespace. */
@@ -58,7 +57,7 @@ export async function openHub(options: ConnectOptions): Promise<Hub> {
   if (replicas !== undefined && ![1, 2, 3, 4, 5].includes(replicas)) {
     throw new LyceumError("INVALID_ARGUMENT", "replicas must be a whole number from 1 to 5.");
   }
-  checkFlags(options, ["embedded"]);
+  checkFlag("embedded", embedded);
   const { namespace } = new Subjects(options.namespace ?? (process.env.LYCEUM_NAMESPACE || "default"));
   const { maxMailbox, taskRetention } = options.limits ?? {};
   const settings = {

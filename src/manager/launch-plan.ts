@@ -3,7 +3,7 @@ import { Anatomy, isAgentClass, profileOf } from "../agent/anatomy.js";
 import { randomName } from "../exchange/subjects.js";
 import type { RunPlan } from "../runtime/types.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, checkName, checkNumber } from "../wire/limits.js";
+import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/limits.js";
 import type { Executor, LaunchOptions, RestartOptions } from "./types.js";
 
 /** A launch with its options checked and their defaults filled in. */
@@ -26,12 +26,6 @@ export function generateId(type: string): string {
   return `${type.replace(/[^\w-]+/g, "-").slice(0, 64)}-${randomName()}`;
 }
 
-/** Refuses an option that is given but is not a boolean: "no" would count as yes. */
-export function checkFlags<Options>(options: Options, flags: readonly (keyof Options & string)[]): void {
-  const wrong = flags.find((flag) => options[flag] !== undefined && typeof options[flag] !== "boolean");
-  if (wrong) throw invalid(`${wrong} must be true or false.`);
-}
-
 /** Checks a launch before anything is started. */
 export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {}): LaunchPlan {
   checkKeys("launch()", options, OPTIONS);
@@ -42,7 +36,7 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
   checkNumber("maxConcurrency", maxConcurrency, 1);
   checkNumber("maxQueue", maxQueue, 0);
   checkNumber("shutdownGrace", shutdownGrace, 0);
-  checkFlags(options, FLAGS);
+  for (const flag of FLAGS) checkFlag(flag, options[flag]);
   if (typeof executor === "object" && executor !== null) {
     checkKeys("executor", executor, ["pool", "wait"]);
     checkName("A pool's name", executor.pool);

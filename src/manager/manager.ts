@@ -9,10 +9,10 @@ import { combined } from "../runtime/faults.js";
 import type { Ending } from "../runtime/types.js";
 import type { Task } from "../tasks/types.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, checkName } from "../wire/limits.js";
+import { checkFlag, checkKeys, checkName } from "../wire/limits.js";
 import { executorFor } from "./executors.js";
 import type { Hub } from "./hub.js";
-import { checkFlags, generateId, planLaunch } from "./launch-plan.js";
+import { generateId, planLaunch } from "./launch-plan.js";
 import { HOST_TYPE } from "./pool.js";
 import { statsOf } from "./stats.js";
 import { Supervisor } from "./supervisor.js";
@@ -170,7 +170,8 @@ function checked<Q extends DiscoverQuery>(what: string, query: Q): Q {
   if (typeof query !== "object" || query === null) {
     throw new LyceumError("INVALID_ARGUMENT", `${what} takes a query, such as { type: Counter }.`);
   }
-  checkFlags(query, ["online", "subclasses"]);
+  checkFlag("online", query.online);
+  checkFlag("subclasses", query.subclasses);
   return query;
 }
 

@@ -1,6 +1,6 @@
 import { captureTelemetry } from "lyceum/testing";
 import { describe, expect, test } from "vitest";
-import { arrange } from "../../dist/src/cli/live/open-calls.js";
+import { arrange, openCalls } from "../../dist/src/cli/live/open-calls.js";
 import { Counter, Worker } from "../fixtures/agents.js";
 import { useWorld } from "../support/world.js";
 import { commandsIn } from "./fixtures/live.js";
@@ -35,22 +35,17 @@ describe("lyceum ps", () => {
     await dead.exited;
     const manager = await world.connect();
     const stuck = manager.handle("stuck");
-    const front = await manager.launch(Worker, { id: "front" });
-    await front.$send("relay", await manager.register(Counter, { id: "away" }), "add", 1);
     await stuck.$ping();
     stuck.block(600_000).catch(ignore);
 
-    const [{ agents }, calls, ping, listed] = await Promise.all([
+    const [{ agents }, calls, ping] = await Promise.all([
       json("ps", "dead", "stuck", "--timeout", "500ms"),
       lyceum("calls", "--timeout", "500ms"),
       lyceum("ping", "stuck", "--timeout", "500ms"),
-      json("calls"),
     ]);
     expect(agents.map(({ id, status }) => `${id} ${status}`)).toEqual(["dead lost", "stuck blocked"]);
     expect(calls).toMatchObject({ code: 0, stdout: expect.stringMatching(/event loop is blocked[\s\S]*"stuck"/) });
     expect(ping).toMatchObject({ code: 1, stderr: expect.stringContaining("timed out") });
-    // The wait for the blocked agent lies between the look at the caller and the look into the mailbox.
-    expect(listed.calls[1].age - listed.calls[0].age).toBeLessThan(1000);
   });
 
   test("says so when a namespace is empty", async () => {
@@ -110,6 +105,17 @@ describe("lyceum calls", () => {
     ]);
     expect(omitted).toEqual([{ agent: "away", count: 3 }]);
     expect(await (await manager.launch(Worker, { id: "away" })).notes()).toEqual([0, 1, 2, 3]);
+  });
+
+  test("adds to each age the time since its agent answered, such as the wait for a blocked one", async () => {
+    const inspection = {
+      at: Date.now() - 3_600_000,
+      calls: [{ id: "outer", phase: "running", age: 7 }],
+      awaited: [{ id: "inner", agent: "stuck", action: "add", phase: "sent", parent: "outer", age: 5 }],
+    };
+    const { calls } = await openCalls(undefined, [{ record: { id: "front" }, inspection, mail: 0 }], 20);
+    expect(calls[1].age).toBeGreaterThanOrEqual(3_600_005);
+    expect(calls[0].age - calls[1].age).toBe(2);
   });
 
   test("loses no call when chosen ids make calls each other's parents", () => {

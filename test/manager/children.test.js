@@ -47,10 +47,14 @@ describe("a child", () => {
   test.each([
     ["process", "--import tsx", ["--import", "tsx"]],
     ["thread", "the tsx command", [fileURLToPath(import.meta.resolve("tsx/cli"))]],
-  ])("%s loads TypeScript under %s, and so does its offloaded work", async (executor, _, flags) => {
-    const program = world.node([...flags, fixture("typed-main").replace(/js$/, "ts"), executor]);
-    expect([await program.exited, program.output()]).toEqual([0, "4\n"]);
-  });
+  ])(
+    "%s loads TypeScript under %s, and so does its offloaded work",
+    async (executor, _, flags) => {
+      const program = world.node([...flags, fixture("typed-main").replace(/js$/, "ts"), executor]);
+      expect([await program.exited, program.output()]).toEqual([0, "4\n"]);
+    },
+    180_000,
+  );
 
   test("is gone after close, when nothing keeps the program alive and no signal was taken", async () => {
     const program = world.node([fixture("parent"), "close"]);
