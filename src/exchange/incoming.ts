@@ -33,6 +33,8 @@ export class Incoming {
   listener: CallListener | undefined;
   mailed: Mailed | undefined;
   streaming = false;
+  /** Its caller gave up while its letter was being taken, when there was no listener yet. */
+  withdrawn = false;
 
   /** `peer` is the name of the caller's manager, and `from` its address, which a JSON caller does not have. */
   constructor(

@@ -13,12 +13,12 @@ export class Line implements ChannelEnd {
   open = 0;
   /** The last packet of the last call sent. */
   lastCall = 0;
-  /** The last mail that a call here was told to wait for. */
-  after = 0;
   /** The agent takes no more calls here. */
   closing = false;
   /** The packet of the last one-way message that the agent holds and may not have started, or 0. */
   held = 0;
+  /** The mail that calls name from this packet on, until the agent is known to have heard of it. */
+  #after = { mail: 0, packet: 0, heard: true };
   #checking = false;
   #checkedAt = 0;
   #barrier: Deferred | undefined;
@@ -47,6 +47,18 @@ export class Line implements ChannelEnd {
 
   bounceSubject(packet: number): string {
     return `${this.inbox}.${packet}`;
+  }
+
+  /** The mail that the next call must name. One mention is not enough: that call may be withdrawn, or a control. */
+  after(mail: number): number | undefined {
+    if (mail > this.#after.mail) this.#after = { mail, packet: this.channel.sent + 1, heard: false };
+    return this.#after.heard ? undefined : mail;
+  }
+
+  /** A call that took its turn at the agent has succeeded, or is held there. */
+  succeeded(packet: number, oneWay: boolean): void {
+    if (packet >= this.#after.packet) this.#after.heard = true;
+    if (packet > this.held) this.held = oneWay ? packet : 0;
   }
 
   /** Whether every call sent here has started, or has been moved to the mailbox. */

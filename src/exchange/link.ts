@@ -127,9 +127,9 @@ export class Link implements Ticker, Watcher {
       const message = `The answer of agent ${quote(this.id)} is over this manager's limits.maxValueBytes. Raise that.`;
       call.fail(new LyceumError("TOO_LARGE", message));
     } else if (outcome) {
-      if (call.stage.at === "direct" && call.stage.packet > line.held && outcome.kind === "result") {
-        if (!call.terms.urgent) line.held = call.terms.oneWay ? call.stage.packet : 0;
-      }
+      const { stage, terms } = call;
+      const tookTurn = stage.at === "direct" && outcome.kind === "result" && !terms.urgent;
+      if (tookTurn) line.succeeded(stage.packet, terms.oneWay === true);
       this.finish(call);
       call.settle(outcome);
     } else if (frame.kind === Kind.taken) {
@@ -205,8 +205,8 @@ export class Link implements Ticker, Watcher {
   #direct(call: Outgoing, line: Line): void {
     let { terms } = call;
     if (call.deadline !== undefined) terms = { ...terms, timeout: Math.max(0, Math.ceil(call.deadline - Date.now())) };
-    if (this.lastMail > line.after) terms = { ...terms, after: this.lastMail };
-    line.after = this.lastMail;
+    const after = line.after(this.lastMail);
+    if (after !== undefined) terms = { ...terms, after };
     const head =
       terms === NO_TERMS
         ? frameHead(Kind.call, call.number, call.action)

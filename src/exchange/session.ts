@@ -93,7 +93,9 @@ export class Session implements ChannelEnd, Replier, Ticker {
       return;
     }
     if (frame.kind === Kind.barrier) return void this.#clear();
-    const listener = this.#calls.get(frame.call)?.listener;
+    const call = this.#calls.get(frame.call);
+    const listener = call?.listener;
+    if (call && !listener && frame.kind === Kind.cancel) call.withdrawn = true;
     if (frame.kind === Kind.cancel) listener?.cancel(frame.head[2] === "TIMEOUT" ? "TIMEOUT" : "CANCELLED");
     else if (frame.kind === Kind.credit) listener?.credit(Number(frame.head[2]), Number(frame.head[3]));
   }

@@ -62,7 +62,8 @@ export class Intake {
     const mail = suspect < 0 ? read.mail : read.mail.slice(0, Math.max(suspect, 1));
     this.cursor = suspect < 0 ? read.through : (mail.at(-1) as Mail).mailed.sequence;
     const admitted = await Promise.all(mail.map((call) => this.#persist(() => this.#admit(call))));
-    const batch: Batch = { admitted: admitted.filter((each) => each !== undefined), done: this.cursor >= upTo };
+    const wanted = admitted.filter((each) => each !== undefined).filter((each) => !this.#dropIfWithdrawn(each));
+    const batch: Batch = { admitted: wanted, done: this.cursor >= upTo };
     if (suspect === 0)
       batch.alone = () => within(ALONE_WAIT, this.runtime.ledger.settled((mail[0] as Mail).id), signal);
     return batch;
@@ -78,6 +79,16 @@ export class Intake {
   async refuse(call: Mail, error: LyceumError): Promise<void> {
     const { mailbox } = this.runtime.port;
     if (call.mailed.sequence > this.cursor && (await mailbox.take(call))) call.answer(failed(error));
+  }
+
+  #dropIfWithdrawn({ call, earlier }: Admitted): boolean {
+    if (!call.withdrawn || earlier) return false;
+    call.detach();
+    if (!call.terms.durable) return true;
+    const { id, port, ledger } = this.runtime;
+    ledger.forgetTries(call.mailed.sequence);
+    port.exchange.finishLater(port.mailbox.remove(call).catch((error) => report.notWithdrawn(id, error)));
+    return true;
   }
 
   #mustRunAlone({ terms, mailed }: Mail): boolean {

@@ -1,8 +1,9 @@
+import { jetstreamManager } from "@nats-io/jetstream";
 import { connect as connectNats } from "@nats-io/transport-node";
 import { expect, test } from "vitest";
 import { Worker } from "../fixtures/agents.js";
 import { startProxy } from "../support/proxy.js";
-import { useWorld } from "../support/world.js";
+import { failure, useWorld } from "../support/world.js";
 
 const world = useWorld({ limits: { reconnectGrace: 30_000 } });
 const upTo = (length) => Array.from({ length }, (_, n) => n);
@@ -130,4 +131,37 @@ test("a caller waits out a short absence of an agent that may have to mail its o
   proxy.unblock();
   await Promise.all([later, manager.wait([first])]);
   expect(await (await manager.launch(Worker, { id })).notes()).toEqual(["earlier", "later"]);
+});
+
+test.each([
+  ["plain", {}, /MSG\.DELETE/],
+  ["durable", { durable: true }, /registry\.state\./],
+])("a %s call that is cancelled while its letter is being taken does not start", async (_, options, write) => {
+  const { before, manager } = await behindProxy();
+  const handle = await (await world.connect()).register(Worker, { id });
+  const controller = new AbortController();
+  const cancelled = failure(handle.$with({ ...options, signal: controller.signal }).note("cancelled"));
+  await expect.poll(() => world.mailCount()).toBe(1);
+  const cancel = async () => {
+    // The first ping comes back behind the word that the letter is taken, and the second goes behind the cancel.
+    await handle.$ping();
+    controller.abort();
+    await handle.$ping();
+  };
+  // The first write of the state only shuts out earlier runs.
+  before(write, options.durable ? () => before(write, cancel) : cancel);
+  await manager.launch(Worker, { id });
+  expect((await cancelled).code).toBe("CANCELLED");
+  expect(await handle.notes()).toEqual([]);
+  await expect.poll(() => world.mailCount()).toBe(0);
+});
+
+test("a call behind a control does not overtake mail of which the server's word was lost", async () => {
+  const handle = await (await world.connect()).launch(Worker, { id });
+  const mail = `LYCEUM_${world.namespace}_MAIL`;
+  const streams = (await jetstreamManager(await world.nats())).streams;
+  await streams.update(mail, { republish: undefined });
+  await handle.$with({ durable: true }).$send("note", "mailed");
+  await handle.$ping();
+  expect(await handle.notes()).toEqual(["mailed"]);
 });
