@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { Counter, Diarist, Journal } from "../fixtures/agents.js";
+import { startSink } from "../instrumentation/fixtures/sink.js";
 import { AGENTS, CLI, failure, useWorld } from "../support/world.js";
 import { commandsIn } from "./fixtures/live.js";
 import { Search } from "./fixtures/live-agents.js";
@@ -29,6 +30,21 @@ test.each(["SIGINT", "SIGTERM"])("%s stops a served agent in order, and keeps it
   expect(await server.exited).toBe(0);
   expect((await journal.read()).at(-1)).toMatch(/onStop/);
   expect(await manager.handle("d").$status()).toBe("offline");
+});
+
+test("a signal makes lyceum serve export what it still holds", async () => {
+  const sink = await startSink();
+  const env = {
+    OTEL_EXPORTER_OTLP_ENDPOINT: sink.url,
+    OTEL_EXPORTER_OTLP_PROTOCOL: "http/json",
+    OTEL_BSP_SCHEDULE_DELAY: "600000",
+  };
+  const server = world.node([CLI, "serve", AGENTS, "--agent", "Counter", "--id", "c"], env);
+  await server.printed(/Serving/);
+  await (await world.connect()).handle("c").add(1);
+  server.kill("SIGTERM");
+  expect(await server.exited).toBe(0);
+  expect(sink.spans.map(({ name }) => name)).toEqual(expect.arrayContaining(["Counter/add", "stop Counter"]));
 });
 
 test("a pool's host runs only its module's classes, and stops them at a signal", async () => {

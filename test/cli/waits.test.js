@@ -4,7 +4,7 @@ import { useWorld } from "../support/world.js";
 import { commandsIn } from "./fixtures/live.js";
 import { Dependant } from "./fixtures/live-agents.js";
 
-const world = useWorld();
+const world = useWorld({ server: { config: "max_payload: 16KB" } });
 const { lyceum, json } = commandsIn(world);
 
 /** What `lyceum calls` lists, as an indented line for each row. */
@@ -60,6 +60,26 @@ test.each([
 
   await manager.launch(Counter, { id: "away" });
   await stopped;
+});
+
+test("a stopping agent cuts its answer to fit a message, and sends it to no other agent's subject", async () => {
+  const { manager, away } = await withOfflineCounter();
+  const options = { id: "d", args: [away, "action"], cancelActionsOnShutdown: false, shutdownGrace: 600_000 };
+  const agent = await manager.launch(Dependant, options);
+  await Promise.all(Array.from({ length: 200 }, () => agent.$send("acting")));
+  await expect.poll(async () => (await manager.stats(away)).mail).toBe(200);
+
+  const nats = await world.nats();
+  const root = `lyceum.${world.namespace}.call`;
+  const ask = async (subject, body) => (await nats.request(subject, body, { timeout: 20_000 })).json();
+  const { result: run } = await ask(`${root}.d`, '{"action": "$shutdown"}');
+  const bystander = nats.subscribe(`${root}.bystander`);
+  nats.publish(`${root}.d.${run}`, "", { reply: `${root}.bystander` });
+  const { state, running, calls } = await ask(`${root}.d.${run}`, "");
+  expect([state, running, calls.length > 0 && calls.length < 200]).toEqual(["stopping", 200, true]);
+  expect(bystander.getReceived()).toBe(0);
+  await manager.launch(Counter, { id: "away" });
+  await manager.wait([agent]);
 });
 
 test("a call to a blocked agent is listed from its caller's side", async () => {

@@ -1,5 +1,6 @@
 import { fileURLToPath } from "node:url";
 import { Agent } from "lyceum";
+import { captureTelemetry } from "lyceum/testing";
 import { describe, expect, test } from "vitest";
 import { Counter, Diarist, Journal, Worker } from "../fixtures/agents.js";
 import { failure, isAlive, useWorld } from "../support/world.js";
@@ -104,6 +105,25 @@ describe("a child", () => {
     expect(await manager.wait([stopped, terminated])).toMatchObject([{ reason: "error" }, { reason: "error" }]);
     expect([await stopped.$status(), await terminated.$status()]).toEqual(["offline", "terminated"]);
   });
+});
+
+test("the delay before a restart doubles, and restarts outside the window are not counted", async () => {
+  const telemetry = captureTelemetry();
+  world.after(() => telemetry.stop());
+  const manager = await world.connect();
+  const args = [await manager.launch(Journal), { failIn: "loop" }];
+  const delays = (id) =>
+    telemetry
+      .logs()
+      .filter(({ body, attributes }) => body === "Restarting agent" && attributes["lyceum.agent.id"] === id)
+      .map(({ attributes }) => attributes.delay_ms);
+
+  await manager.wait([await manager.launch(Diarist, { id: "a", args, restart: { max: 3, backoff: 2 } })]);
+  expect(delays("a")).toEqual([2, 4, 8]);
+  const endless = await manager.launch(Diarist, { id: "b", args, restart: { max: 1, within: 0, backoff: 2 } });
+  await expect.poll(() => delays("b").slice(0, 3)).toEqual([2, 2, 2]);
+  await endless.$shutdown();
+  await manager.wait([endless]);
 });
 
 describe("a pool", () => {
