@@ -23,7 +23,9 @@ interface LocalWait {
 export class Cycles {
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly runtime: Runtime) {
+    runtime.signal.addEventListener("abort", () => clearTimeout(this.#timer), { once: true });
+  }
 
   suspect(delay = FIRST_CHECK): void {
     if (this.runtime.signal.aborted) return;
