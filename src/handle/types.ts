@@ -5,15 +5,15 @@ import type { Callable, MEMBER } from "../agent/members.js";
 /** Options for the calls of a handle. */
 export interface CallOptions {
   /** Milliseconds until the call fails with `TIMEOUT`. For a stream they cover all of it. There is no default. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** Cancels the call wherever it is. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /** Whether a call to an offline agent waits in its mailbox (the default) or fails with `AGENT_OFFLINE`. */
-  ifOffline?: "queue" | "fail";
+  ifOffline?: "queue" | "fail" | undefined;
   /** The call goes through the mailbox, and is repeated after a crash until it is answered. */
-  durable?: boolean;
+  durable?: boolean | undefined;
   /** Names the call. A repeat with the same name gets the first one's answer, and does not run. */
-  id?: string;
+  id?: string | undefined;
 }
 
 /** Whether an agent is running, has a mailbox only, is closed for good, or was never heard of. */
