@@ -5,6 +5,7 @@ import { compare, median } from "../harness/statistics.js";
 import { cleanEnvironment } from "../harness/worker.js";
 
 const PROGRAM = fileURLToPath(new URL("../contenders/importing.js", import.meta.url));
+const CONNECTING = ["hub", "manager"].map((name) => new URL(`../../dist/src/manager/${name}.js`, import.meta.url).href);
 const PROCESSES = 3;
 
 async function importTime(...specifiers) {
@@ -23,6 +24,7 @@ export async function imports(rig) {
   const figures = await rig.takeTurns("ms", [
     { name: "Lyceum", turn: () => importTime("lyceum") },
     { name: "NATS client and JetStream", turn: () => importTime("@nats-io/transport-node", "@nats-io/jetstream") },
+    { name: "Lyceum, with what connect() loads", turn: () => importTime("lyceum", ...CONNECTING) },
   ]);
-  return { figures, rows: [compare("Import time against the NATS packages", ...figures, { atMost: 2 })] };
+  return { figures, rows: [compare("Import time against the NATS packages", figures[0], figures[1], { atMost: 2 })] };
 }
