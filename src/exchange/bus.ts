@@ -1,5 +1,6 @@
 import {
   headers as createHeaders,
+  createInbox,
   type Msg,
   type MsgHdrs,
   type NatsConnection,
@@ -124,6 +125,11 @@ export class Bus {
       headers.append(name, value);
     }
     return headers;
+  }
+
+  /** A reply subject that nobody else uses, under the prefix that this connection may listen on. */
+  newInbox(): string {
+    return createInbox((this.connection as { options?: { inboxPrefix?: string } }).options?.inboxPrefix);
   }
 
   subscribe(subject: string, receive: (message: Msg) => void): Subscription {

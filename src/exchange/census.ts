@@ -1,12 +1,13 @@
 import type { CallTerms, Headers } from "../wire/envelope.js";
 import { readJsonObject } from "../wire/json.js";
 import { readLetter } from "../wire/letter.js";
+import type { Entry } from "./entry.js";
 import type { Exchange } from "./exchange.js";
 import { peerIn } from "./incoming.js";
 import { Link } from "./link.js";
 import type { Outgoing, Stage } from "./outgoing.js";
 import { type AgentRecord, mailboxKey } from "./registry.js";
-import type { Entry, Store } from "./store.js";
+import type { Store } from "./store.js";
 
 /** What a letter says of its call. One that this release can't read has no action. */
 export interface WaitingLetter {

@@ -1,6 +1,7 @@
 import { checkFormat, FORMAT } from "../wire/envelope.js";
+import type { Entry } from "./entry.js";
 import type { Exchange } from "./exchange.js";
-import type { Entry, Store } from "./store.js";
+import type { Store } from "./store.js";
 import { textOf, token } from "./subjects.js";
 
 /**

@@ -1,13 +1,8 @@
-import {
-  JetStreamApiError,
-  type JetStreamClient,
-  type JetStreamManager,
-  jetstream,
-  jetstreamManager,
-} from "@nats-io/jetstream";
+import { JetStreamApiError, type JetStreamManager, jetstreamManager } from "@nats-io/jetstream";
 import { LyceumError, messageOf } from "../wire/errors.js";
 import { asDenial, type Bus } from "./bus.js";
 import { Queue } from "./queue.js";
+import { REQUEST_TIMEOUT, Requests } from "./requests.js";
 import { pause } from "./timing.js";
 
 /** The server's numbers for the errors that mean something here. */
@@ -27,11 +22,10 @@ const PASSING = new Set([10004, 10005, 10008, 10009, 10118, 10119, 10158, 10164,
 
 /** Far below the 10,000 pending requests at which the server drops them all. */
 const MAX_REQUESTS = 256;
-const REQUEST_TIMEOUT = 3000;
 
 /** The clients, and whether an earlier try of this operation may have taken effect. */
 export interface Attempt {
-  client: JetStreamClient;
+  requests: Requests;
   manager: JetStreamManager;
   again: boolean;
 }
@@ -45,14 +39,14 @@ export function apiCode(error: unknown): number | undefined {
 export class JetStream {
   /** How many tries have had no answer, or were told to come again. */
   setbacks = 0;
-  readonly #client: JetStreamClient;
+  readonly #requests: Requests;
   #manager: Promise<JetStreamManager> | undefined;
   readonly #waiting = new Queue<() => void>();
   #running = 0;
   readonly #unanswered = new Set<(error: Error) => void>();
 
   constructor(private readonly bus: Bus) {
-    this.#client = jetstream(bus.connection, { timeout: REQUEST_TIMEOUT });
+    this.#requests = new Requests(bus);
     const abandon = () => {
       for (const reject of this.#unanswered) reject(new Error("the connection dropped"));
     };
@@ -96,7 +90,7 @@ export class JetStream {
       this.#manager ??= jetstreamManager(this.bus.connection, { checkAPI: false, timeout: REQUEST_TIMEOUT });
       const manager = await this.#manager;
       await this.bus.ready();
-      return await this.#unlessDropped(operation({ client: this.#client, manager, again }));
+      return await this.#unlessDropped(operation({ requests: this.#requests, manager, again }));
     } catch (error) {
       if (!(error instanceof JetStreamApiError) || PASSING.has(error.code)) this.setbacks++;
       throw error;

@@ -2,13 +2,15 @@ import { Kind, NO_BODY } from "../wire/envelope.js";
 import { hasCode, messageOf } from "../wire/errors.js";
 import { encodeLetter, readLetter } from "../wire/letter.js";
 import { failed } from "../wire/outcome.js";
+import { Clearing } from "./clearing.js";
+import type { Entry } from "./entry.js";
 import { Incoming, type Mailed, peerIn } from "./incoming.js";
 import { lost, notOnline } from "./locator.js";
 import { isParked, park } from "./parking.js";
 import type { Port } from "./port.js";
 import { mailboxFull } from "./post.js";
 import { mailboxKey } from "./registry.js";
-import type { Entry, Store } from "./store.js";
+import type { Store } from "./store.js";
 import { randomName } from "./subjects.js";
 
 /** A call that came from the mailbox. */
@@ -31,10 +33,16 @@ export class Mailbox {
   /** The calls that it stored across a disconnect. Their callers may have given up, and mailed later ones first. */
   #stragglers: Set<Straggler> | undefined;
   #handingOver: Promise<unknown> | undefined;
+  #cleared: Clearing | undefined;
 
   constructor(private readonly port: Port) {
     this.#store = port.exchange.stores.mail;
     this.#key = mailboxKey(port.record.id, port.record.mailbox);
+  }
+
+  get #clearing(): Clearing {
+    this.#cleared ??= new Clearing(this.#store, this.#key);
+    return this.#cleared;
   }
 
   /** The sequence number of the newest letter, or 0. It waits for those that this run is storing. */
@@ -69,6 +77,11 @@ export class Mailbox {
     return { mail, through };
   }
 
+  /** Notes that the reader's place is now `cursor`, and that `mail` is all that it found on the way there. */
+  passed(mail: Mail[], cursor: number): void {
+    for (const { mailed } of mail) if (mailed.sequence <= cursor) this.#clearing.passed(mailed.sequence);
+  }
+
   /** Tells the caller that this run has its call. That comes first, so that a letter never vanishes without a word. */
   announce(call: Mail): void {
     if (call.terms.oneWay) return;
@@ -88,7 +101,7 @@ export class Mailbox {
     if (this.#taken.size > REMEMBERED) this.#taken.delete(this.#taken.values().next().value as string);
     this.announce(call);
     try {
-      if (await this.#store.remove(call.mailed, () => this.port.confirm())) return true;
+      if (await this.#clearing.remove(call.mailed, () => this.port.confirm())) return true;
     } catch (error) {
       this.#taken.delete(name);
       call.detach();
@@ -100,7 +113,12 @@ export class Mailbox {
   }
 
   remove(call: Mail): Promise<boolean> {
-    return this.#store.remove(call.mailed);
+    return this.#clearing.remove(call.mailed);
+  }
+
+  /** Deletes the letter of a durable call that has been answered. */
+  clear(call: Mail): Promise<void> {
+    return this.#clearing.clear(call.mailed);
   }
 
   /** Sets a letter aside, where `lyceum parked` finds it. */

@@ -3,11 +3,11 @@ import { checkFormat, FORMAT, type Headers } from "../wire/envelope.js";
 import { encodeLetter, readLetter } from "../wire/letter.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
+import type { Entry } from "./entry.js";
 import type { Exchange } from "./exchange.js";
 import { offline } from "./locator.js";
 import { mailboxFull } from "./post.js";
 import { mailboxKey } from "./registry.js";
-import type { Entry } from "./store.js";
 import { randomName, textOf, token } from "./subjects.js";
 
 /** A letter that was set aside, so that the mail behind it could go on. */

@@ -1,3 +1,4 @@
+import { PubHeaders } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import { malformed } from "../wire/value-reader.js";
 import type { Bus } from "./bus.js";
@@ -12,12 +13,13 @@ export interface Parts {
   size: number;
 }
 
-const HEADER = "Lyceum-Parts";
+/** The header by which a stored message points to its parts. */
+export const PARTS_HEADER = "Lyceum-Parts";
 const AT_ONCE = 8;
 
-/** The parts that a stored message points to, if any. */
-export function partsIn(header: MsgHdrs): Parts | undefined {
-  const match = /^(part\.[\w%@:-]+\.\w+) (\d{1,9}) (\d{1,10})$/.exec(header.get(HEADER));
+/** The parts that the value of that header names, if any. */
+export function partsIn(header: string): Parts | undefined {
+  const match = /^(part\.[\w%@:-]+\.\w+) (\d{1,9}) (\d{1,10})$/.exec(header);
   return match ? { key: match[1] as string, count: Number(match[2]), size: Number(match[3]) } : undefined;
 }
 
@@ -34,11 +36,13 @@ export class PartStore {
     const size = this.bus.partSize;
     const key = `part.${ownerKey.split(".")[1]}.${randomName()}`;
     const parts = { key, count: Math.ceil(data.length / size), size: data.length };
-    const options = { ttl: ttl === undefined ? undefined : `${Math.ceil(ttl / 1000) + 60}s` };
+    const headers = this.bus.headers(
+      ttl === undefined ? {} : { [PubHeaders.MessageTTL]: `${Math.ceil(ttl / 1000) + 60}s` },
+    );
     for (const group of groups(parts.count)) {
       const put = (at: number) =>
-        this.jetStream.run(({ client }) =>
-          client.publish(this.#subject(key, at), data.subarray(at * size, (at + 1) * size), options),
+        this.jetStream.run(({ requests }) =>
+          requests.publish(this.#subject(key, at), data.subarray(at * size, (at + 1) * size), headers),
         );
       await Promise.all(group.map(put));
     }
@@ -47,7 +51,7 @@ export class PartStore {
 
   /** Makes a message point to its parts. */
   mark(headers: MsgHdrs, { key, count, size }: Parts): void {
-    headers.set(HEADER, `${key} ${count} ${size}`);
+    headers.set(PARTS_HEADER, `${key} ${count} ${size}`);
   }
 
   async read({ key, count, size }: Parts): Promise<Uint8Array | undefined> {

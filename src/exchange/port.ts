@@ -5,6 +5,7 @@ import { fromJson, readJsonObject } from "../wire/json.js";
 import { readAddress } from "../wire/letter.js";
 import { malformed } from "../wire/value-reader.js";
 import type { Message, Subscription, Watcher } from "./bus.js";
+import { announced } from "./entry.js";
 import type { Exchange } from "./exchange.js";
 import type { Incoming } from "./incoming.js";
 import { readJsonCall, refuseJson } from "./json-call.js";
@@ -196,8 +197,8 @@ export class Port implements Watcher {
       if (this.#held.length < MAX_HELD) this.#held.push(message);
       return;
     }
-    const stored = message.data.length === 0 && message.headers?.get("Nats-Sequence");
-    if (stored) return this.receiver.mail(Number(stored) || 0);
+    const stored = announced(message);
+    if (stored) return this.receiver.mail(stored);
     if (message.reply && !subjects.allowsReply(message.reply)) {
       return report.malformed(malformed("its reply subject belongs to the server or to an agent"), this.record.id);
     }

@@ -1,23 +1,12 @@
-import type { JetStreamApiError, MsgRequest, StreamConfig } from "@nats-io/jetstream";
-import type { MsgHdrs } from "@nats-io/transport-node";
+import { type JetStreamApiError, type MsgRequest, PubHeaders, type StreamConfig } from "@nats-io/jetstream";
 import { checkFormat, FORMAT, type Headers } from "../wire/envelope.js";
 import { LyceumError } from "../wire/errors.js";
 import { readBatch } from "./batch.js";
-import { type Bus, headersOf } from "./bus.js";
+import type { Bus } from "./bus.js";
+import { type Entry, entryOf } from "./entry.js";
 import { ApiCode, type Attempt, apiCode, type JetStream, refusal } from "./jetstream.js";
-import { PartStore, type Parts, partsIn } from "./parts.js";
+import { PartStore, type Parts } from "./parts.js";
 import { randomName } from "./subjects.js";
-
-/** A stored message. */
-export interface Entry {
-  sequence: number;
-  /** Empty when the message is in `parts`; `Store.load` gives the bytes either way. */
-  data: Uint8Array;
-  headers: Headers | undefined;
-  /** When the server stored it, in epoch milliseconds. */
-  time: number;
-  parts: Parts | undefined;
-}
 
 /** Where a message was stored. */
 export type Placed = Pick<Entry, "sequence" | "parts">;
@@ -50,14 +39,6 @@ export interface StoreSettings {
 const WRITE = "Lyceum-Write";
 const BATCH_BYTES = 4 * 1024 * 1024;
 
-/** A message as either way of reading gives it. */
-export interface Stored {
-  seq: number;
-  data: Uint8Array;
-  header: MsgHdrs;
-  time: Date;
-}
-
 /** One stream as a store of messages of any size under keys. Every read sees every acknowledged write. */
 export class Store {
   readonly #parts: PartStore;
@@ -87,18 +68,19 @@ export class Store {
     const write = options.expected === undefined ? undefined : randomName();
     const { setbacks } = this.jetStream;
     const sequence = await this.jetStream.run<number | "conflict" | "full">(
-      async ({ client, manager, again }) => {
+      async ({ requests, manager, again }) => {
         if (!again && options.behind && this.jetStream.setbacks > setbacks) {
           throw new Error("an earlier message may have to be sent again first");
         }
         const headers = this.bus.headers(options.headers ?? {});
         if (parts) this.#parts.mark(headers, parts);
         if (write) headers.set(WRITE, write);
+        if (write) headers.set(PubHeaders.ExpectedLastSubjectSequenceHdr, String(options.expected));
+        if (options.id) headers.set(PubHeaders.MsgIdHdr, options.id);
+        if (options.ttl !== undefined) headers.set(PubHeaders.MessageTTL, `${Math.ceil(options.ttl / 1000)}s`);
         const bytes = parts ? undefined : again && options.again ? options.again() : data;
-        const expect = { lastSubjectSequence: options.expected };
         try {
-          const { id: msgID, ttl } = options;
-          return (await client.publish(this.#subject(key), bytes, { headers, expect, msgID, ttl: seconds(ttl) })).seq;
+          return await requests.publish(this.#subject(key), bytes, headers);
         } catch (error) {
           if (!again || apiCode(error) !== ApiCode.wrongSequence) throw error;
           // The rival may be this very write, stored by a try whose answer was lost.
@@ -134,12 +116,12 @@ export class Store {
     const query = (seq: number) => ({ seq, next_by_subj: this.#subject(key) });
     const batch = { ...query(from), batch: count, max_bytes: BATCH_BYTES };
     const readAll = () => readBatch(this.bus, this.settings.name, batch);
-    if (count > 1 && !this.#replicated) return (await this.jetStream.run(readAll)).map(entryOf);
+    if (count > 1 && !this.#replicated) return this.jetStream.run(readAll);
     // Any replica may answer a batch read, and it may be behind. So that only tells what to ask the leader at once.
     const guessing = count > 1 ? this.jetStream.run(() => readAll().catch(() => [])) : [];
     const [first, guesses] = await Promise.all([this.#get(query(from)), guessing]);
     if (!first) return [];
-    const starts = guesses.slice(0, -1).map(({ seq }) => seq + 1);
+    const starts = guesses.slice(0, -1).map(({ sequence }) => sequence + 1);
     const entries = [first];
     let next = first.sequence + 1;
     for (const [index, entry] of (await Promise.all(starts.map((seq) => this.#get(query(seq))))).entries()) {
@@ -163,9 +145,9 @@ export class Store {
   async delete(sequence: number, confirm?: () => Promise<void>): Promise<boolean> {
     let unsure = false;
     const deleted = await this.jetStream.run(
-      ({ manager, again }) => {
+      ({ requests, again }) => {
         unsure = again;
-        return manager.streams.deleteMessage(this.settings.name, sequence, false);
+        return requests.delete(this.settings.name, sequence);
       },
       (error) => {
         const gone = error.code === ApiCode.deleteFailed && /not found|no message|deleted|EOF/i.test(error.message);
@@ -254,12 +236,4 @@ function tooFewNodes(cause: unknown): LyceumError {
 function orNothing<T>(error: JetStreamApiError, nothing: T): T {
   if (error.code === ApiCode.streamNotFound) return nothing;
   throw refusal(error);
-}
-
-function entryOf({ seq, data, header, time }: Stored): Entry {
-  return { sequence: seq, data, headers: headersOf({ headers: header }), time: time.getTime(), parts: partsIn(header) };
-}
-
-function seconds(ms: number | undefined): string | undefined {
-  return ms === undefined ? undefined : `${Math.ceil(ms / 1000)}s`;
 }

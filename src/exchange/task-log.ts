@@ -2,8 +2,9 @@ import { checkFormat, FORMAT, type Headers } from "../wire/envelope.js";
 import { quote } from "../wire/errors.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
+import type { Entry } from "./entry.js";
 import type { Exchange } from "./exchange.js";
-import type { Entry, Store } from "./store.js";
+import type { Store } from "./store.js";
 import { token } from "./subjects.js";
 
 /** One write to a task's log: whose task it is, the state it is now in, and one or more encoded updates. */

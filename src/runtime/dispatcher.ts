@@ -196,6 +196,8 @@ export class Dispatcher {
   }
 
   async #readMail(mark: MailMark): Promise<void> {
+    // Word of new letters comes in bursts, and one read should cover them all.
+    await undefined;
     const { upTo } = mark;
     const batch = await this.intake.next(upTo, this.runtime.plan.maxConcurrency - this.running.size);
     for (const admitted of batch.admitted) this.#startMail(admitted);

@@ -16,14 +16,12 @@ async function behindProxy(limits) {
   const patient = { maxReconnectAttempts: -1, reconnectTimeWait: 20 };
   const connection = await connectNats({ servers: proxy.url, token: world.server.token, ...patient });
   world.after(() => connection.close());
-  const request = connection.request.bind(connection);
+  const publish = connection.publish.bind(connection);
   const before = (pattern, step) => {
-    connection.request = async (subject, ...rest) => {
-      if (pattern.test(subject)) {
-        connection.request = request;
-        await step();
-      }
-      return request(subject, ...rest);
+    connection.publish = (subject, ...rest) => {
+      if (!pattern.test(subject)) return publish(subject, ...rest);
+      connection.publish = publish;
+      void Promise.resolve(step()).then(() => publish(subject, ...rest));
     };
   };
   return { proxy, before, manager: await world.connect({ connection, servers: undefined, nats: undefined, limits }) };
