@@ -5,6 +5,8 @@ import { compare } from "../harness/statistics.js";
 const MOLECULER = "../peers/moleculer/roles.js";
 const TURN_MS = 1500;
 const SAMPLED = { OTEL_TRACES_SAMPLER: "parentbased_traceidratio", OTEL_TRACES_SAMPLER_ARG: "0.01" };
+/** On two cores the optimizing compiler needs several seconds, and rates double until it is done. */
+const WARM_UP_MS = 5000;
 const LATE_SPANS_MS = 20_000;
 
 /** Fails unless the sink got every span, or under sampling a number within five standard deviations. */
@@ -24,12 +26,12 @@ async function checkSpans(name, sink, sample, { spans, share = 1 }) {
 /** A contender for calls per second. `tracing` says how many `spans` a call makes, and which `share` is sampled. */
 export async function caller(rig, name, file, server, { tracing, ms = TURN_MS, ...options } = {}) {
   const pair = await rig.pair(file, server, { ...options, traced: Boolean(tracing) });
-  async function turn() {
-    const sample = await pair.rate("calls", { ms: rig.scaled(ms) });
+  async function turn(time = ms) {
+    const sample = await pair.rate("calls", { ms: rig.scaled(time) });
     const late = tracing ? await checkSpans(name, pair.sink, sample, tracing) : 0;
     return { ...sample, value: (sample.count / (sample.ms + late)) * 1000 };
   }
-  return { name, pair, turn };
+  return { name, pair, turn, warmUp: () => turn(WARM_UP_MS) };
 }
 
 /** Calls per second with 64 in flight, without and with tracing. */
@@ -94,10 +96,13 @@ export async function durable(rig) {
   const server = await rig.server();
   const ours = await rig.pair("lyceum.js", server);
   const bare = await rig.pair("jetstream.js", server);
-  const load = { ms: rig.scaled(TURN_MS) };
+  const contender = (name, pair, command) => {
+    const turn = (ms = TURN_MS) => pair.rate(command, { ms: rig.scaled(ms) });
+    return { name, pair, turn, warmUp: () => turn(WARM_UP_MS) };
+  };
   const figures = await rig.takeTurns("per s", [
-    { name: "Lyceum, durable calls", pair: ours, turn: () => ours.rate("durable", load) },
-    { name: "JetStream publishes", turn: () => bare.rate("publishes", load) },
+    contender("Lyceum, durable calls", ours, "durable"),
+    contender("JetStream publishes", bare, "publishes"),
   ]);
   return { figures, rows: [compare("Durable calls/s against JetStream publishes/s", ...figures, { atLeast: 0.15 })] };
 }

@@ -8,6 +8,7 @@ import { type Outgoing, type Stage, WAITING } from "./outgoing.js";
 import { BYE, isBye, opensChannel } from "./packet.js";
 import { Post } from "./post.js";
 import { Queue } from "./queue.js";
+import { Roster } from "./roster.js";
 
 const IDLE = 10_000;
 /** A line heard this recently shows that the agent's mailbox is open, with no need to ask the registry. */
@@ -20,7 +21,7 @@ const WITHDRAWN: Stage = { at: "settled", withdrawn: true };
 export class Link implements Ticker, Watcher {
   readonly subject: string;
   /** The calls that have not settled, in the order sent. */
-  readonly calls = new Map<number, Outgoing>();
+  readonly calls = new Roster<number, Outgoing>();
   /** The agent's type, once it is known. */
   type: string | undefined;
   /** The agent must start this mail before the next direct call. */
