@@ -10,13 +10,14 @@ import { soak } from "./groups/soak.js";
 import { values } from "./groups/values.js";
 import { Rig } from "./harness/rig.js";
 import { unmeasured } from "./harness/statistics.js";
-import { describeMachine } from "./report/machine.js";
+import { describeMachine, watchSteal } from "./report/machine.js";
 import { writePage } from "./report/page.js";
 import { figureTable, machineText, targetTable } from "./report/tables.js";
 
 const USUAL = { calls, latency, values, stream, durable, agents, scaling, queue, mailbox, imports };
 const GROUPS = { ...USUAL, frameworks, soak };
 const ROUNDS = 5;
+const NOTABLE_STEAL = 0.05;
 
 const USAGE = `Usage: npm run bench -- [options]
 
@@ -74,10 +75,14 @@ function plan(flags) {
 async function runGroup(group, settings) {
   console.error(group);
   const begin = performance.now();
+  const stolen = watchSteal();
   const rig = new Rig({ ...settings, group, say: console.error });
   const { rows, figures = [] } = await GROUPS[group](rig).catch((error) => ({ rows: [unmeasured(group, error)] }));
   await rig.close();
   console.error(`  took ${Math.round((performance.now() - begin) / 1000)} s`);
+  if (stolen() > NOTABLE_STEAL) {
+    console.error(`  The host took ${Math.round(stolen() * 100)}% of this machine's time. Run the group again later.`);
+  }
   const label = (entry) => ({ group, ...entry });
   return { rows: rows.map(label), figures: figures.map(label) };
 }

@@ -23,6 +23,17 @@ function versionOf(program) {
   return /\d+\.\d+\S*/.exec(execFileSync(program, ["--version"], { encoding: "utf8" }))[0];
 }
 
+/** Starts to watch how much of the processors' time a virtual machine's host gives to others. Only Linux tells. */
+export function watchSteal() {
+  const ticks = () =>
+    existsSync("/proc/stat") ? readFileSync("/proc/stat", "utf8").split(/\s+/).slice(1, 9).map(Number) : [];
+  const before = ticks();
+  return () => {
+    const spent = ticks().map((count, index) => count - before[index]);
+    return spent.at(-1) / spent.reduce((sum, count) => sum + count, 0) || 0;
+  };
+}
+
 /** The hardware and the versions that the figures belong to. */
 export async function describeMachine(figures) {
   const ran = (peer) => figures.some(({ name }) => name === peer);
