@@ -1,5 +1,5 @@
 import type { Bus } from "./bus.js";
-import { type Entry, entryOfDirect } from "./entry.js";
+import { type Entry, entryOfDirect, predecessorOf } from "./entry.js";
 import { Deferred, LATE, within } from "./timing.js";
 
 const TIMEOUT = 5000;
@@ -11,10 +11,13 @@ export async function readBatch(bus: Bus, stream: string, query: object): Promis
   const ended = new Deferred();
   const subscription = bus.subscribe(inbox, (message) => {
     const entry = entryOfDirect(message);
-    if (entry) return void found.push(entry);
-    const { code, status } = message.headers ?? {};
-    if (code === 204 || code === 404) ended.resolve();
-    else if (code) ended.reject(new Error(`a batch read was answered with ${status}`));
+    const { code, status } = (!entry && message.headers) || {};
+    if (code && code !== 204 && code !== 404) ended.reject(new Error(`a batch read was answered with ${status}`));
+    // A link between servers may drop answers, and the reader would move past those messages for good.
+    else if (predecessorOf(message) !== (found.at(-1)?.sequence ?? 0))
+      ended.reject(new Error("a batch read had a gap"));
+    else if (entry) found.push(entry);
+    else ended.resolve();
   });
   try {
     bus.publish(`$JS.API.DIRECT.GET.${stream}`, JSON.stringify(query), inbox);

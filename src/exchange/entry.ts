@@ -32,6 +32,15 @@ export function entryOfDirect(message: Message): Entry | undefined {
   return entry.sequence > 0 ? entry : undefined;
 }
 
+/** In a batch read, the sequence number of the answer before this one, or 0 for the first. */
+export function predecessorOf(message: Message): number {
+  let sequence = 0;
+  eachHeader(message, (name, value) => {
+    if (name === "Nats-Last-Sequence") sequence = Number(value);
+  });
+  return sequence;
+}
+
 /** The sequence number in the server's word that it has stored a message, or else 0. */
 export function announced(message: Message): number {
   return (message.data.length === 0 && entryOfDirect(message)?.sequence) || 0;

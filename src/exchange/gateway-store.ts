@@ -53,7 +53,7 @@ export class GatewayStore<Turn extends object, Push extends object> {
   }
 
   removePush(task: string, id: string): Promise<void> {
-    return this.exchange.stores.registry.purge(this.#pushKey(task, token(id)));
+    return this.exchange.stores.registry.erase(this.#pushKey(task, token(id)));
   }
 
   #turnKey(task: string): string {

@@ -64,6 +64,6 @@ export class HookStore {
   }
 
   remove(key: string): Promise<void> {
-    return this.#store.purge(key);
+    return this.#store.erase(key);
   }
 }

@@ -2,7 +2,6 @@ import { Kind, NO_BODY } from "../wire/envelope.js";
 import { hasCode, messageOf } from "../wire/errors.js";
 import { encodeLetter, readLetter } from "../wire/letter.js";
 import { failed } from "../wire/outcome.js";
-import { Clearing } from "./clearing.js";
 import type { Entry } from "./entry.js";
 import { Incoming, type Mailed, peerIn } from "./incoming.js";
 import { lost, notOnline } from "./locator.js";
@@ -33,16 +32,10 @@ export class Mailbox {
   /** The calls that it stored across a disconnect. Their callers may have given up, and mailed later ones first. */
   #stragglers: Set<Straggler> | undefined;
   #handingOver: Promise<unknown> | undefined;
-  #cleared: Clearing | undefined;
 
   constructor(private readonly port: Port) {
     this.#store = port.exchange.stores.mail;
     this.#key = mailboxKey(port.record.id, port.record.mailbox);
-  }
-
-  get #clearing(): Clearing {
-    this.#cleared ??= new Clearing(this.#store, this.#key);
-    return this.#cleared;
   }
 
   /** The sequence number of the newest letter, or 0. It waits for those that this run is storing. */
@@ -77,11 +70,6 @@ export class Mailbox {
     return { mail, through };
   }
 
-  /** Notes that the reader's place is now `cursor`, and that `mail` is all that it found on the way there. */
-  passed(mail: Mail[], cursor: number): void {
-    for (const { mailed } of mail) if (mailed.sequence <= cursor) this.#clearing.passed(mailed.sequence);
-  }
-
   /** Tells the caller that this run has its call. That comes first, so that a letter never vanishes without a word. */
   announce(call: Mail): void {
     if (call.terms.oneWay) return;
@@ -101,7 +89,7 @@ export class Mailbox {
     if (this.#taken.size > REMEMBERED) this.#taken.delete(this.#taken.values().next().value as string);
     this.announce(call);
     try {
-      if (await this.#clearing.remove(call.mailed, () => this.port.confirm())) return true;
+      if (await this.#store.remove(call.mailed, () => this.port.confirm())) return true;
     } catch (error) {
       this.#taken.delete(name);
       call.detach();
@@ -113,12 +101,7 @@ export class Mailbox {
   }
 
   remove(call: Mail): Promise<boolean> {
-    return this.#clearing.remove(call.mailed);
-  }
-
-  /** Deletes the letter of a durable call that has been answered. */
-  clear(call: Mail): Promise<void> {
-    return this.#clearing.clear(call.mailed);
+    return this.#store.remove(call.mailed);
   }
 
   /** Sets a letter aside, where `lyceum parked` finds it. */

@@ -162,7 +162,8 @@ export class Registry {
     const name = token(id);
     await Promise.all([
       this.#unlist(listings),
-      ...[`state.${name}`, `parked.${name}.*`, `part.${name}.>`].map((filter) => registry.purge(filter, before)),
+      registry.erase(`state.${name}`, before),
+      ...[`parked.${name}.*`, `part.${name}.>`].map((filter) => registry.purge(filter, before)),
       ...[`box.${name}.*`, `part.${name}.>`].map((filter) => mail.purge(filter, beforeMail)),
     ]);
   }

@@ -170,7 +170,16 @@ export class Store {
     if (parts) await this.purge(`${parts.key}.*`);
   }
 
-  /** Deletes the messages whose keys match, or only those before a sequence number. */
+  /** Deletes the one message of a key for good, unless it was stored at or after a sequence number. */
+  async erase(key: string, before = Number.POSITIVE_INFINITY): Promise<void> {
+    const entry = await this.last(key);
+    if (entry && entry.sequence < before) await this.delete(entry.sequence);
+  }
+
+  /**
+   * Deletes the messages whose keys match, or only those before a sequence number. A server that is killed may bring
+   * purged messages back, so this is only for those that nothing would act on.
+   */
   async purge(filter: string, before?: number): Promise<void> {
     await this.jetStream.run(
       ({ manager }) =>

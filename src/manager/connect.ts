@@ -1,12 +1,28 @@
 import { scopes } from "../agent/scope.js";
 import { untraced } from "../telemetry/spans.js";
+import { checkKeys } from "../wire/limits.js";
 import type { ConnectOptions, Manager } from "./types.js";
+
+const OPTIONS = [
+  "servers",
+  "namespace",
+  "embedded",
+  "nats",
+  "credsFile",
+  "nkeyFile",
+  "connection",
+  "replicas",
+  "limits",
+  "webhooks",
+];
 
 /** Connects to NATS, and gives the manager that launches and finds agents there. */
 export async function connect(options: ConnectOptions = {}): Promise<Manager> {
+  checkKeys("connect()", options, OPTIONS);
+  const given = { ...options };
   // Most of the library, and the NATS client, load here. Code that only defines or tests agents needs none of it.
   const [{ openHub }, { AgentManager }] = await Promise.all([import("./hub.js"), import("./manager.js")]);
   // A socket's callbacks inherit the context in which it was made, and would keep it for good.
-  const hub = await untraced(() => scopes.run(undefined, () => openHub(options)));
+  const hub = await untraced(() => scopes.run(undefined, () => openHub(given)));
   return new AgentManager(hub);
 }

@@ -6,7 +6,7 @@ import { Subjects } from "../exchange/subjects.js";
 import { Caller } from "../handle/caller.js";
 import { allowedBy } from "../tasks/webhook-policy.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkFlag, checkKeys, type Limits, resolveLimits } from "../wire/limits.js";
+import { checkFlag, type Limits, resolveLimits } from "../wire/limits.js";
 import type { ConnectOptions } from "./types.js";
 
 /** All that another thread or process needs to join the same namespace. */
@@ -25,22 +25,8 @@ export interface Hub {
   close(): Promise<void>;
 }
 
-const OPTIONS = [
-  "servers",
-  "namespace",
-  "embedded",
-  "nats",
-  "credsFile",
-  "nkeyFile",
-  "connection",
-  "replicas",
-  "limits",
-  "webhooks",
-];
-
 /** Connects as the options and the environment say. */
 export async function openHub(options: ConnectOptions): Promise<Hub> {
-  checkKeys("connect()", options, OPTIONS);
   const { servers, embedded, nats, credsFile, nkeyFile, connection, replicas } = options;
   if ([servers, embedded, connection].filter(Boolean).length > 1) {
     throw new LyceumError("INVALID_ARGUMENT", "connect() takes only one of servers, embedded and connection.");

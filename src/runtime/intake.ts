@@ -61,7 +61,6 @@ export class Intake {
     const suspect = read.mail.findIndex((call) => this.#mustRunAlone(call));
     const mail = suspect < 0 ? read.mail : read.mail.slice(0, Math.max(suspect, 1));
     this.cursor = suspect < 0 ? read.through : (mail.at(-1) as Mail).mailed.sequence;
-    port.mailbox.passed(mail, this.cursor);
     const admitted = await Promise.all(mail.map((call) => this.#persist(() => this.#admit(call))));
     const wanted = admitted.filter((each) => each !== undefined).filter((each) => !this.#dropIfWithdrawn(each));
     const batch: Batch = { admitted: wanted, done: this.cursor >= upTo };

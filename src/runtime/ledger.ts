@@ -148,7 +148,7 @@ export class Ledger implements Keeper {
       const delivered = named ? void call.answer(outcome) : await call.answerForSure(outcome);
       const ttl = terms.oneWay && !named ? ONE_WAY_RECEIPT : this.runtime.limits.receiptRetention;
       if ((!delivered || mailed?.again) && book.answered.has(id)) await vault.keepReceipt(id, outcome, ttl);
-      if (terms.durable && mailed) await this.runtime.port.mailbox.clear(call as Mail);
+      if (terms.durable && mailed) await this.runtime.port.mailbox.remove(call as Mail);
       if (mailed) book.tries.delete(mailed.sequence);
       if (!repeat || book.answered.get(id)?.letter === mailed?.sequence) book.answered.delete(id);
     });

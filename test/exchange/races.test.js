@@ -163,3 +163,25 @@ test("a call behind a control does not overtake mail of which the server's word 
   await handle.$ping();
   expect(await handle.notes()).toEqual(["mailed"]);
 });
+
+test.each([[[1]], [[3]], [[5]], [[1, 2, 3, 4, 5]]])(
+  "no letter is skipped when answers %j of a read are lost",
+  async (lost) => {
+    const connection = await world.nats();
+    const subscribe = connection.subscribe.bind(connection);
+    let answers = 0;
+    connection.subscribe = (subject, { callback, ...options }) => {
+      const isLost = (message) => message?.headers?.has("Nats-Num-Pending") && lost.includes(++answers);
+      return subscribe(subject, {
+        ...options,
+        callback: (error, message) => isLost(message) || callback(error, message),
+      });
+    };
+    const manager = await world.connect({ connection, servers: undefined, nats: undefined });
+    const worker = await (await world.connect()).register(Worker, { id });
+    for (const n of upTo(5)) await worker.$send("note", n);
+    await manager.launch(Worker, { id });
+    expect(await worker.notes()).toEqual(upTo(5));
+    expect(answers).toBeGreaterThan(5);
+  },
+);

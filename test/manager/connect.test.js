@@ -46,6 +46,16 @@ test("bad options are refused", async () => {
   await expect((await world.connect({ replicas: 3 })).launch(Counter)).rejects.toThrow(/not part of a cluster/);
 });
 
+test("options are read when connect() is called", async () => {
+  const options = { servers: world.server.url, nats: { token: world.server.token }, namespace: world.namespace };
+  const connecting = connect(options);
+  options.namespace = "another";
+  const manager = await connecting;
+  world.after(() => manager.close());
+  await manager.launch(Counter, { id: "a" });
+  expect(await (await world.connect()).handle("a").$status()).toBe("online");
+});
+
 test("a borrowed connection serves children too, and is left as it was found", async () => {
   const connection = await world.nats();
   await connection.request("$JS.API.INFO", "", { timeout: 20_000 });

@@ -41,6 +41,21 @@ class Notebook extends Agent {
   });
 }
 
+/** Answers at once, except the calls whose number is in `slow`. */
+class Desk extends Agent {
+  ran = [];
+
+  constructor(slow = []) {
+    super();
+    this.slow = slow;
+  }
+
+  handle = action((n) => {
+    this.ran.push(n);
+    return this.slow.includes(n) ? new Promise(() => {}) : n;
+  });
+}
+
 describe("state", () => {
   test("is stored before the reply, only when it changed, and in shared writes", async () => {
     const notebook = await (await world.connect()).launch(Notebook, { id: "a" });
@@ -211,6 +226,22 @@ describe("a durable call", () => {
     await expect.poll(() => second.gates.size).toBe(1);
     second.gates.get("durable")("second run");
     expect([await durable, await notebook.read()]).toEqual(["second run", ["durable"]]);
+  });
+
+  test.each([[[0]], [[30]], [[9, 10, 250, 399]]])("that still runs keeps its letter: calls %j of 400", async (slow) => {
+    const manager = await world.connect();
+    const desk = (await manager.register(Desk, { id: "a" })).$with({ durable: true });
+    const calls = upTo(400).map((n) => desk.handle(n));
+    await expect.poll(() => world.mailCount()).toBe(400);
+    await manager.launch(new Desk(slow), { id: "a", shutdownGrace: 10 });
+    await Promise.all(calls.filter((_, n) => !slow.includes(n)));
+    await desk.$shutdown();
+    await expect.poll(() => world.mailCount()).toBe(slow.length);
+
+    const next = new Desk();
+    await manager.launch(next, { id: "a" });
+    expect(await Promise.all(calls)).toEqual(upTo(400));
+    expect(next.ran).toEqual(slow);
   });
 
   test("that crashes its agent every time is set aside, and the mail behind it goes on", async () => {
