@@ -14,6 +14,8 @@ async function naylence(rig) {
   const port = await freePort();
   const env = {
     FAME_LOG_LEVEL: "WARNING",
+    // With its window of 32 credits, some of 64 calls in flight never end.
+    FAME_FLOW_CONTROL: "0",
     FAME_DIRECT_ADMISSION_URL: `ws://127.0.0.1:${port}/fame/v1/attach/ws/downstream`,
   };
   const sentinel = await rig.worker(file, "sentinel", { port, env });
