@@ -80,11 +80,12 @@ async function runGroup(group, settings) {
   const { rows, figures = [] } = await GROUPS[group](rig).catch((error) => ({ rows: [unmeasured(group, error)] }));
   await rig.close();
   console.error(`  took ${Math.round((performance.now() - begin) / 1000)} s`);
-  if (stolen() > NOTABLE_STEAL) {
-    console.error(`  The host took ${Math.round(stolen() * 100)}% of this machine's time. Run the group again later.`);
+  const steal = stolen();
+  if (steal > NOTABLE_STEAL && group !== "soak") {
+    console.error(`  The host took ${Math.round(steal * 100)}% of this machine's time. Run the group again later.`);
   }
   const label = (entry) => ({ group, ...entry });
-  return { rows: rows.map(label), figures: figures.map(label) };
+  return { rows: rows.map((row) => ({ ...label(row), steal })), figures: figures.map(label) };
 }
 
 function print({ machine, rows, figures }) {

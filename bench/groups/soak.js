@@ -13,6 +13,8 @@ const STEPS = 10;
 const WARMING = 1;
 const OUTAGE_GRACE_MS = 60_000;
 const RECOVERY_MS = 60_000;
+/** A channel closes 10 s after its last call. Before that, a reading would rise and fall with the rate of launches. */
+const REST_MS = 15_000;
 const SIDES = ["caller", "agent"];
 const TRACED = {
   traced: true,
@@ -50,10 +52,10 @@ function judge(what, readings) {
   };
 }
 
-async function repeated(rig, side, command, total, noun) {
+async function repeated(rig, side, command, total, noun, rest = 0) {
   const pair = await rig.pair("lyceum-soak.js", await rig.server(), TRACED);
   const count = rig.scaled(total);
-  const readings = await readingsOver(pair, () => pair[side].ask(command, count / STEPS));
+  const readings = await readingsOver(pair, () => pair[side].ask(command, count / STEPS).then(() => sleep(rest)));
   rig.say(`  ${noun}: done`);
   return judge(`over ${count.toLocaleString("en-US")} ${noun}`, readings);
 }
@@ -107,7 +109,7 @@ export async function soak(rig) {
   const part = (name, work) => work.catch((error) => ({ figures: [], rows: [unmeasured(name, error)] }));
   const parts = await Promise.all([
     part("Memory over calls", repeated(rig, "caller", "calls", 5_000_000, "calls")),
-    part("Memory over launches", repeated(rig, "agent", "launches", 50_000, "launches and stops")),
+    part("Memory over launches", repeated(rig, "agent", "launches", 50_000, "launches and stops", REST_MS)),
     part("Memory through an outage", outage(rig)),
   ]);
   return { figures: parts.flatMap(({ figures }) => figures), rows: parts.flatMap(({ rows }) => rows) };

@@ -23,6 +23,13 @@ function provenance(entries) {
   return [...groups].map(([words, names]) => `Measured ${words}${groups.size > 1 ? ` (${names.join(", ")})` : ""}`);
 }
 
+/** Says how much of the machine's time its host took, in the worst of the timed groups. */
+function disturbance(entries) {
+  const shares = entries.flatMap(({ group, rows }) => (group === "soak" ? [] : rows.map(({ steal = 0 }) => steal)));
+  const most = Math.ceil(Math.max(0, ...shares) * 100);
+  return most > 0 ? [`The machine is virtual, and in no group did its host take more than ${most}% of the time.`] : [];
+}
+
 function chartOf(entries) {
   const [calls, frameworks] = ["calls", "frameworks"].map((name) => entries.find(({ group }) => group === name));
   if (!calls) return undefined;
@@ -52,6 +59,7 @@ export function writePage(report, order) {
     ...(chart ? ["![Calls per second of Lyceum and its peers](images/performance.svg)"] : []),
     targetTable(entries.flatMap((entry) => entry.rows)),
     ...provenance(entries),
+    ...disturbance(entries),
     "### Every contender",
     figureTable(entries.flatMap((entry) => entry.figures)),
   ];
