@@ -13,14 +13,25 @@ function recorded() {
   return lines.map((line) => JSON.parse(line)).filter((entry) => entry.version === 1);
 }
 
-/** Says when and where each group was measured, once for the groups that share that. */
-function provenance(entries) {
+/** Names the groups that share each description, unless all do. */
+function described(entries, describe) {
   const groups = new Map();
-  for (const { group, date, rounds, machine } of entries) {
-    const words = `${date}${group === "soak" ? "" : `, ${rounds} rounds`}, on ${machineText(machine)}`;
-    groups.set(words, [...(groups.get(words) ?? []), `\`${group}\``]);
+  for (const entry of entries) {
+    const words = describe(entry);
+    groups.set(words, [...(groups.get(words) ?? []), `\`${entry.group}\``]);
   }
-  return [...groups].map(([words, names]) => `Measured ${words}${groups.size > 1 ? ` (${names.join(", ")})` : ""}`);
+  return [...groups].map(([words, names]) => (groups.size > 1 ? `${words} (${names.join(", ")})` : words));
+}
+
+/** Says when, where and how often each group was measured. A machine counts as the same with more peers installed. */
+function provenance(entries) {
+  const machines = entries.map(({ machine }) => machineText(machine)).sort((a, b) => b.length - a.length);
+  const fullest = (machine) => machines.find((text) => text.startsWith(machineText(machine).slice(0, -1)));
+  const timed = entries.filter(({ group }) => group !== "soak");
+  return [
+    ...described(entries, ({ date, machine }) => `Measured ${date} on ${fullest(machine)}`),
+    ...(timed.length > 0 ? [`Rounds: ${described(timed, ({ rounds }) => String(rounds)).join("; ")}.`] : []),
+  ];
 }
 
 /** Says how much of the machine's time its host took, in the worst of the timed groups. */
