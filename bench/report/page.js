@@ -38,7 +38,9 @@ function provenance(entries) {
 function disturbance(entries) {
   const shares = entries.flatMap(({ group, rows }) => (group === "soak" ? [] : rows.map(({ steal = 0 }) => steal)));
   const most = Math.ceil(Math.max(0, ...shares) * 100);
-  return most > 0 ? [`The machine is virtual, and in no group did its host take more than ${most}% of the time.`] : [];
+  return most > 0
+    ? [`The machine is virtual, and in no timed group did its host take more than ${most}% of the time.`]
+    : [];
 }
 
 function chartOf(entries) {

@@ -172,13 +172,15 @@ export class Store {
 
   /** Deletes the one message of a key for good, unless it was stored at or after a sequence number. */
   async erase(key: string, before = Number.POSITIVE_INFINITY): Promise<void> {
-    const entry = await this.last(key);
-    if (entry && entry.sequence < before) await this.delete(entry.sequence);
+    // The key may be written again between the read and the delete.
+    for (let entry = await this.last(key); entry && entry.sequence < before; entry = await this.last(key)) {
+      await this.delete(entry.sequence);
+    }
   }
 
   /**
    * Deletes the messages whose keys match, or only those before a sequence number. A server that is killed may bring
-   * purged messages back, so this is only for those that nothing would act on.
+   * purged messages back, so this is not for any that would take effect by themselves.
    */
   async purge(filter: string, before?: number): Promise<void> {
     await this.jetStream.run(

@@ -3,7 +3,7 @@ import { untraced } from "../telemetry/spans.js";
 import { checkKeys } from "../wire/limits.js";
 import type { ConnectOptions, Manager } from "./types.js";
 
-const OPTIONS = [
+const OPTIONS: (keyof ConnectOptions)[] = [
   "servers",
   "namespace",
   "embedded",
@@ -19,7 +19,7 @@ const OPTIONS = [
 /** Connects to NATS, and gives the manager that launches and finds agents there. */
 export async function connect(options: ConnectOptions = {}): Promise<Manager> {
   checkKeys("connect()", options, OPTIONS);
-  const given = { ...options };
+  const given: ConnectOptions = Object.fromEntries(OPTIONS.map((key) => [key, options[key]]));
   // Most of the library, and the NATS client, load here. Code that only defines or tests agents needs none of it.
   const [{ openHub }, { AgentManager }] = await Promise.all([import("./hub.js"), import("./manager.js")]);
   // A socket's callbacks inherit the context in which it was made, and would keep it for good.

@@ -1,6 +1,7 @@
 import { jetstreamManager } from "@nats-io/jetstream";
 import { connect as connectNats } from "@nats-io/transport-node";
 import { expect, test } from "vitest";
+import { AgentManager } from "../../dist/src/manager/manager.js";
 import { Worker } from "../fixtures/agents.js";
 import { startProxy } from "../support/proxy.js";
 import { failure, useWorld } from "../support/world.js";
@@ -185,3 +186,21 @@ test.each([[[1]], [[3]], [[5]], [[1, 2, 3, 4, 5]]])(
     expect(answers).toBeGreaterThan(5);
   },
 );
+
+test("a key is erased even if it is rewritten meanwhile, but not what was stored after a given point", async () => {
+  const { before, manager } = await behindProxy();
+  await manager.register(Worker, { id });
+  const [ours, rival] = [manager, await world.connect()].map(
+    (each) => AgentManager.hubOf(each).caller.exchange.stores.registry,
+  );
+  const rewrite = () => rival.put("hook.a.b", Buffer.from("{}"));
+  await rewrite();
+  before(/MSG\.DELETE/, rewrite);
+  await ours.erase("hook.a.b");
+  expect(await ours.last("hook.a.b")).toBeUndefined();
+
+  const { sequence } = await rewrite();
+  before(/MSG\.DELETE/, rewrite);
+  await ours.erase("hook.a.b", sequence + 1);
+  expect(await ours.last("hook.a.b")).toMatchObject({ sequence: sequence + 1 });
+});

@@ -46,10 +46,11 @@ test("bad options are refused", async () => {
   await expect((await world.connect({ replicas: 3 })).launch(Counter)).rejects.toThrow(/not part of a cluster/);
 });
 
-test("options are read when connect() is called", async () => {
-  const options = { servers: world.server.url, nats: { token: world.server.token }, namespace: world.namespace };
-  const connecting = connect(options);
-  options.namespace = "another";
+test("an options object may inherit, and may be changed for the next connect() at once", async () => {
+  const defaults = { namespace: world.namespace };
+  const own = { servers: world.server.url, nats: { token: world.server.token } };
+  const connecting = connect(Object.assign(Object.create(defaults), own));
+  defaults.namespace = "another";
   const manager = await connecting;
   world.after(() => manager.close());
   await manager.launch(Counter, { id: "a" });
