@@ -3,8 +3,8 @@ import { freePort } from "../harness/rig.js";
 import { compare, single, summarize } from "../harness/statistics.js";
 
 const CROWD = "lyceum-crowd.js";
-/** A caller closes its channel to an agent 10 s after the last call. That one message belongs to the calls. */
-const SETTLE_MS = 15_000;
+/** A caller closes its channel to an agent 10 s after the last call. Its memory and goodbye belong to the calls. */
+export const SETTLE_MS = 15_000;
 const IDLE_MS = 10_000;
 const GROWTH = { atMost: 1.3 };
 

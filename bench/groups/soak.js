@@ -5,6 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { compare, median, single, summarize, unmeasured } from "../harness/statistics.js";
+import { SETTLE_MS } from "./agents.js";
 
 const MB = 1_000_000;
 const ALLOWED = single("Allowed", "MB", 1);
@@ -13,8 +14,6 @@ const STEPS = 10;
 const WARMING = 1;
 const OUTAGE_GRACE_MS = 60_000;
 const RECOVERY_MS = 60_000;
-/** A channel closes 10 s after its last call. Before that, a reading would rise and fall with the rate of launches. */
-const REST_MS = 15_000;
 const SIDES = ["caller", "agent"];
 const TRACED = {
   traced: true,
@@ -109,7 +108,7 @@ export async function soak(rig) {
   const part = (name, work) => work.catch((error) => ({ figures: [], rows: [unmeasured(name, error)] }));
   const parts = await Promise.all([
     part("Memory over calls", repeated(rig, "caller", "calls", 5_000_000, "calls")),
-    part("Memory over launches", repeated(rig, "agent", "launches", 50_000, "launches and stops", REST_MS)),
+    part("Memory over launches", repeated(rig, "agent", "launches", 50_000, "launches and stops", SETTLE_MS)),
     part("Memory through an outage", outage(rig)),
   ]);
   return { figures: parts.flatMap(({ figures }) => figures), rows: parts.flatMap(({ rows }) => rows) };

@@ -23,24 +23,21 @@ function described(entries, describe) {
   return [...groups].map(([words, names]) => (groups.size > 1 ? `${words} (${names.join(", ")})` : words));
 }
 
-/** Says when, where and how often each group was measured. A machine counts as the same with more peers installed. */
+/** Says when and where each group was measured. A machine counts as the same with more peers installed. */
 function provenance(entries) {
   const machines = entries.map(({ machine }) => machineText(machine)).sort((a, b) => b.length - a.length);
   const fullest = (machine) => machines.find((text) => text.startsWith(machineText(machine).slice(0, -1)));
-  const timed = entries.filter(({ group }) => group !== "soak");
-  return [
-    ...described(entries, ({ date, machine }) => `Measured ${date} on ${fullest(machine)}`),
-    ...(timed.length > 0 ? [`Rounds: ${described(timed, ({ rounds }) => String(rounds)).join("; ")}.`] : []),
-  ];
+  return described(entries, ({ date, machine }) => `Measured ${date} on ${fullest(machine)}`);
 }
 
-/** Says how much of the machine's time its host took, in the worst of the timed groups. */
-function disturbance(entries) {
-  const shares = entries.flatMap(({ group, rows }) => (group === "soak" ? [] : rows.map(({ steal = 0 }) => steal)));
-  const most = Math.ceil(Math.max(0, ...shares) * 100);
-  return most > 0
-    ? [`The machine is virtual, and in no timed group did its host take more than ${most}% of the time.`]
-    : [];
+/** Says how many rounds the timed groups had, and how much of the machine's time its host took in the worst. */
+function timing(entries) {
+  const timed = entries.filter(({ group }) => group !== "soak");
+  if (timed.length === 0) return [];
+  const rounds = `Rounds: ${described(timed, (entry) => String(entry.rounds)).join("; ")}.`;
+  const most = Math.ceil(Math.max(...timed.flatMap(({ rows }) => rows.map(({ steal = 0 }) => steal))) * 100);
+  if (most === 0) return [rounds];
+  return [rounds, `The machine is virtual, and in no timed group did its host take more than ${most}% of the time.`];
 }
 
 function chartOf(entries) {
@@ -72,7 +69,7 @@ export function writePage(report, order) {
     ...(chart ? ["![Calls per second of Lyceum and its peers](images/performance.svg)"] : []),
     targetTable(entries.flatMap((entry) => entry.rows)),
     ...provenance(entries),
-    ...disturbance(entries),
+    ...timing(entries),
     "### Every contender",
     figureTable(entries.flatMap((entry) => entry.figures)),
   ];
