@@ -8,7 +8,7 @@ import { Probe } from "./agents/probe.js";
 
 // In production NATS is there already, and Kubernetes, Slurm or ssh starts the hosts.
 const server = await startNats();
-const lyceum = fileURLToPath(new URL("../dist/src/cli/main.js", import.meta.url));
+const lyceum = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url));
 const host = spawn(process.execPath, [lyceum, "serve", fileURLToPath(Probe.module), "--pool", "lab"], {
   env: { ...process.env, NATS_URL: server.url, NATS_TOKEN: server.token },
   stdio: "inherit",

@@ -18,7 +18,7 @@ function compile(project) {
 
 rmSync(join(root, "dist"), { recursive: true, force: true });
 compile("tsconfig.json");
-chmodSync(join(root, "dist/src/cli/main.js"), 0o755);
+chmodSync(join(root, "dist/cli/main.js"), 0o755);
 
 // The viewer runs in a browser, so it has its own compiler settings, and files that are only copied.
 if (existsSync(join(root, "collector/viewer"))) {

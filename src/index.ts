@@ -1,5 +1,5 @@
 export { Agent, type AgentClass, type AgentTraits, type ShutdownOptions } from "./agent/agent.js";
-export type { ActionDescription, Description } from "./agent/anatomy.js";
+export type { ActionDescription, Description } from "./agent/definition.js";
 export {
   type Action,
   type ActionOptions,
@@ -11,12 +11,12 @@ export {
   task,
   timer,
 } from "./agent/members.js";
-export { offload } from "./agent/offload.js";
+export { offload } from "./offload/offload.js";
 export { type Call, currentCall } from "./agent/scope.js";
 export { type State, type StateOptions, state } from "./agent/state.js";
-export type { StopReason } from "./exchange/registry.js";
+export type { StopReason } from "./exchange/registry/registry.js";
 export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
-export type { AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./handle/types.js";
+export type { AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./agent/handle.js";
 export { connect } from "./manager/connect.js";
 export type {
   AgentStats,
@@ -27,9 +27,9 @@ export type {
   Manager,
   RestartOptions,
   WaitOptions,
-} from "./manager/types.js";
-export type { Ending } from "./runtime/types.js";
-export type { NotifyOptions, Task, TaskContext, TaskState, TaskStatus, TaskUpdate } from "./tasks/types.js";
+} from "./agent/manager.js";
+export type { Ending } from "./runtime/run.js";
+export type { NotifyOptions, Task, TaskContext, TaskState, TaskStatus, TaskUpdate } from "./agent/task.js";
 export type { WebhookOptions } from "./tasks/webhook-policy.js";
 export type { Log, LogFields, LogLevel } from "./telemetry/log.js";
 export { type ErrorCode, LyceumError, RemoteError } from "./wire/errors.js";

@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
 import * as a2a from "@a2a-js/sdk";
 import { RequestMalformedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
-import { GatewayStore } from "../exchange/gateway-store.js";
+import { GatewayStore } from "../exchange/storage/gateway-store.js";
 import type { Caller } from "../handle/caller.js";
-import type { TaskClient } from "../tasks/task.js";
+import type { TaskClient } from "../tasks/task-client.js";
 import { quote } from "../wire/errors.js";
 import { checkName } from "../wire/limits.js";
 import { protocolState, TaskView, type Turn } from "./task-view.js";

@@ -7,8 +7,8 @@ import {
   JsonRpcTransportFactory,
   RestTransportFactory,
 } from "@a2a-js/sdk/client";
-import { checkedSecret, checkedUrl, hookFor } from "../tasks/hook.js";
-import type { NotifyOptions, TaskState } from "../tasks/types.js";
+import { checkedSecret, checkedUrl, hookFor } from "../tasks/webhook-registration.js";
+import type { NotifyOptions, TaskState } from "../agent/task.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys } from "../wire/limits.js";
 import { OutsideCall, type Wire } from "./outside-call.js";

@@ -1,8 +1,8 @@
 import * as a2a from "@a2a-js/sdk";
 import { ContentTypeNotSupportedError, RequestMalformedError } from "@a2a-js/sdk/errors";
-import type { ActionDescription, Description } from "../agent/anatomy.js";
-import { targetOf } from "../handle/handle.js";
-import type { HandleControls } from "../handle/types.js";
+import type { ActionDescription, Description } from "../agent/definition.js";
+import { targetOf } from "../handle/handle-proxy.js";
+import type { HandleControls } from "../agent/handle.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkKeys } from "../wire/limits.js";
 import { wantsMessage } from "./full-message.js";

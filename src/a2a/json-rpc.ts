@@ -12,7 +12,7 @@ import {
 import { JsonRpcTransportHandler, ServerCallContext } from "@a2a-js/sdk/server";
 import { gatewayReport, ProtocolTrace } from "../telemetry/a2a-trace.js";
 import { hasCode, LyceumError, RemoteError } from "../wire/errors.js";
-import { Refusal } from "./door.js";
+import { Refusal } from "./gateway-auth.js";
 import { Handler, type Visit } from "./handler.js";
 import { type Id, parseRequest } from "./rpc-request.js";
 

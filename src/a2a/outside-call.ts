@@ -1,6 +1,6 @@
 import { A2AError, isJsonRpcError } from "@a2a-js/sdk/errors";
 import { scopes } from "../agent/scope.js";
-import { after, onAbort } from "../exchange/timing.js";
+import { after, onAbort } from "../async/timers.js";
 import { ProtocolTrace } from "../telemetry/a2a-trace.js";
 import { traceOnly } from "../telemetry/outbound.js";
 import { hasCode, LyceumError, messageOf, quote, RemoteError } from "../wire/errors.js";

@@ -1,7 +1,7 @@
 import * as a2a from "@a2a-js/sdk";
 import { RequestMalformedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
-import type { Hook } from "../exchange/hook-store.js";
-import { checkedSecret, checkedUrl } from "../tasks/hook.js";
+import type { Hook } from "../exchange/storage/webhook-store.js";
+import { checkedSecret, checkedUrl } from "../tasks/webhook-registration.js";
 import { quote } from "../wire/errors.js";
 import { checkName } from "../wire/limits.js";
 import { type CallerTasks, digest, type OwnTask } from "./caller-tasks.js";

@@ -1,7 +1,7 @@
 import { Agent } from "../agent/agent.js";
 import { task } from "../agent/members.js";
-import type { HandleControls } from "../handle/types.js";
-import type { TaskContext } from "../tasks/types.js";
+import type { HandleControls } from "../agent/handle.js";
+import type { TaskContext } from "../agent/task.js";
 import { hasCode, LyceumError } from "../wire/errors.js";
 import { encodeValue } from "../wire/value-writer.js";
 import { contentOf } from "./parts.js";

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from "node:http";
-import type { HandleControls } from "../handle/types.js";
-import type { NotifyOptions, TaskState } from "../tasks/types.js";
+import type { HandleControls } from "../agent/handle.js";
+import type { NotifyOptions, TaskState } from "../agent/task.js";
 
 /** One piece of a message or an artifact. It has exactly one of `text`, `data`, `raw` and `url`. */
 export interface Part {

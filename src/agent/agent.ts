@@ -1,6 +1,6 @@
-import type { StopReason } from "../exchange/registry.js";
-import type { Handle, OwnHandle } from "../handle/types.js";
-import type { Manager } from "../manager/types.js";
+import type { StopReason } from "../exchange/registry/registry.js";
+import type { Handle, OwnHandle } from "./handle.js";
+import type { Manager } from "./manager.js";
 import type { Log } from "../telemetry/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
 import { LyceumError } from "../wire/errors.js";

@@ -1,4 +1,4 @@
-import type { Task, TaskContext } from "../tasks/types.js";
+import type { Task, TaskContext } from "./task.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkName, checkNumber } from "../wire/limits.js";
 import { noteMember } from "./construction.js";

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import type { Handle } from "../handle/types.js";
+import type { Handle } from "./handle.js";
 import { trackAgents } from "../telemetry/settings.js";
 import type { ChainLink, Headers } from "../wire/envelope.js";
 

@@ -1,16 +1,16 @@
 import type { Limits } from "../wire/limits.js";
-import { Bus, type Message, type Subscription } from "./bus.js";
-import { checkServer, type NatsConnection } from "./dialing.js";
-import { JetStream } from "./jetstream.js";
-import type { Line } from "./line.js";
-import { Link } from "./link.js";
-import { BYE, isBye } from "./packet.js";
-import { Presence } from "./presence.js";
-import { Registry } from "./registry.js";
-import { type Choices, openStores, type Stores } from "./stores.js";
-import { randomName, type Subjects, token } from "./subjects.js";
-import { keepSweeping } from "./sweeper.js";
-import { within } from "./timing.js";
+import { Bus, type Message, type Subscription } from "./nats/transport.js";
+import { checkServer, type NatsConnection } from "./nats/connection.js";
+import { JetStream } from "./nats/jetstream.js";
+import type { Line } from "./outbound/caller-channel.js";
+import { Link } from "./outbound/call-router.js";
+import { BYE, isBye } from "./channel/packet.js";
+import { Presence } from "./registry/presence.js";
+import { Registry } from "./registry/registry.js";
+import { type Choices, openStores, type Stores } from "./storage/stores.js";
+import { randomName, type Subjects, token } from "./nats/subjects.js";
+import { keepSweeping } from "./registry/sweeper.js";
+import { within } from "../async/timers.js";
 
 const FAREWELL = 2000;
 

@@ -1,15 +1,15 @@
 import type { Exchange } from "../exchange/exchange.js";
-import type { Query } from "../exchange/registry.js";
-import { TaskLog } from "../exchange/task-log.js";
-import { Courier } from "../tasks/courier.js";
-import { type TaskAccess, TaskClient } from "../tasks/task.js";
+import type { Query } from "../exchange/registry/registry.js";
+import { TaskLog } from "../exchange/storage/task-log.js";
+import { Courier } from "../tasks/webhook-dispatcher.js";
+import { type TaskAccess, TaskClient } from "../tasks/task-client.js";
 import { checkName } from "../wire/limits.js";
 import type { Binder } from "../wire/tags.js";
 import { AgentTarget } from "./agent-target.js";
-import { PendingCall } from "./call.js";
+import { PendingCall } from "./pending-call.js";
 import { GroupTarget } from "./group-target.js";
-import { asControl, createHandle, type Sending } from "./handle.js";
-import type { Handle } from "./types.js";
+import { asControl, createHandle, type Sending } from "./handle-proxy.js";
+import type { Handle } from "../agent/handle.js";
 
 /** An agent that this connection launched, which can be stopped even while it is starting or restarting. */
 export interface Launched {

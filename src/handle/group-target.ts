@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
-import type { AgentRecord, Query } from "../exchange/registry.js";
+import type { AgentRecord, Query } from "../exchange/registry/registry.js";
 import { hasCode, LyceumError } from "../wire/errors.js";
 import { checkKeys, checkName } from "../wire/limits.js";
 import type { Reference } from "../wire/tags.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
 import type { Caller } from "./caller.js";
-import { type Sending, type Target, targetOf } from "./handle.js";
-import type { AgentStatus, CallOptions } from "./types.js";
+import { type Sending, type Target, targetOf } from "./handle-proxy.js";
+import type { AgentStatus, CallOptions } from "../agent/handle.js";
 
 const FRESH = 1000;
 

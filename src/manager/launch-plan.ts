@@ -1,10 +1,10 @@
 import type { Agent, AgentClass } from "../agent/agent.js";
-import { Anatomy, isAgentClass, profileOf } from "../agent/anatomy.js";
-import { randomName } from "../exchange/subjects.js";
-import type { RunPlan } from "../runtime/types.js";
+import { Anatomy, isAgentClass, profileOf } from "../agent/definition.js";
+import { randomName } from "../exchange/nats/subjects.js";
+import type { RunPlan } from "../runtime/run.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/limits.js";
-import type { Executor, LaunchOptions, RestartOptions } from "./types.js";
+import type { Executor, LaunchOptions, RestartOptions } from "../agent/manager.js";
 
 /** A launch with its options checked and their defaults filled in. */
 export interface LaunchPlan {

@@ -1,10 +1,10 @@
 import { scopes } from "../agent/scope.js";
 import type { Exchange } from "../exchange/exchange.js";
-import type { AgentRecord } from "../exchange/registry.js";
-import { randomName } from "../exchange/subjects.js";
-import { Deferred, pause, within } from "../exchange/timing.js";
+import type { AgentRecord } from "../exchange/registry/registry.js";
+import { randomName } from "../exchange/nats/subjects.js";
+import { Deferred, pause, within } from "../async/timers.js";
 import type { Launched } from "../handle/caller.js";
-import type { Run, RunEnding, RunPlan, StopRequest } from "../runtime/types.js";
+import type { Run, RunEnding, RunPlan, StopRequest } from "../runtime/run.js";
 import { inject } from "../telemetry/carrier.js";
 import { countRestart } from "../telemetry/metrics.js";
 import { report } from "../telemetry/reports.js";

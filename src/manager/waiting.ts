@@ -1,11 +1,11 @@
 import type { Exchange } from "../exchange/exchange.js";
-import { unknownAgent } from "../exchange/registry.js";
-import { Deferred, LATE, pause, within } from "../exchange/timing.js";
-import type { Ending } from "../runtime/types.js";
+import { unknownAgent } from "../exchange/registry/registry.js";
+import { Deferred, LATE, pause, within } from "../async/timers.js";
+import type { Ending } from "../runtime/run.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/limits.js";
 import type { Supervisor } from "./supervisor.js";
-import type { WaitOptions } from "./types.js";
+import type { WaitOptions } from "../agent/manager.js";
 
 /** An agent to wait for, with its supervisor if this connection launched it. */
 export interface Awaited {

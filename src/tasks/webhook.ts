@@ -4,7 +4,7 @@ import http from "node:http";
 import https from "node:https";
 import { isIP, type LookupFunction } from "node:net";
 import { RequestFilteringHttpAgent, RequestFilteringHttpsAgent } from "request-filtering-agent";
-import { LATE, within } from "../exchange/timing.js";
+import { LATE, within } from "../async/timers.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { allowList } from "./webhook-policy.js";
 

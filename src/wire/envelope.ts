@@ -1,7 +1,7 @@
 import { LyceumError } from "./errors.js";
 import { MAX_CHAIN, MAX_NAME_BYTES } from "./limits.js";
 import type { Outcome } from "./outcome.js";
-import { encodePlain } from "./packer.js";
+import { encodePlain } from "./cbor-writer.js";
 import { malformed, Reader } from "./value-reader.js";
 
 /** The major version of the wire and of every stored format. */

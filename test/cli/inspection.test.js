@@ -1,6 +1,6 @@
 import { captureTelemetry } from "lyceum/testing";
 import { describe, expect, test } from "vitest";
-import { arrange, openCalls } from "../../dist/src/cli/live/open-calls.js";
+import { arrange, openCalls } from "../../dist/cli/live/open-calls.js";
 import { Counter, Worker } from "../fixtures/agents.js";
 import { useWorld } from "../support/world.js";
 import { commandsIn } from "./fixtures/live.js";

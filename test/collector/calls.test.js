@@ -46,7 +46,7 @@ test("stitches real calls that queue, wait in a mailbox, fail and lose their age
 });
 
 test("opens a pool folder in format version 1", async () => {
-  const run = await startNode([here("../../dist/src/cli/main.js"), "timeline", here("fixtures/data/pool-v1"), "--json"])
+  const run = await startNode([here("../../dist/cli/main.js"), "timeline", here("fixtures/data/pool-v1"), "--json"])
     .ended;
   expect(run).toMatchObject({ code: 0, stderr: "" });
   const { traces, looseLogs } = JSON.parse(run.stdout);

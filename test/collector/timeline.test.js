@@ -10,7 +10,7 @@ import { order, requests, spanId, traceId } from "./fixtures/records.js";
 
 const start = collectors(onTestFinished);
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
-const timeline = (cwd, ...args) => startNode([here("../../dist/src/cli/main.js"), "timeline", ...args], { cwd }).ended;
+const timeline = (cwd, ...args) => startNode([here("../../dist/cli/main.js"), "timeline", ...args], { cwd }).ended;
 const jsonLines = (values) => values.map((value) => `${JSON.stringify(value)}\n`).join("");
 
 const common = {

@@ -1,7 +1,7 @@
 import { jetstreamManager } from "@nats-io/jetstream";
 import { connect as connectNats } from "@nats-io/transport-node";
 import { expect, test } from "vitest";
-import { AgentManager } from "../../dist/src/manager/manager.js";
+import { AgentManager } from "../../dist/src/manager/agent-manager.js";
 import { Worker } from "../fixtures/agents.js";
 import { startProxy } from "../support/proxy.js";
 import { failure, useWorld } from "../support/world.js";

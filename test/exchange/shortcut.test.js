@@ -1,7 +1,7 @@
 import { connect } from "@nats-io/transport-node";
 import { expect, onTestFinished, test } from "vitest";
-import { Bus, headersOf } from "../../dist/src/exchange/bus.js";
-import { startNats } from "../../dist/src/testing/index.js";
+import { Bus, headersOf } from "../../dist/src/exchange/nats/transport.js";
+import { startNats } from "../../dist/testing/index.js";
 import { DEFAULT_LIMITS } from "../../dist/src/wire/limits.js";
 
 /** A connection as another version of the client would be: the same members, and another class. */

@@ -1,6 +1,6 @@
 import { Agent, action, connect } from "lyceum";
 import { expect, onTestFinished, test } from "vitest";
-import { dial } from "../../dist/src/exchange/dialing.js";
+import { dial } from "../../dist/src/exchange/nats/connection.js";
 import { findBinary } from "../../dist/src/exchange/embedded/binary.js";
 import { scratchFolder } from "../support/processes.js";
 import { prepareServers } from "./harness/servers.js";

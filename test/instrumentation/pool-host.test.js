@@ -10,7 +10,7 @@ import { useNats } from "./fixtures/nats.js";
 import { fixture, readJsonLines, readPool, start } from "./fixtures/programs.js";
 import { startSink } from "./fixtures/sink.js";
 
-const CLI = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
+const CLI = fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url));
 const connection = useNats();
 
 /** A host with a backend of its own. `launch` starts a Worker on it, with the set-up that `options` give. */

@@ -1,6 +1,6 @@
 import { fileURLToPath } from "node:url";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { startNats } from "../../dist/src/testing/nats.js";
+import { startNats } from "../../dist/testing/nats.js";
 import { startJaeger, startOtelCollector } from "../support/jaeger.js";
 import { scratchFolder, startNode } from "../support/processes.js";
 

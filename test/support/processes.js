@@ -48,5 +48,5 @@ export function startNode(args, { env, node = process.execPath, ...options } = {
 
 /** Starts the built `lyceum` command, as {@link startNode} does. */
 export function startLyceum(args, options) {
-  return startNode([fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url)), ...args], options);
+  return startNode([fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url)), ...args], options);
 }

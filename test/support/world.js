@@ -6,7 +6,7 @@ import { connect } from "lyceum";
 import { startNats } from "lyceum/testing";
 import { afterAll, afterEach, beforeAll, beforeEach, expect } from "vitest";
 
-export const CLI = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
+export const CLI = fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url));
 export const AGENTS = fileURLToPath(new URL("../fixtures/agents.js", import.meta.url));
 
 /** What a promise rejects with. The test fails if it resolves. */

@@ -1,7 +1,7 @@
 import { encode } from "cborg";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { encodePlain } from "../../dist/src/wire/packer.js";
+import { encodePlain } from "../../dist/src/wire/cbor-writer.js";
 import { encodeValue } from "../../dist/src/wire/value-writer.js";
 
 const SEEDED = { seed: 20261220, numRuns: 1000 };

@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { textOf, token } from "../../dist/src/exchange/subjects.js";
+import { textOf, token } from "../../dist/src/exchange/nats/subjects.js";
 import { frameHead, readFrame, readTerms } from "../../dist/src/wire/envelope.js";
 import { LyceumError, RemoteError } from "../../dist/src/wire/errors.js";
 import { fromJson, toJson, Unbound } from "../../dist/src/wire/json.js";
-import { encodeLetter, readLetter } from "../../dist/src/wire/letter.js";
+import { encodeLetter, readLetter } from "../../dist/src/wire/mailbox-message.js";
 import { errorOf, thrown } from "../../dist/src/wire/outcome.js";
 import { decodeValue } from "../../dist/src/wire/value-reader.js";
 import { encodeValue } from "../../dist/src/wire/value-writer.js";

@@ -1,11 +1,11 @@
 // python/tests/test_vectors.py checks the same file.
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { textOf, token } from "../../dist/src/exchange/subjects.js";
+import { textOf, token } from "../../dist/src/exchange/nats/subjects.js";
 import { errorType } from "../../dist/src/telemetry/spans.js";
 import { frameHead, Kind, readFrame } from "../../dist/src/wire/envelope.js";
 import { toJson, Unbound } from "../../dist/src/wire/json.js";
-import { encodeLetter, readLetter } from "../../dist/src/wire/letter.js";
+import { encodeLetter, readLetter } from "../../dist/src/wire/mailbox-message.js";
 import { errorOf } from "../../dist/src/wire/outcome.js";
 import { REFERENCE } from "../../dist/src/wire/tags.js";
 import { decodeValue } from "../../dist/src/wire/value-reader.js";

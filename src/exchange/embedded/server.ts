@@ -9,7 +9,7 @@ import { fileURLToPath } from "node:url";
 import { checkKeys } from "../../wire/limits.js";
 import { FOLDER_PREFIX, leaveAccess } from "./access.js";
 import { findBinary } from "./binary.js";
-import type { Report } from "./warden.js";
+import type { Report } from "./server-supervisor.js";
 
 /** How to start a private nats-server. */
 export interface ServerOptions {
@@ -67,7 +67,7 @@ export async function startServer(options: ServerOptions = {}): Promise<NatsServ
 }
 
 async function supervise(scratch: string, binary: string, args: string[]) {
-  const program = fileURLToPath(new URL("warden.js", import.meta.url));
+  const program = fileURLToPath(new URL("server-supervisor.js", import.meta.url));
   // Detached, so that a terminal's Ctrl-C reaches only the parent, which needs the server to stop its agents.
   const warden = spawn(process.execPath, [program, scratch, binary, ...args], {
     detached: true,

@@ -4,7 +4,7 @@ import { fileURLToPath } from "node:url";
 import { jetstream, jetstreamManager } from "@nats-io/jetstream";
 import { connect } from "@nats-io/transport-node";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { startNats } from "../../../dist/src/testing/nats.js";
+import { startNats } from "../../../dist/testing/nats.js";
 import { isRunning, scratchFolder, startNode } from "../../support/processes.js";
 
 const owner = fileURLToPath(new URL("fixtures/owner.js", import.meta.url));

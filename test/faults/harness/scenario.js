@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { dial } from "../../../dist/src/exchange/dialing.js";
+import { dial } from "../../../dist/src/exchange/nats/connection.js";
 import { isRunning } from "../../support/processes.js";
 import { readHistory } from "../fixtures/history.js";
 import { randomFrom } from "../fixtures/random.js";

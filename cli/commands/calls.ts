@@ -1,0 +1,104 @@
+import { parseArgs } from "node:util";
+import { counted, duration } from "../../collector/layout/wording.js";
+import { harmless, screenOf } from "../../collector/report/text.js";
+import { quote } from "../../src/wire/errors.js";
+import { CONNECTION_USAGE } from "../connection.js";
+import { connected, countIn, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
+import { arrange, openCalls, type PlacedCall } from "../live/open-calls.js";
+import { type Cell, print, printJson, printTable } from "../live/output.js";
+import { type Condition, only, type Sighting, survey } from "../live/survey.js";
+
+export const usage = `Usage: lyceum calls [ID…] [options]
+
+Lists what runs or waits now, oldest first: calls, tasks, hooks, timers, events, and loops that await
+a call. Each stands below what waits for it. With ids, only the trees that reach those agents.
+
+  --trace ID      Only this trace; the start of its id is enough
+  --limit N       How many calls to list for each agent and state (20; with --trace, 1000)
+  --timeout TIME  How long an agent may be silent before it counts as blocked (2s)
+  --json          Print { version, calls, omitted, silent }
+
+${CONNECTION_USAGE}`;
+
+const options = { ...WAITING_FLAGS, trace: { type: "string" }, limit: { type: "string" } } as const;
+
+export async function run(args: string[]): Promise<number> {
+  const { values: flags, positionals: ids } = parseArgs({ args, options, allowPositionals: true });
+  const timeout = timeoutIn(flags.timeout ?? "2s");
+  const limit = countIn("--limit", flags.limit ?? (flags.trace === undefined ? "20" : "1000"));
+  return connected(flags, async (caller) => {
+    const sightings = await survey(caller, { timeout });
+    const wanted = new Set((ids.length > 0 ? only(sightings, ids) : sightings).map(({ record }) => record.id));
+    const found = await openCalls(caller.exchange, sightings, limit);
+    const all = arrange(found.calls);
+    const matches = ({ call }: PlacedCall) =>
+      wanted.has(call.agent) && (flags.trace === undefined || call.traceId?.startsWith(flags.trace.toLowerCase()));
+    const roots = new Set(all.filter(matches).map(({ root }) => root));
+    const placed = all.filter(({ root }) => roots.has(root));
+    const omitted = [...found.omitted].flatMap(([agent, count]) =>
+      count && wanted.has(agent) ? { agent, count } : [],
+    );
+    // Any call may be waiting for one of these, so no filter hides them.
+    const silent = sightings.filter(
+      ({ condition, inspection }) => !inspection && ["blocked", "stopping", "online"].includes(condition),
+    );
+
+    if (flags.json) {
+      await printJson({
+        version: 1,
+        calls: placed.map(({ call, lasts }) => ({ ...call, depth: lasts.length })),
+        omitted,
+        silent: silent.map(({ record: { id, owner }, condition }) => {
+          return { agent: id, status: condition, host: owner?.host, pid: owner?.pid };
+        }),
+      });
+      return 0;
+    }
+    const conditions = new Map(sightings.map(({ record, condition }) => [record.id, condition]));
+    const rows = placed.map((each) => rowOf(each, conditions.get(each.call.agent)));
+    if (rows.length > 0) await printTable(["CALL", "AGENT", "STATE", "FOR", "FROM", "ID", "TRACE"], rows);
+    else if (silent.length === 0) console.error("No call is running or waiting.");
+    for (const { agent, count } of omitted) {
+      await print(`… and ${counted(count, "more call")} at ${quote(agent)}. Raise --limit to see more.`);
+    }
+    for (const note of notesOn(silent, timeout)) await print(screenOf().paint("red", harmless(note)));
+    return 0;
+  });
+}
+
+function rowOf({ call, root, lasts }: PlacedCall, condition: Condition | undefined): Cell[] {
+  const branch = lasts.map((last, step) => (step < lasts.length - 1 ? (last ? "   " : "│  ") : last ? "└─ " : "├─ "));
+  const waits = ["unsent", "sent", "queued", "mailbox"].includes(call.phase);
+  const remarks = [call.state, condition !== "online" && condition].filter(Boolean);
+  const state = remarks.length > 0 ? `${call.phase} (${remarks.join(", ")})` : call.phase;
+  const below = call !== root;
+  return [
+    branch.join("") + call.method,
+    call.agent,
+    [state, waits ? "yellow" : "green"],
+    duration(Math.max(1, call.age)),
+    call.source ?? "-",
+    [call.id, "dim"],
+    [below && call.traceId === root.traceId ? "" : (call.traceId ?? "-"), "dim"],
+  ];
+}
+
+/** One note for each process, since its agents are blocked together. */
+function notesOn(silent: Sighting[], timeout: number): string[] {
+  const groups = new Map<string, string[]>();
+  for (const { record, condition } of silent) {
+    const trouble =
+      condition === "blocked"
+        ? `did not answer in ${duration(timeout)}: its event loop is blocked, or it is paused`
+        : condition === "stopping"
+          ? "has agents that are stopping"
+          : "has agents that do not list their calls";
+    const note = `Process ${record.owner?.pid} on ${record.owner?.host} ${trouble}.`;
+    if (!groups.has(note)) groups.set(note, []);
+    groups.get(note)?.push(record.id);
+  }
+  return [...groups].flatMap(([note, ids]) => {
+    const more = ids.length > 5 ? ` and ${ids.length - 5} more` : "";
+    return [note, `  Calls at ${ids.slice(0, 5).map(quote).join(", ")}${more} are not listed.`];
+  });
+}

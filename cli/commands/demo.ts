@@ -1,0 +1,28 @@
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { parseArgs } from "node:util";
+import { observe } from "../run/observation.js";
+import { checkOptions, OPTIONS, OPTIONS_HELP } from "../run/options.js";
+
+export const usage = `Usage: lyceum demo [options] [FILE…]
+
+Surveys text or Markdown files, by default five of Lyceum's docs, and prints the timeline.
+A coordinator has a reader measure each file, and an indexer find their keywords and the two
+most alike; each agent has its own process. The source is in the package's examples/demo.
+
+A file that can't be read is a failed call. The rest go on, and the exit code is 1.
+
+${OPTIONS_HELP}`;
+
+const root = fileURLToPath(new URL("../../..", import.meta.url));
+
+/** Few enough for the table and the timeline to fit on a screen. */
+const OWN_DOCS = ["README.md", ...["agents", "backends", "calls", "logs"].map((name) => join("docs", `${name}.md`))];
+
+export async function run(args: string[]): Promise<number> {
+  const { values, positionals } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
+  const file = join(root, "examples", "demo", "main.js");
+  // Not a change of directory, which would move the user's relative log paths into the package.
+  const paths = positionals.length === 0 ? ["--base", root, "--", ...OWN_DOCS] : ["--", ...positionals];
+  return observe({ name: "demo", nodeOptions: [], file, args: paths }, checkOptions(values));
+}

@@ -1,0 +1,110 @@
+import { readFile } from "node:fs/promises";
+import { parseArgs } from "node:util";
+import { type Exposure, startGateway } from "../../src/a2a/index.js";
+import { AgentManager } from "../../src/manager/agent-manager.js";
+import type { Manager } from "../../src/agent/manager.js";
+import { flushTelemetry } from "../../src/telemetry/setup.js";
+import { quote } from "../../src/wire/errors.js";
+import { UsageError } from "../command.js";
+import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
+import { startOwnTelemetry } from "../telemetry.js";
+
+export const usage = `Usage: lyceum gateway ID... [options]
+
+Serves the agents with these ids over A2A 1.0, each at /ID/ and the first also
+at the root. It prints each one's URL, and runs until SIGINT or SIGTERM.
+
+  --host HOST           The address to listen on (127.0.0.1). Any but a
+                        loopback address needs tokens
+  --port N              The port (4280); 0 takes a free one
+  --url URL             The address that callers use, behind a proxy
+  --tokens FILE         A JSON object with each caller's bearer token by its
+                        name; or set LYCEUM_GATEWAY_TOKEN for one caller
+  --skill ID/ACTION     Expose only these actions of that agent; repeat for
+                        more. The first takes the messages that name no skill
+  --max-body BYTES      The largest request (4194304)
+  --json                Print the URLs as one JSON object
+
+${CONNECTION_USAGE}
+
+LYCEUM_WEBHOOK_ALLOW lists the private addresses and ranges that push
+notifications may go to, with commas between.`;
+
+const FLAGS = {
+  ...CONNECTION_FLAGS,
+  host: { type: "string" },
+  port: { type: "string", default: "4280" },
+  url: { type: "string" },
+  tokens: { type: "string" },
+  skill: { type: "string", multiple: true },
+  "max-body": { type: "string" },
+  json: { type: "boolean" },
+} as const;
+
+export async function run(args: string[]): Promise<number> {
+  const { values: flags, positionals: ids } = parseArgs({ args, options: FLAGS, allowPositionals: true });
+  if (ids.length === 0) throw new UsageError('Give the id of at least one agent. "lyceum ps" lists them.');
+  const skills = skillsIn(flags.skill ?? [], ids);
+  const options = {
+    host: flags.host,
+    port: count("--port", flags.port),
+    url: flags.url,
+    tokens: await readTokens(flags.tokens),
+    maxBodyBytes: count("--max-body", flags["max-body"]),
+  };
+  const telemetry = await startOwnTelemetry("gateway");
+  let manager: Manager | undefined;
+  try {
+    manager = await connectWith(flags);
+    const agents: [string, Exposure][] = [];
+    for (const id of ids) {
+      const agent = manager.handle(id);
+      const status = await agent.$status();
+      if (status !== "online") console.error(`Agent ${quote(id)} is ${status}. It is served once it runs.`);
+      agents.push([id, { agent, skills: skills.get(id), defaultSkill: skills.get(id)?.[0] }]);
+    }
+    const gateway = await startGateway(manager, { ...options, agents: Object.fromEntries(agents) });
+    const { signal } = AgentManager.hubOf(manager).caller.exchange.bus;
+    const ended = new Promise((end) => {
+      process.once("SIGINT", end).once("SIGTERM", end);
+      signal.addEventListener("abort", end);
+    });
+    if (flags.json) console.log(JSON.stringify(Object.fromEntries(ids.map((id) => [id, gateway.urlOf(id)]))));
+    else for (const id of ids) console.log(`Serving ${quote(id)} at ${gateway.urlOf(id)}`);
+    await ended;
+    await gateway.close();
+    signal.throwIfAborted();
+    return 0;
+  } finally {
+    await manager?.close().catch(() => {});
+    await Promise.all([telemetry?.shutdown(), flushTelemetry()]);
+  }
+}
+
+function count(flag: string, text: string | undefined): number | undefined {
+  if (text === undefined || /^\d+$/.test(text)) return text === undefined ? undefined : Number(text);
+  throw new UsageError(`${flag} takes a whole number, but got ${quote(text)}.`);
+}
+
+function skillsIn(flags: string[], ids: string[]): Map<string, string[]> {
+  const skills = new Map<string, string[]>();
+  for (const flag of flags) {
+    const [, id = "", action = ""] = /^(.+)\/(.+)$/s.exec(flag) ?? [];
+    if (!ids.includes(id))
+      throw new UsageError(`--skill takes ID/ACTION with one of the ids given, but got ${quote(flag)}.`);
+    skills.set(id, [...(skills.get(id) ?? []), action]);
+  }
+  return skills;
+}
+
+async function readTokens(file: string | undefined): Promise<Record<string, string> | undefined> {
+  const { LYCEUM_GATEWAY_TOKEN: token } = process.env;
+  if (file === undefined) return token ? { default: token } : undefined;
+  const text = await readFile(file, "utf8");
+  try {
+    return JSON.parse(text);
+  } catch {
+    // The parser's own message would quote the file.
+    throw new UsageError(`${quote(file)} must hold a JSON object, such as {"partner": "its token"}.`);
+  }
+}

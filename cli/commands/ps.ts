@@ -1,0 +1,73 @@
+import { parseArgs } from "node:util";
+import { duration } from "../../collector/layout/wording.js";
+import { clip, type Style } from "../../collector/report/text.js";
+import { CONNECTION_USAGE } from "../connection.js";
+import { connected, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
+import { type Cell, printJson, printTable } from "../live/output.js";
+import { type Condition, only, type Sighting, survey } from "../live/survey.js";
+
+export const usage = `Usage: lyceum ps [ID…] [options]
+
+Lists agents: where each runs, how it is doing, its calls in flight and its waiting mail.
+"blocked" is connected but not answering; "lost" ended without stopping.
+
+  -a, --all       Terminated agents too
+  --type TYPE     Only this type and its subclasses
+  --timeout TIME  How long an agent may be silent before it counts as blocked (2s)
+  --json          Print { version, agents }
+
+${CONNECTION_USAGE}`;
+
+const options = { ...WAITING_FLAGS, all: { type: "boolean", short: "a" }, type: { type: "string" } } as const;
+
+const STYLES: Record<Condition, Style> = {
+  online: "green",
+  starting: "yellow",
+  stopping: "yellow",
+  blocked: "red",
+  lost: "red",
+  offline: "plain",
+  terminated: "dim",
+};
+
+export async function run(args: string[]): Promise<number> {
+  const { values: flags, positionals: ids } = parseArgs({ args, options, allowPositionals: true });
+  const timeout = timeoutIn(flags.timeout ?? "2s");
+  return connected(flags, async (caller) => {
+    const all = await survey(caller, { timeout, most: 0 });
+    const agents = (ids.length > 0 ? only(all, ids) : all)
+      .filter(({ condition }) => flags.all || ids.length > 0 || condition !== "terminated")
+      .filter(({ record }) => flags.type === undefined || record.lineage.includes(flags.type))
+      .map(factsOf);
+    if (flags.json) await printJson({ version: 1, agents });
+    else if (agents.length === 0) console.error(`No agents in namespace "${caller.exchange.subjects.namespace}".`);
+    else {
+      const headings = ["ID", "TYPE", "STATUS", "FOR", "WHERE", "RUNNING", "QUEUED", "TASKS", "MAIL"];
+      await printTable(agents.some(({ ending }) => ending) ? [...headings, "ENDED"] : headings, agents.map(rowOf));
+    }
+    return 0;
+  });
+}
+
+function factsOf({ record, condition, mail, inspection }: Sighting) {
+  const { id, type, capabilities, since, owner, ending } = record;
+  const { running, queued, tasks } = inspection ?? {};
+  const place = { since: new Date(since), host: owner?.host, pid: owner?.pid };
+  return { id, type, capabilities, status: condition, ...place, running, queued, tasks, mail, ending };
+}
+
+function rowOf(agent: ReturnType<typeof factsOf>): Cell[] {
+  const { status, ending } = agent;
+  const count = (number: number | undefined): Cell => (number ? String(number) : [String(number ?? "-"), "dim"]);
+  // The record tells when the run began, not when it got stuck or died.
+  const timed = status !== "blocked" && status !== "lost" && status !== "stopping";
+  return [
+    agent.id,
+    agent.type,
+    [status, STYLES[status]],
+    timed ? duration(Math.max(1, Date.now() - agent.since.getTime())) : ["-", "dim"],
+    agent.host === undefined ? ["-", "dim"] : `${agent.host}:${agent.pid}`,
+    ...[agent.running, agent.queued, agent.tasks, agent.mail].map(count),
+    clip([ending?.reason, ending?.gaveUp && "restarts used up", ending?.error].filter(Boolean).join(": "), 80),
+  ];
+}

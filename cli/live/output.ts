@@ -1,0 +1,52 @@
+import { once } from "node:events";
+import { inspect } from "node:util";
+import { clipMiddle, harmless, padEnd, type Style, screenOf, widthOf } from "../../collector/report/text.js";
+import { toJson } from "../../src/wire/json.js";
+
+/** A table's cell: text, perhaps with a style. */
+export type Cell = string | [text: string, style: Style];
+
+/** Ids are never cut, since people copy them. This only bounds text that is not an id. */
+const MAX_CELL = 600;
+
+/** Writes a line to stdout, waiting for a slow reader. */
+export async function print(line: string): Promise<void> {
+  if (!process.stdout.write(`${line}\n`)) await once(process.stdout, "drain");
+}
+
+/** Writes one line of JSON, with the characters escaped that JSON allows and a terminal would obey. */
+export function printJson(value: unknown): Promise<void> {
+  return print(harmless(toJson(value)));
+}
+
+/** Text that keeps its line ends and can do nothing else to a terminal. */
+export function harmlessLines(text: string): string {
+  return text.split(/\r?\n/).map(harmless).join("\n");
+}
+
+/** A value for people to read: text as it is, anything else as Node shows it. */
+export function shown(value: unknown, { oneLine = false } = {}): string {
+  const whole = { depth: null, maxArrayLength: null, maxStringLength: null };
+  const layout = oneLine ? { breakLength: Number.POSITIVE_INFINITY, compact: true } : whole;
+  const text = typeof value === "string" ? value : inspect(value, layout);
+  return oneLine ? harmless(text) : harmlessLines(text);
+}
+
+/** Prints rows under their headings, in columns. */
+export async function printTable(headings: string[], rows: Cell[][]): Promise<void> {
+  const { paint } = screenOf();
+  const cells = [headings.map((heading): Cell => [heading, "dim"]), ...rows].map((row) =>
+    row.map((cell) => {
+      const [text, style] = typeof cell === "string" ? [cell, "plain" as const] : cell;
+      return { text: clipMiddle(text, MAX_CELL), style };
+    }),
+  );
+  const widths = headings.map((_, at) => cells.reduce((most, row) => Math.max(most, widthOf(row[at]?.text ?? "")), 0));
+  for (const row of cells) {
+    const last = row.findLastIndex(({ text }) => text !== "");
+    const padded = row.slice(0, last + 1).map(({ text, style }, at) => {
+      return paint(style, at === last ? text : padEnd(text, widths[at] ?? 0));
+    });
+    await print(padded.join("  "));
+  }
+}

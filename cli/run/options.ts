@@ -1,0 +1,34 @@
+import { isLogLevel, type LogLevel } from "../../src/telemetry/settings.js";
+import { UsageError } from "../command.js";
+
+/** The options that `run` and `demo` share, for parseArgs. */
+export const OPTIONS = {
+  "log-level": { type: "string" },
+  all: { type: "boolean" },
+  json: { type: "boolean" },
+  view: { type: "boolean" },
+} as const;
+
+/** Their lines in `--help`. */
+export const OPTIONS_HELP = `  --log-level LEVEL  debug, info, warn or error; debug shows each step of a call
+                     (default: LYCEUM_LOG_LEVEL, then info)
+  --all              Draw every trace in full, however many there are
+  --json             Print the traces as JSON; the program's own output goes to stderr
+  --view             Afterwards, serve the traces to a browser until Ctrl-C`;
+
+/** Those options, checked. */
+export interface RunOptions {
+  logLevel?: LogLevel;
+  all?: boolean;
+  json?: boolean;
+  view?: boolean;
+}
+
+/** Checks what parseArgs read for {@link OPTIONS}. */
+export function checkOptions(values: Omit<RunOptions, "logLevel"> & { "log-level"?: string }): RunOptions {
+  const { "log-level": logLevel, all, json, view } = values;
+  if (logLevel !== undefined && !isLogLevel(logLevel)) {
+    throw new UsageError(`--log-level must be debug, info, warn or error, not ${JSON.stringify(logLevel)}.`);
+  }
+  return { logLevel, all, json, view };
+}

@@ -1,0 +1,191 @@
+import type { Profile } from "../exchange/registry/registry.js";
+import { LyceumError, quote } from "../wire/errors.js";
+import { checkName } from "../wire/limits.js";
+import { Agent, type AgentClass, type AgentTraits, bindingOf, type Surroundings } from "./agent.js";
+import { watchConstruction } from "./construction.js";
+import { type Background, type Callable, MEMBER } from "./members.js";
+import { jsonSchemaOf } from "./schema.js";
+import type { Cell } from "./state.js";
+
+/** What `$describe` gives. */
+export interface Description {
+  id: string;
+  type: string;
+  description?: string;
+  capabilities: string[];
+  actions: ActionDescription[];
+}
+
+/** One action in a description. */
+export interface ActionDescription {
+  name: string;
+  kind: "action" | "stream" | "task";
+  description?: string;
+  /** A JSON Schema for each argument, if the action has `input`. */
+  input?: Record<string, unknown>[];
+}
+
+/** An action with the name that spans give it. */
+export interface NamedAction {
+  name: string;
+  member: Callable;
+}
+
+const profiles = new WeakMap<object, Profile>();
+
+/** Whether this is a class that extends `Agent`, of any copy of the package. */
+export function isAgentClass(value: unknown): value is AgentClass {
+  return typeof value === "function" && "from" in value && typeof value.prototype?.self === "function";
+}
+
+/** The type, base types and capabilities of a class. */
+export function profileOf(Class: AgentClass): Profile {
+  let profile = profiles.get(Class);
+  if (profile) return profile;
+  const lineage = new Set<string>();
+  const capabilities = new Set<string>();
+  for (
+    let at: AgentClass = Class;
+    at === Class || isAgentClass(Object.getPrototypeOf(at));
+    at = Object.getPrototypeOf(at)
+  ) {
+    const type = (Object.hasOwn(at, "type") ? at.type : undefined) ?? (at.name || (at === Class ? "Agent" : undefined));
+    if (type !== undefined) checkName("An agent's type", type);
+    if (type !== undefined) lineage.add(type);
+    if (at.capabilities !== undefined && !Array.isArray(at.capabilities)) {
+      throw new LyceumError("INVALID_ARGUMENT", `${at.name}.capabilities must be an array of names.`);
+    }
+    for (const capability of at.capabilities ?? []) {
+      checkName("A capability", capability);
+      capabilities.add(capability);
+    }
+  }
+  profile = { type: [...lineage][0] as string, lineage: [...lineage], capabilities: [...capabilities] };
+  profiles.set(Class, profile);
+  return profile;
+}
+
+function membersOf(agent: Agent): [key: string, member: Callable | Background | Cell][] {
+  return Object.entries(Object.getOwnPropertyDescriptors(agent)).flatMap(([key, { value }]) => {
+    return value?.[MEMBER] ? [[key, value[MEMBER]]] : [];
+  });
+}
+
+/** The members of one agent, found among its own fields. Nothing else can be reached from outside. */
+export class Anatomy {
+  readonly profile: Profile;
+  readonly actions = new Map<string, NamedAction>();
+  readonly background: [name: string, member: Background][] = [];
+  readonly cells: [name: string, cell: Cell][] = [];
+
+  constructor(readonly agent: Agent) {
+    if (!bindingOf(agent)) {
+      throw new LyceumError(
+        "INVALID_ARGUMENT",
+        "Only a class that extends Agent, or an instance of one, can be launched.",
+      );
+    }
+    this.profile = profileOf(agent.constructor as AgentClass);
+    for (const hook of ["onStart", "onStop"] as const) {
+      if (typeof agent[hook] !== "function") throw this.#badName(hook, "that is the name of a hook", "a field");
+    }
+    for (const [key, member] of membersOf(agent)) {
+      if (member.kind === "state") this.cells.push([key, member]);
+      else if (member.kind === "action" || member.kind === "task") this.#addAction(key, member);
+      else this.background.push([key, member as Background]);
+    }
+  }
+
+  /** Makes an agent of a class. A loop, timer or event that is not a public field would never run, and is refused. */
+  static of(Class: AgentClass, args: unknown[]): Anatomy {
+    const { agent, members } = watchConstruction(() => new Class(...args));
+    const anatomy = new Anatomy(agent);
+    const hidden = (members as Background[]).find((each) => !anatomy.background.some(([, member]) => member === each));
+    // In a subclass it may be a base class's field that has been overridden.
+    if (!hidden || isAgentClass(Object.getPrototypeOf(Object.getPrototypeOf(Class)))) return anatomy;
+    const message = `${anatomy.profile.type} made a ${hidden.kind}() that is not in a public field of its own, so it would never run. Put it in one, with no #: no handle can reach it there either.`;
+    throw new LyceumError("INVALID_ARGUMENT", message);
+  }
+
+  /** Gives the agent its runtime members. Gives back a shutdown that it asked for before. */
+  bind(surroundings: Surroundings) {
+    const binding = bindingOf(this.agent) as NonNullable<ReturnType<typeof bindingOf>>;
+    if (binding.surroundings) {
+      const message = `This ${this.profile.type} has been launched before, and an instance runs once. Launch its class, or a new instance.`;
+      throw new LyceumError("INVALID_ARGUMENT", message);
+    }
+    binding.surroundings = surroundings;
+    for (const [key, { member }] of this.actions) {
+      if (member.kind === "task") member.start = (args) => surroundings.self().$call(key, ...args);
+    }
+    for (const [key] of this.cells) this.#guard(key);
+    return binding.shutdown;
+  }
+
+  /** Runs `onStart`. A member that it makes comes too late to be served, run or stored, so that fails the start. */
+  async start(): Promise<void> {
+    const { agent } = this;
+    if (agent.onStart === Agent.prototype.onStart) return;
+    const before = new Set(membersOf(agent).map(([, member]) => member));
+    await agent.onStart();
+    const [key] = membersOf(agent).find(([, member]) => !before.has(member)) ?? [];
+    if (key === undefined) return;
+    const message = `${this.profile.type} makes its member ${quote(key)} in onStart, which is too late. Declare it as a field, or in the constructor.`;
+    throw new LyceumError("INVALID_ARGUMENT", message);
+  }
+
+  /** The error for a call to something that is not an action. */
+  unknownAction(id: string, name: string): LyceumError {
+    const known = this.#distinctActions().map((action) => action.name);
+    return new LyceumError(
+      "UNKNOWN_ACTION",
+      `Agent ${quote(id)} (${this.profile.type}) has no action ${quote(name)}. It has: ${known.join(", ") || "none"}. Only fields declared with action() or task() can be called.`,
+    );
+  }
+
+  describe(id: string): Description {
+    const { type, capabilities } = this.profile;
+    const { description } = this.agent.constructor as AgentTraits;
+    const actions = this.#distinctActions().map(({ name, member }): ActionDescription => {
+      const streams = Object.prototype.toString.call(member.run) === "[object AsyncGeneratorFunction]";
+      return {
+        name,
+        kind: streams ? "stream" : member.kind,
+        ...(member.description !== undefined && { description: member.description }),
+        ...(member.input && { input: member.input.map(jsonSchemaOf) }),
+      };
+    });
+    return { id, type, ...(description !== undefined && { description }), capabilities, actions };
+  }
+
+  #distinctActions(): NamedAction[] {
+    return [...new Set(this.actions.values())];
+  }
+
+  #addAction(key: string, member: Callable): void {
+    const action = { name: member.name ?? key, member };
+    for (const name of new Set([key, action.name])) {
+      const reserved = name === "then" || name === "toJSON" || name.startsWith("$") || name in Agent.prototype;
+      if (reserved) throw this.#badName(name, "handles and agents use that name themselves");
+      if (this.actions.has(name)) throw this.#badName(name, "another action has that name");
+      this.actions.set(name, action);
+    }
+  }
+
+  #badName(name: string, why: string, what = "an action"): LyceumError {
+    const message = `${this.profile.type} can't have ${what} named ${quote(name)}: ${why}. Rename it.`;
+    return new LyceumError("INVALID_ARGUMENT", message);
+  }
+
+  /** `this.count = 1` in place of `this.count.value = 1` would seem to work, and store nothing. */
+  #guard(key: string): void {
+    const field = Reflect.get(this.agent, key);
+    Reflect.defineProperty(this.agent, key, {
+      get: () => field,
+      set: () => {
+        const message = `${this.profile.type} assigned to its state field ${quote(key)}, which would store nothing. Assign to this.${key}.value instead.`;
+        throw new LyceumError("INVALID_ARGUMENT", message);
+      },
+    });
+  }
+}

@@ -1,0 +1,71 @@
+import type { Agent } from "./agent.js";
+import type { Description } from "./definition.js";
+import type { Callable, MEMBER } from "./members.js";
+
+/** Options for the calls of a handle. */
+export interface CallOptions {
+  /** Milliseconds until the call fails with `TIMEOUT`. For a stream they cover all of it. There is no default. */
+  timeout?: number | undefined;
+  /** Cancels the call wherever it is. */
+  signal?: AbortSignal | undefined;
+  /** Whether a call to an offline agent waits in its mailbox (the default) or fails with `AGENT_OFFLINE`. */
+  ifOffline?: "queue" | "fail" | undefined;
+  /** The call goes through the mailbox, and is repeated after a crash until it is answered. */
+  durable?: boolean | undefined;
+  /** Names the call. A repeat with the same name gets the first one's answer, and does not run. */
+  id?: string | undefined;
+}
+
+/** Whether an agent is running, has a mailbox only, is closed for good, or was never heard of. */
+export type AgentStatus = "online" | "offline" | "terminated" | "unknown";
+
+/** The items of a streaming action. Leaving the loop early stops the producer. */
+export interface Stream<T> extends AsyncIterableIterator<T>, AsyncDisposable {}
+
+type Arrived<R> = R extends AsyncIterable<infer Item> ? Stream<Item> : R;
+
+/** A member as a handle has it. Every key is mapped, since filtering keys fails on agents that refer to each other. */
+type Remote<Member> = Member extends { readonly [MEMBER]: Callable<infer Args> } & ((...args: never) => infer R)
+  ? (...args: Args) => Promise<Arrived<Awaited<R>>>
+  : unknown;
+
+type ArgsOf<H, Name> = Name extends keyof H
+  ? H[Name] extends (...args: infer A) => unknown
+    ? A
+    : unknown[]
+  : unknown[];
+type ResultOf<H, Name> = Name extends keyof H
+  ? H[Name] extends (...args: never) => infer R
+    ? Awaited<R>
+    : unknown
+  : unknown;
+
+/** What every handle has besides its agent's actions. */
+export interface HandleControls {
+  /** The agent's id, which is also its address. */
+  readonly $id: string;
+  /** The same handle with options. */
+  $with(options: CallOptions): this;
+  /** Calls an action by name. */
+  $call<H, Name extends string>(this: H, name: Name, ...args: ArgsOf<H, Name>): Promise<ResultOf<H, Name>>;
+  /** Sends a one-way message. It resolves once the agent or its mailbox holds it. */
+  $send<H, Name extends string>(this: H, name: Name, ...args: ArgsOf<H, Name>): Promise<void>;
+  /** The round trip in milliseconds. It does not wait for an offline agent. */
+  $ping(): Promise<number>;
+  $status(): Promise<AgentStatus>;
+  /** The agent's type, capabilities and actions. It does not wait for an offline agent. */
+  $describe(): Promise<Description>;
+  /** Stops the agent and waits for that. It does nothing to one that has stopped. */
+  $shutdown(options?: { terminate?: boolean }): Promise<void>;
+  /** Stops the agent if it runs, and closes its mailbox for good. */
+  $terminate(): Promise<void>;
+}
+
+/** A typed way to call an agent, wherever it runs. */
+export type Handle<A extends Agent = Agent> = HandleControls & { readonly [K in keyof A]: Remote<A[K]> };
+
+/** An agent's handle to itself. Inside a class the compiler can't look up an action by name, so that is not checked. */
+export type OwnHandle<A extends Agent> = Handle<A> & {
+  $call(name: string, ...args: unknown[]): Promise<unknown>;
+  $send(name: string, ...args: unknown[]): Promise<void>;
+};

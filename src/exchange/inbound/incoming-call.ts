@@ -1,0 +1,102 @@
+import { type CallTerms, type Headers, Kind, NO_BODY } from "../../wire/envelope.js";
+import type { ErrorCode } from "../../wire/errors.js";
+import { DONE, type Outcome } from "../../wire/outcome.js";
+import type { Placed } from "../storage/stream-store.js";
+
+/** The way back to a caller. */
+export interface Replier {
+  send(kind: number, call: number, body: Uint8Array, ...details: unknown[]): void;
+  /** Whether all that was sent so far arrived. */
+  confirmed(): Promise<boolean>;
+  /** Nothing more will be sent for this call. */
+  forget(call: Incoming): void;
+}
+
+/** Hears what the caller says about a call after sending it. */
+export interface CallListener {
+  cancel(code: ErrorCode, why?: string): void;
+  credit(items: number, bytes: number): void;
+}
+
+/** How a call lay in the mailbox. */
+export interface Mailed extends Placed {
+  /** When it was stored, in epoch milliseconds. */
+  time: number;
+  again: boolean;
+}
+
+/** A call that has reached its agent, by whichever way. */
+export class Incoming {
+  /** In epoch milliseconds. */
+  readonly deadline: number | undefined;
+  replier: Replier | undefined;
+  listener: CallListener | undefined;
+  mailed: Mailed | undefined;
+  streaming = false;
+  /** Its caller gave up while its letter was being taken, when there was no listener yet. */
+  withdrawn = false;
+
+  /** `peer` is the name of the caller's manager, and `from` its address, which a JSON caller does not have. */
+  constructor(
+    readonly peer: string,
+    readonly from: string | undefined,
+    readonly number: number,
+    readonly action: string,
+    readonly terms: CallTerms,
+    readonly body: Uint8Array,
+    readonly headers: Headers | undefined,
+  ) {
+    this.deadline = terms.timeout === undefined ? terms.deadline : Date.now() + terms.timeout;
+  }
+
+  get id(): string {
+    return this.terms.id ?? `${this.peer}-${this.number}`;
+  }
+
+  get source(): string {
+    return this.terms.source ?? `client:${this.peer}`;
+  }
+
+  /** Tells the sender of a one-way message that the agent holds it. */
+  accept(): void {
+    if (this.terms.oneWay) this.answer(DONE);
+  }
+
+  /** Sends the call's last frame. Any later one goes nowhere. */
+  answer({ kind, body }: Outcome): void {
+    this.last(Kind[kind], body);
+  }
+
+  /** Answers, and tells whether the caller got it. */
+  async answerForSure(outcome: Outcome): Promise<boolean> {
+    const { replier } = this;
+    this.answer(outcome);
+    return replier?.confirmed() ?? false;
+  }
+
+  openStream(): void {
+    this.streaming = true;
+    this.replier?.send(Kind.stream, this.number, NO_BODY);
+  }
+
+  sendItems(items: Uint8Array[]): void {
+    const body = items.length === 1 ? (items[0] as Uint8Array) : Buffer.concat(items);
+    this.replier?.send(Kind.items, this.number, body, items.length);
+  }
+
+  last(kind: number, body: Uint8Array, ...details: unknown[]): void {
+    this.replier?.send(kind, this.number, body, ...details);
+    this.detach();
+  }
+
+  /** Ends the call here without a word, leaving the caller to wait for the next run. */
+  detach(): void {
+    this.replier?.forget(this);
+    this.replier = undefined;
+  }
+}
+
+/** The name of the manager in a caller's address. */
+export function peerIn(address: string): string {
+  return address.split(".")[1] as string;
+}

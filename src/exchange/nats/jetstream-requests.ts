@@ -1,0 +1,91 @@
+import { JetStreamApiError } from "@nats-io/jetstream";
+import type { MsgHdrs } from "@nats-io/transport-node";
+import type { LyceumError } from "../../wire/errors.js";
+import type { Bus, Message, Subscription, Ticker, Watcher } from "./transport.js";
+
+/** How long JetStream gets to answer one try. */
+export const REQUEST_TIMEOUT = 3000;
+
+interface Request {
+  subject: string;
+  madeAt: number;
+  resolve(answer: never): void;
+  reject(error: unknown): void;
+}
+
+/**
+ * The two JetStream requests that every letter needs: storing and deleting. The client's own way makes a timer and an
+ * error with its stack for each, even when it succeeds, and that is most of the request's cost.
+ */
+export class Requests implements Ticker, Watcher {
+  readonly #inbox: string;
+  /** By reply subject, oldest first. */
+  readonly #open = new Map<string, Request>();
+  #subscription: Subscription | undefined;
+  #count = 0;
+
+  constructor(private readonly bus: Bus) {
+    this.#inbox = bus.newInbox();
+    bus.watchers.add(this);
+  }
+
+  /** Stores a message, and gives its sequence number. */
+  async publish(subject: string, data: Uint8Array | undefined, headers: MsgHdrs): Promise<number> {
+    const { seq } = await this.#ask<{ seq?: unknown }>(subject, data, headers);
+    if (typeof seq !== "number") throw new Error("a write was answered by something other than a stream");
+    return seq;
+  }
+
+  /** Deletes a message without overwriting its bytes. */
+  async delete(stream: string, seq: number): Promise<boolean> {
+    const query = JSON.stringify({ seq, no_erase: true });
+    return (await this.#ask<{ success?: unknown }>(`$JS.API.STREAM.MSG.DELETE.${stream}`, query)).success === true;
+  }
+
+  tick(now: number): void {
+    for (const [reply, { madeAt, reject }] of this.#open) {
+      if (now - madeAt < REQUEST_TIMEOUT) return;
+      this.#open.delete(reply);
+      reject(new Error("timeout"));
+    }
+    this.bus.stopTicking(this);
+  }
+
+  failed({ code }: LyceumError): void {
+    if (code === "CLOSED") this.#subscription?.unsubscribe();
+  }
+
+  denied(denied: string, error: LyceumError): void {
+    for (const [reply, { subject, reject }] of this.#open) {
+      if (denied !== subject && denied !== `${this.#inbox}.*`) continue;
+      this.#open.delete(reply);
+      reject(error);
+    }
+  }
+
+  #ask<T>(subject: string, data: Uint8Array | string | undefined, headers?: MsgHdrs): Promise<T> {
+    return new Promise((resolve, reject) => {
+      if (!this.#subscription || this.#subscription.isClosed()) {
+        this.#subscription = this.bus.subscribe(`${this.#inbox}.*`, (message) => this.#answered(message));
+      }
+      const reply = `${this.#inbox}.${++this.#count}`;
+      this.bus.connection.publish(subject, data, { reply, headers });
+      this.#open.set(reply, { subject, madeAt: performance.now(), resolve, reject });
+      this.bus.startTicking(this);
+    });
+  }
+
+  #answered(message: Message): void {
+    const request = this.#open.get(message.subject);
+    if (!request) return;
+    this.#open.delete(message.subject);
+    try {
+      if (message.data.length === 0) throw new Error(`no stream answers on ${request.subject}`);
+      const answer = message.json<{ error?: ConstructorParameters<typeof JetStreamApiError>[0] }>();
+      if (answer.error) throw new JetStreamApiError(answer.error);
+      request.resolve(answer as never);
+    } catch (error) {
+      request.reject(error);
+    }
+  }
+}

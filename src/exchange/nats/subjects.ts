@@ -1,0 +1,56 @@
+import { randomBytes } from "node:crypto";
+import { LyceumError, quote } from "../../wire/errors.js";
+
+/** Any text as one token of a subject: bytes other than letters, digits and `_-@:` become `%XX`. */
+export function token(text: string): string {
+  return text.replace(/[^\w@:-]+/g, (run) => Buffer.from(run).toString("hex").toUpperCase().replace(/../g, "%$&"));
+}
+
+/** The text that a token stands for. */
+export const textOf = decodeURIComponent;
+
+let entropy = "";
+
+/** Twelve random hex digits. */
+export function randomName(): string {
+  if (entropy === "") entropy = randomBytes(6 * 128).toString("hex");
+  const name = entropy.slice(0, 12);
+  entropy = entropy.slice(12);
+  return name;
+}
+
+/** The core NATS subjects of a namespace. */
+export class Subjects {
+  readonly root: string;
+
+  constructor(readonly namespace: string) {
+    if (typeof namespace !== "string" || !/^[\w-]{1,64}$/.test(namespace)) {
+      throw new LyceumError(
+        "INVALID_ARGUMENT",
+        `A namespace is 1 to 64 letters, digits, "_" or "-", but got ${quote(String(namespace))}.`,
+      );
+    }
+    this.root = `lyceum.${namespace}`;
+  }
+
+  /** Where an agent takes greetings, JSON calls and word of new mail. Its channels are one token below. */
+  agent(id: string): string {
+    return `${this.root}.call.${token(id)}`;
+  }
+
+  /** Where a manager answers pings. Its links are below. */
+  peer(address: string): string {
+    return `${this.root}.peer.${address}`;
+  }
+
+  /** Where the server announces a task's updates. */
+  task(id: string): string {
+    return `${this.root}.task.${token(id)}`;
+  }
+
+  /** Whether an answer may go here. Otherwise a caller could use the agent's rights to reach JetStream or an agent. */
+  allowsReply(subject: string): boolean {
+    if (subject.startsWith("lyceum.")) return subject.startsWith(`${this.root}.peer.`);
+    return !subject.startsWith("$") && !/(^|\.)[*>](\.|$)/.test(subject);
+  }
+}

@@ -1,0 +1,271 @@
+import {
+  headers as createHeaders,
+  createInbox,
+  type Msg,
+  type MsgHdrs,
+  type NatsConnection,
+  PermissionViolationError,
+  RequestError,
+  type Subscription,
+  TimeoutError,
+} from "@nats-io/transport-node";
+import { report } from "../../telemetry/reports.js";
+import type { Headers } from "../../wire/envelope.js";
+import { LyceumError, messageOf } from "../../wire/errors.js";
+import type { Limits } from "../../wire/limits.js";
+import { eachHeader, publishQuickly } from "./fast-publish.js";
+import { Deferred } from "../../async/timers.js";
+
+export type { Msg as Message, Subscription };
+
+/** Hears what happens to the connection. */
+export interface Watcher {
+  disconnected?(): void;
+  reconnected?(): void;
+  /** The server has been away for the whole grace, or the connection is closed for good. */
+  failed?(error: LyceumError): void;
+  denied?(subject: string, error: LyceumError): void;
+}
+
+/** Has work to do a few times a second, for as long as it is in the set. */
+export interface Ticker {
+  tick(now: number): void;
+}
+
+/** What became of a request that got no answer. */
+export type NoAnswer = "absent" | "silent";
+
+const TICK = 100;
+const MAX_PART = 512 * 1024;
+
+/** One NATS connection: its state, and sending that never throws for a connection that is down. */
+export class Bus {
+  readonly watchers = new Set<Watcher>();
+  #state: "connected" | "away" | "failed" | "closed" = "connected";
+  #failure: LyceumError | undefined;
+  #back = new Deferred();
+  #outage: NodeJS.Timeout | undefined;
+  #maxPayload: number;
+  readonly #tickers = new Set<Ticker>();
+  #clock: NodeJS.Timeout | undefined;
+  readonly #closing = new AbortController();
+  readonly #statuses: ReturnType<NatsConnection["status"]>;
+
+  constructor(
+    readonly connection: NatsConnection,
+    readonly limits: Limits,
+  ) {
+    this.#maxPayload = connection.info?.max_payload ?? 1024 * 1024;
+    this.#statuses = connection.status();
+    void this.#follow();
+  }
+
+  get connected(): boolean {
+    return this.#state === "connected";
+  }
+
+  /** Why nothing can be sent, once waiting for the server has been given up. */
+  get failure(): LyceumError | undefined {
+    return this.#failure && new LyceumError(this.#failure.code, this.#failure.message);
+  }
+
+  /** Aborts when the bus closes. */
+  get signal(): AbortSignal {
+    return this.#closing.signal;
+  }
+
+  /** The least time that a stop gives the server to store what it must. A cluster may have to elect a leader first. */
+  get storeWait(): number {
+    return this.connection.info?.cluster ? 30_000 : 5000;
+  }
+
+  get maxPayload(): number {
+    return this.#maxPayload;
+  }
+
+  /** The most bytes of a value that go in one message. The rest is room for headers. */
+  get partSize(): number {
+    return Math.min(MAX_PART, this.#maxPayload >> 1);
+  }
+
+  /** Resolves when there is a connection, and rejects when waiting for one is given up. */
+  async ready(): Promise<void> {
+    while (this.#state === "away") await this.#back.promise;
+    if (this.#failure) throw this.failure;
+  }
+
+  /** Whether the message was handed to the connection. It may still be lost. */
+  publish(subject: string, data: Uint8Array | string, reply?: string, headers?: Headers): boolean {
+    if (this.#state !== "connected") return false;
+    try {
+      this.connection.publish(subject, data, { reply, headers: headers && this.headers(headers) });
+      return true;
+    } catch (error) {
+      if (!this.connection.isClosed() && !this.connection.isDraining()) report.unsent(error);
+      return false;
+    }
+  }
+
+  /** Publishes `start` followed by `body`, on subjects that are known to be ASCII. `start` may be reused at once. */
+  publishParts(subject: string, start: Uint8Array[], body: Uint8Array, reply?: string, headers?: Headers): boolean {
+    if (this.#state !== "connected") return false;
+    if (publishQuickly(this.connection, subject, reply, headers, start, body)) return true;
+    return this.publish(subject, Buffer.concat([...start, body]), reply, headers);
+  }
+
+  /** Context as NATS headers. What would not fit is left out, since telemetry must not fail a call. */
+  headers(fields: Headers): MsgHdrs {
+    const headers = createHeaders();
+    let room = (this.#maxPayload >> 1) - 256;
+    for (const name in fields) {
+      const value = fields[name] as string;
+      const size = name.length + Buffer.byteLength(value) + 4;
+      if (size > room) continue;
+      room -= size;
+      headers.append(name, value);
+    }
+    return headers;
+  }
+
+  /** A reply subject that nobody else uses, under the prefix that this connection may listen on. */
+  newInbox(): string {
+    return createInbox((this.connection as { options?: { inboxPrefix?: string } }).options?.inboxPrefix);
+  }
+
+  subscribe(subject: string, receive: (message: Msg) => void): Subscription {
+    if (this.#state === "closed") throw this.failure;
+    return this.connection.subscribe(subject, {
+      callback: (error, message) => {
+        if (error) return;
+        try {
+          receive(message);
+        } catch (problem) {
+          // Thrown into the client, it would close the connection of every agent here.
+          report.malformed(problem);
+        }
+      },
+    });
+  }
+
+  /** Subscribes, and waits until the server has accepted that. */
+  async listen(subject: string, receive: (message: Msg) => void): Promise<Subscription> {
+    const subscription = this.subscribe(subject, receive);
+    await this.connection.flush().catch(() => {});
+    if (subscription.isClosed() && !this.connection.isClosed()) throw denial("subscribe to", subject);
+    return subscription;
+  }
+
+  async request(subject: string, data: string, timeout: number): Promise<Msg | NoAnswer> {
+    await this.ready();
+    try {
+      return await this.connection.request(subject, data, { timeout });
+    } catch (error) {
+      if (error instanceof RequestError && error.isNoResponders()) return "absent";
+      if (error instanceof TimeoutError) return "silent";
+      throw (
+        asDenial(error) ??
+        this.failure ??
+        new LyceumError("UNAVAILABLE", `A request to NATS failed: ${messageOf(error)}.`, { cause: error })
+      );
+    }
+  }
+
+  startTicking(ticker: Ticker): void {
+    if (this.#state === "closed") return;
+    this.#tickers.add(ticker);
+    this.#clock ??= setInterval(() => this.#tick(), TICK).unref();
+  }
+
+  stopTicking(ticker: Ticker): void {
+    this.#tickers.delete(ticker);
+  }
+
+  /** Stops using the connection. Closing it is up to its owner. */
+  close(error = new LyceumError("CLOSED", "The manager is closed. Use a handle from an open one.")): void {
+    if (this.#state === "closed") return;
+    clearInterval(this.#clock);
+    this.#fail("closed", error);
+    this.#closing.abort(error);
+    // Ending the iteration would wait for the next status, and a borrowed connection may have none.
+    (this.#statuses as { stop?(): void }).stop?.();
+  }
+
+  #tick(): void {
+    const now = performance.now();
+    for (const ticker of this.#tickers) ticker.tick(now);
+    if (this.#tickers.size > 0) return;
+    clearInterval(this.#clock);
+    this.#clock = undefined;
+  }
+
+  async #follow(): Promise<void> {
+    for await (const status of this.#statuses) {
+      if (this.#state === "closed") return;
+      if (status.type === "disconnect") this.#disconnected();
+      else if (status.type === "reconnect") this.#reconnected();
+      else if (status.type === "error" && status.error instanceof PermissionViolationError) {
+        const error = asDenial(status.error) as LyceumError;
+        for (const watcher of this.watchers) watcher.denied?.(status.error.subject, error);
+      }
+    }
+    if (this.#state === "closed") return;
+    const reason = await this.connection.closed();
+    const why = reason ? ` (${reason.message})` : "";
+    this.close(new LyceumError("CLOSED", `The NATS connection was closed${why}. Connect again.`));
+  }
+
+  #disconnected(): void {
+    if (this.#state !== "connected") return;
+    this.#state = "away";
+    this.#back = new Deferred();
+    report.disconnected();
+    const { outageGrace } = this.limits;
+    const message = `The NATS server has been away for ${outageGrace} ms. Calls work again once it is back.`;
+    this.#outage = setTimeout(() => this.#fail("failed", new LyceumError("UNAVAILABLE", message)), outageGrace);
+    for (const watcher of this.watchers) watcher.disconnected?.();
+  }
+
+  #reconnected(): void {
+    clearTimeout(this.#outage);
+    this.#state = "connected";
+    this.#failure = undefined;
+    this.#maxPayload = this.connection.info?.max_payload ?? this.#maxPayload;
+    report.reconnected();
+    for (const watcher of this.watchers) watcher.reconnected?.();
+    this.#back.resolve();
+  }
+
+  #fail(state: "failed" | "closed", error: LyceumError): void {
+    clearTimeout(this.#outage);
+    this.#state = state;
+    this.#failure = error;
+    this.#back.resolve();
+    for (const watcher of this.watchers) watcher.failed?.(error);
+  }
+}
+
+function denial(operation: string, subject: string): LyceumError {
+  return new LyceumError(
+    "UNAVAILABLE",
+    `The NATS server denied permission to ${operation} ${subject}. Grant it to this user, or connect as another.`,
+  );
+}
+
+/** The error for an operation that the server's permissions refused, if this is one. */
+export function asDenial(error: unknown): LyceumError | undefined {
+  const { operation, subject, name, cause } = (error ?? {}) as Partial<PermissionViolationError>;
+  if (name !== "PermissionViolationError") return cause ? asDenial(cause) : undefined;
+  return denial(operation === "publish" ? "publish to" : "subscribe to", String(subject));
+}
+
+/** A message's headers by their lower-case names, without the server's own. */
+export function headersOf(message: Pick<Msg, "headers">): Headers | undefined {
+  let headers: Headers | undefined;
+  eachHeader(message, (name, value) => {
+    const key = name.toLowerCase();
+    if (key.startsWith("nats-") || key.startsWith("lyceum-")) return;
+    headers ??= {};
+    headers[key] = Object.hasOwn(headers, key) ? `${headers[key]},${value}` : value;
+  });
+  return headers;
+}

@@ -1,0 +1,118 @@
+import { AckPolicy } from "@nats-io/jetstream";
+import type { Bus, Subscription } from "../nats/transport.js";
+import { ApiCode, type JetStream, refusal } from "../nats/jetstream.js";
+import type { Store } from "../storage/stream-store.js";
+import type { Subjects } from "../nats/subjects.js";
+
+/** One run of an agent, and the manager that hosts it. */
+export interface Owner {
+  peer: string;
+  run: string;
+  host: string;
+  pid: number;
+}
+
+const PING_TIMEOUT = 250;
+/** How long the server keeps the consumer of a process that is gone, in nanoseconds. */
+const LINGER = 120e9;
+
+/**
+ * Tells whether a run of an agent is still there, with no traffic while nobody asks.
+ *
+ * A ping settles it, unless there is silence. Silence is a busy process, or a dead one while someone listens to `>`.
+ * So each host keeps an idle push consumer that delivers to its ping subject: the server reports it as bound only
+ * while that exact subject has a subscriber, which no wildcard can fake and no blocked event loop can undo.
+ */
+export class Presence {
+  /** The runs that this manager hosts. */
+  readonly runs = new Set<string>();
+  /** What each does when a rival says that it has taken its id. */
+  readonly doubts = new Map<string, () => void>();
+  #announced: Promise<void> | undefined;
+  #pings: Subscription | undefined;
+  readonly #checks = new Map<string, Promise<boolean>>();
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly jetStream: JetStream,
+    private readonly registry: Store,
+    private readonly subjects: Subjects,
+    private readonly peer: string,
+  ) {
+    // A long outage outlasts the consumer.
+    bus.watchers.add({ reconnected: () => void (this.#announced && this.#addConsumer().catch(() => {})) });
+  }
+
+  /** Makes this manager's presence known. It must come before any record names it as an owner. */
+  announce(): Promise<void> {
+    this.#pings ??= this.bus.subscribe(this.subjects.peer(this.peer), (ping) => {
+      if (!ping.reply) return this.doubts.get(ping.string())?.();
+      if (!this.subjects.allowsReply(ping.reply)) return;
+      this.bus.publish(ping.reply, this.runs.has(ping.string()) ? "1" : "0");
+    });
+    this.#announced ??= this.#addConsumer();
+    this.#announced.catch(() => {
+      this.#announced = undefined;
+    });
+    return this.#announced;
+  }
+
+  /** Whether this run is on the server now. One that is not may only be reconnecting. */
+  async has(owner: Pick<Owner, "peer" | "run">): Promise<boolean> {
+    return (await this.of(owner)) !== "absent";
+  }
+
+  /** A busy run is on the server, but its process does not answer. */
+  async of({ peer, run }: Pick<Owner, "peer" | "run">): Promise<"present" | "busy" | "absent"> {
+    if (peer === this.peer) return this.runs.has(run) ? "present" : "absent";
+    const answer = await this.bus.request(this.subjects.peer(peer), run, PING_TIMEOUT);
+    if (answer === "absent") return answer;
+    if (answer !== "silent") return answer.string() === "1" ? "present" : "absent";
+    let check = this.#checks.get(peer);
+    if (!check) {
+      check = this.#isBound(peer).finally(() => this.#checks.delete(peer));
+      this.#checks.set(peer, check);
+    }
+    return (await check) ? "busy" : "absent";
+  }
+
+  /** Tells a run that its id is taken. It may have come back, and seen its own record, since it was found absent. */
+  depose({ peer, run }: Owner): void {
+    this.bus.publish(this.subjects.peer(peer), run);
+  }
+
+  close(): void {
+    this.#pings?.unsubscribe();
+    if (!this.#announced) return;
+    this.bus.publish(`$JS.API.CONSUMER.DELETE.${this.registry.settings.name}.${consumerOf(this.peer)}`, "");
+  }
+
+  #isBound(peer: string): Promise<boolean> {
+    return this.jetStream.run(
+      async ({ manager }) =>
+        (await manager.consumers.info(this.registry.settings.name, consumerOf(peer))).push_bound === true,
+      (error) => {
+        if (error.code === ApiCode.consumerNotFound) return false;
+        throw refusal(error);
+      },
+    );
+  }
+
+  async #addConsumer(): Promise<void> {
+    const { name, root } = this.registry.settings;
+    await this.registry.create();
+    await this.jetStream.run(({ manager }) =>
+      manager.consumers.add(name, {
+        durable_name: consumerOf(this.peer),
+        deliver_subject: this.subjects.peer(this.peer),
+        filter_subject: `${root}.nothing`,
+        ack_policy: AckPolicy.None,
+        inactive_threshold: LINGER,
+      }),
+    );
+  }
+}
+
+function consumerOf(peer: string): string {
+  return `peer-${peer.split(".")[1]}`;
+}

@@ -1,0 +1,265 @@
+import { checkFormat, FORMAT } from "../../wire/envelope.js";
+import { LyceumError, quote } from "../../wire/errors.js";
+import { readJsonObject } from "../../wire/json.js";
+import type { Owner, Presence } from "./presence.js";
+import type { Stores } from "../storage/stores.js";
+import { randomName, textOf, token } from "../nats/subjects.js";
+
+/** What an agent's class says about it. */
+export interface Profile {
+  type: string;
+  /** Its type, then the types of its base classes. */
+  lineage: string[];
+  capabilities: string[];
+}
+
+/** Why an agent stopped: it was asked to, its manager closed, it failed, its process died, or another took its id. */
+export type StopReason = "shutdown" | "closed" | "error" | "lost" | "replaced";
+
+/** What the registry knows of an id. */
+export interface AgentRecord extends Profile {
+  v: number;
+  id: string;
+  /** An agent that died is still "online" here: only `Presence` knows better. */
+  status: "online" | "offline" | "terminated";
+  /** When the status began, in epoch milliseconds. */
+  since: number;
+  /** The name of its mailbox. An id that is used again after termination gets another. */
+  mailbox: string;
+  owner?: Owner;
+  /** Nobody will run it again if its process dies. */
+  ephemeral?: boolean;
+  ending?: Ended;
+  /** When a sweep first found its owner gone. */
+  missingSince?: number;
+}
+
+/** How the last run ended. */
+export interface Ended {
+  reason: StopReason;
+  error?: string;
+  /** Its restarts are used up, so callers should not wait for it. */
+  gaveUp?: boolean;
+}
+
+/** What `discover` and `find` look for. */
+export interface Query {
+  type?: string;
+  subclasses?: boolean;
+  capabilities?: readonly string[];
+}
+
+/** Whether a run is there, is off the server perhaps for a moment, or is over according to the registry. */
+export type RunState = "running" | "absent" | "ended";
+
+/** A record with the sequence number that guards a change to it. */
+interface Versioned {
+  record: AgentRecord | undefined;
+  sequence: number;
+}
+
+/** Gives the new record, or nothing to leave it as it is. It may run again, on what a rival wrote. */
+type Change = (record: AgentRecord | undefined) => AgentRecord | undefined | Promise<AgentRecord | undefined>;
+
+/** The key of an agent's mailbox in the mail store. */
+export function mailboxKey(id: string, mailbox: string): string {
+  return `box.${token(id)}.${mailbox}`;
+}
+
+/** The error for an id that the registry does not have. */
+export function unknownAgent(id: string): LyceumError {
+  return new LyceumError(
+    "UNKNOWN_AGENT",
+    `There is no agent ${quote(id)}. Check the id and the namespace, or launch or register it first.`,
+  );
+}
+
+/** Who exists, who owns each id, and the indexes that find agents by type and capability. */
+export class Registry {
+  constructor(
+    private readonly stores: Stores,
+    private readonly presence: Presence,
+  ) {}
+
+  async read(id: string): Promise<AgentRecord | undefined> {
+    return (await this.#read(id)).record;
+  }
+
+  async isOnline(record: AgentRecord | undefined): Promise<boolean> {
+    return record?.status === "online" && record.owner !== undefined && this.presence.has(record.owner);
+  }
+
+  async onlineOf(records: AgentRecord[]): Promise<AgentRecord[]> {
+    const online = await Promise.all(records.map((record) => this.isOnline(record)));
+    return records.filter((_, index) => online[index]);
+  }
+
+  async runState(id: string, run: string): Promise<RunState> {
+    const record = await this.read(id);
+    if (record?.owner?.run !== run) return "ended";
+    return (await this.isOnline(record)) ? "running" : "absent";
+  }
+
+  /** Makes `owner` the one owner of an id. `unused` saves a read for an id that was just generated. */
+  async claim(
+    id: string,
+    profile: Profile,
+    owner: Owner,
+    { ephemeral, unused }: { ephemeral: boolean; unused: boolean },
+  ): Promise<AgentRecord> {
+    const record = await this.#open(id, profile, unused, async (old) => {
+      if (old?.owner && (await this.isOnline(old))) {
+        throw new LyceumError(
+          "ID_TAKEN",
+          `The id ${quote(id)} belongs to a live ${old.type} (process ${old.owner.pid} on ${old.owner.host}). Stop that agent, or choose another id.`,
+        );
+      }
+      return { ...opened(id, profile, old), status: "online", owner, ephemeral };
+    });
+    return record as AgentRecord;
+  }
+
+  /** Gives an id a mailbox, unless it has one. */
+  async register(id: string, profile: Profile): Promise<void> {
+    await this.#open(id, profile, false, (old) => {
+      if (old?.status === "online" || (old?.status === "offline" && !old.ending?.gaveUp)) return undefined;
+      return opened(id, profile, old);
+    });
+  }
+
+  /**
+   * Marks an agent as offline or terminated, if `applies` holds for its record. Terminating deletes its mail and takes
+   * it out of the indexes.
+   */
+  async end(
+    id: string,
+    terminate: boolean,
+    ending: Ended | undefined,
+    applies: (record: AgentRecord) => boolean | Promise<boolean>,
+  ): Promise<boolean> {
+    let listings: number[] = [];
+    const { before, after } = await this.update(id, async (old) => {
+      if (!old || old.status === "terminated" || !(await applies(old))) return undefined;
+      // Read before the change and deleted by number after it, so that a launch that follows keeps its own.
+      if (terminate) listings = await this.#listings(indexKeys(old));
+      const { owner: _owner, missingSince: _missing, ...rest } = old;
+      return { ...rest, status: terminate ? "terminated" : "offline", since: Date.now(), ending: ending ?? old.ending };
+    });
+    if (!before || !after) return false;
+    if (terminate) await Promise.all([this.#unlist(listings), this.#emptyMailbox(before)]);
+    return true;
+  }
+
+  /** Removes a record that is still as it was read, with all that belongs to it. */
+  async forget(id: string, applies: (record: AgentRecord) => boolean): Promise<void> {
+    const { registry, mail } = this.stores;
+    const { record, sequence } = await this.#read(id);
+    if (!record || !applies(record)) return;
+    const listings = await this.#listings(indexKeys(record));
+    // Whatever a new agent of this id writes once the record is gone has a later number than these.
+    const [before, beforeMail] = await Promise.all([registry.nextSequence(), mail.nextSequence()]);
+    if (!(await registry.delete(sequence))) return;
+    const name = token(id);
+    await Promise.all([
+      this.#unlist(listings),
+      registry.erase(`state.${name}`, before),
+      ...[`parked.${name}.*`, `part.${name}.>`].map((filter) => registry.purge(filter, before)),
+      ...[`box.${name}.*`, `part.${name}.>`].map((filter) => mail.purge(filter, beforeMail)),
+    ]);
+  }
+
+  /** The records that match and are not terminated, by id. Only the matching ones are read. */
+  async discover({ type, subclasses = true, capabilities = [] }: Query): Promise<AgentRecord[]> {
+    const filters = capabilities.map((name) => `capability.${token(name)}.*`);
+    if (type !== undefined) filters.push(`type.${token(type)}.*`);
+    const lists = await Promise.all((filters.length > 0 ? filters : ["type.*.*"]).map((filter) => this.#ids(filter)));
+    const [fewest = new Set<string>(), ...others] = lists.sort((a, b) => a.size - b.size);
+    const records = await this.#readAll([...fewest].filter((id) => others.every((list) => list.has(id))));
+    return records.filter(
+      (record) =>
+        record.status !== "terminated" &&
+        (type === undefined || (subclasses ? record.lineage.includes(type) : record.type === type)) &&
+        capabilities.every((name) => record.capabilities.includes(name)),
+    );
+  }
+
+  /** Every record, by id. */
+  async all(): Promise<AgentRecord[]> {
+    return this.#readAll([...(await this.#ids("agent.*"))]);
+  }
+
+  /** Changes a record by compare-and-set. */
+  async update(id: string, change: Change, unused = false): Promise<{ before?: AgentRecord; after?: AgentRecord }> {
+    for (let guess = unused; ; guess = false) {
+      const { record: before, sequence } = guess ? { record: undefined, sequence: 0 } : await this.#read(id);
+      const after = await change(before);
+      if (!after) return { before };
+      const bytes = Buffer.from(JSON.stringify(after));
+      const placed = await this.stores.registry.put(`agent.${token(id)}`, bytes, { expected: sequence });
+      if (placed !== "conflict") return { before, after };
+    }
+  }
+
+  async #open(id: string, profile: Profile, unused: boolean, change: Change): Promise<AgentRecord | undefined> {
+    const { registry, mail } = this.stores;
+    await Promise.all([registry.create(), mail.create()]);
+    const { before, after } = await this.update(id, change, unused);
+    if (!after) return undefined;
+    if (before?.owner) this.presence.depose(before.owner);
+    const keys = indexKeys({ id, ...profile });
+    const stale = before ? indexKeys(before).filter((key) => !keys.includes(key)) : [];
+    await Promise.all([...keys.map((key) => registry.put(key, LISTED)), ...stale.map((key) => registry.purge(key))]);
+    return after;
+  }
+
+  async #read(id: string): Promise<Versioned> {
+    const { registry } = this.stores;
+    const entry = await registry.last(`agent.${token(id)}`);
+    const bytes = entry && (await registry.load(entry));
+    if (!entry || !bytes) return { record: undefined, sequence: entry?.sequence ?? 0 };
+    const record = readJsonObject(bytes);
+    checkFormat(record.v, `The record of agent ${quote(id)}`);
+    return { record: record as unknown as AgentRecord, sequence: entry.sequence };
+  }
+
+  async #readAll(ids: string[]): Promise<AgentRecord[]> {
+    const records = await Promise.all(ids.sort().map((id) => this.read(id)));
+    return records.filter((record) => record !== undefined);
+  }
+
+  async #ids(filter: string): Promise<Set<string>> {
+    const keys = [...(await this.stores.registry.keys(filter)).keys()];
+    return new Set(keys.map((key) => textOf(key.slice(key.lastIndexOf(".") + 1))));
+  }
+
+  async #listings(keys: string[]): Promise<number[]> {
+    const entries = await Promise.all(keys.map((key) => this.stores.registry.last(key)));
+    return entries.flatMap((entry) => (entry ? [entry.sequence] : []));
+  }
+
+  async #unlist(listings: number[]): Promise<void> {
+    await Promise.all(listings.map((sequence) => this.stores.registry.delete(sequence)));
+  }
+
+  async #emptyMailbox({ id, mailbox }: AgentRecord): Promise<void> {
+    const { mail } = this.stores;
+    // A purge costs the server as much as twenty reads, and most mailboxes are empty by now.
+    const last = await mail.last(mailboxKey(id, mailbox));
+    if (!last) return;
+    await Promise.all([mail.purge(mailboxKey(id, mailbox)), mail.purge(`part.${token(id)}.>`, last.sequence)]);
+  }
+}
+
+const LISTED = Buffer.from(JSON.stringify({ v: FORMAT }));
+
+function opened(id: string, { type, lineage, capabilities }: Profile, old: AgentRecord | undefined): AgentRecord {
+  const mailbox = old && old.status !== "terminated" ? old.mailbox : randomName();
+  return { v: FORMAT, id, type, lineage, capabilities, status: "offline", since: Date.now(), mailbox };
+}
+
+function indexKeys({ id, lineage, capabilities }: Profile & { id: string }): string[] {
+  return [
+    ...lineage.map((type) => `type.${token(type)}.${token(id)}`),
+    ...capabilities.map((name) => `capability.${token(name)}.${token(id)}`),
+  ];
+}

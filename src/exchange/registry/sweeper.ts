@@ -1,0 +1,73 @@
+import { report } from "../../telemetry/reports.js";
+import { FORMAT } from "../../wire/envelope.js";
+import type { Exchange } from "../exchange.js";
+import { type AgentRecord, mailboxKey } from "./registry.js";
+import { token } from "../nats/subjects.js";
+
+const HOUR = 3_600_000;
+const LEASE = Buffer.from(JSON.stringify({ v: FORMAT }));
+
+/** Has one of a namespace's hosts sweep it now and then, so that the records of agents that are gone expire. */
+export function keepSweeping(exchange: Exchange): void {
+  const { bus, stores } = exchange;
+  const { terminatedRetention, offlineRetention } = bus.limits;
+  const interval = Math.max(1000, Math.min(HOUR, terminatedRetention / 2, offlineRetention / 2));
+  const turn = async () => {
+    try {
+      const lease = await stores.registry.put("sweep", LEASE, { expected: 0, ttl: interval });
+      if (lease === "conflict") return;
+      await sweep(exchange);
+      await dropStrayParts(exchange, Math.max(interval, 2 * bus.limits.outageGrace));
+    } catch (error) {
+      if (bus.connected) report.sweepFailed(error);
+    }
+  };
+  const timer = setInterval(turn, interval).unref();
+  bus.signal.addEventListener("abort", () => clearInterval(timer));
+  void turn();
+}
+
+async function sweep(exchange: Exchange): Promise<void> {
+  for (const record of await exchange.registry.all()) {
+    if (record.status === "online") await checkOwner(exchange, record);
+    else if (await hasExpired(exchange, record)) {
+      await exchange.registry.forget(record.id, ({ since, status }) => since === record.since && status !== "online");
+    }
+  }
+}
+
+/** A process that dies while it writes or deletes a large letter leaves its parts. An empty mailbox needs none. */
+async function dropStrayParts({ stores: { mail } }: Exchange, minimumAge: number): Promise<void> {
+  for (const first of (await mail.keys("part.*.*.0")).keys()) {
+    const parts = `${first.slice(0, -1)}*`;
+    const newest = await mail.last(parts);
+    if (!newest || Date.now() - newest.time < minimumAge) continue;
+    if (!(await mail.last(`box.${first.split(".")[1]}.*`))) await mail.purge(parts);
+  }
+}
+
+/** An owner must be missing at two sweeps, since at one it may only be reconnecting. */
+async function checkOwner({ registry, bus }: Exchange, record: AgentRecord): Promise<void> {
+  const sameRun = (current: AgentRecord | undefined) => current?.owner?.run === record.owner?.run;
+  const online = await registry.isOnline(record);
+  if (online === (record.missingSince !== undefined)) {
+    const missingSince = online ? undefined : Date.now();
+    await registry.update(record.id, (current) =>
+      current && sameRun(current) ? { ...current, missingSince } : undefined,
+    );
+  } else if (record.missingSince && Date.now() - record.missingSince > bus.limits.outageGrace) {
+    await registry.end(record.id, record.ephemeral === true, { reason: "lost" }, sameRun);
+  }
+}
+
+async function hasExpired({ bus, stores }: Exchange, { id, mailbox, status, since }: AgentRecord): Promise<boolean> {
+  const age = Date.now() - since;
+  if (status === "terminated") return age > bus.limits.terminatedRetention;
+  if (age <= bus.limits.offlineRetention) return false;
+  const kept = await Promise.all([
+    stores.mail.last(mailboxKey(id, mailbox)),
+    stores.registry.last(`state.${token(id)}`),
+    stores.registry.last(`parked.${token(id)}.*`),
+  ]);
+  return kept.every((entry) => entry === undefined);
+}

@@ -1,0 +1,29 @@
+import type { Bus } from "../nats/transport.js";
+import { type Entry, entryOfDirect, predecessorOf } from "./stored-message.js";
+import { Deferred, LATE, within } from "../../async/timers.js";
+
+const TIMEOUT = 5000;
+
+/** One direct read of many messages. The client's own `getBatch` leaves a subscription behind each time. */
+export async function readBatch(bus: Bus, stream: string, query: object): Promise<Entry[]> {
+  const inbox = bus.newInbox();
+  const found: Entry[] = [];
+  const ended = new Deferred();
+  const subscription = bus.subscribe(inbox, (message) => {
+    const entry = entryOfDirect(message);
+    const { code, status } = (!entry && message.headers) || {};
+    if (code && code !== 204 && code !== 404) ended.reject(new Error(`a batch read was answered with ${status}`));
+    // A link between servers may drop answers, and the reader would move past those messages for good.
+    else if (predecessorOf(message) !== (found.at(-1)?.sequence ?? 0))
+      ended.reject(new Error("a batch read had a gap"));
+    else if (entry) found.push(entry);
+    else ended.resolve();
+  });
+  try {
+    bus.publish(`$JS.API.DIRECT.GET.${stream}`, JSON.stringify(query), inbox);
+    if ((await within(TIMEOUT, ended.promise, bus.signal)) === LATE) throw new Error("a batch read timed out");
+    return found;
+  } finally {
+    subscription.unsubscribe();
+  }
+}

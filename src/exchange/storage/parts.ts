@@ -1,0 +1,91 @@
+import { PubHeaders } from "@nats-io/jetstream";
+import type { MsgHdrs } from "@nats-io/transport-node";
+import { malformed } from "../../wire/value-reader.js";
+import type { Bus } from "../nats/transport.js";
+import type { JetStream } from "../nats/jetstream.js";
+import type { StoreSettings } from "./stream-store.js";
+import { randomName } from "../nats/subjects.js";
+
+/** Where the pieces of a message are that is too large for the server: under `key.0`, `key.1` and so on. */
+export interface Parts {
+  key: string;
+  count: number;
+  size: number;
+}
+
+/** The header by which a stored message points to its parts. */
+export const PARTS_HEADER = "Lyceum-Parts";
+const AT_ONCE = 8;
+
+/** The parts that the value of that header names, if any. */
+export function partsIn(header: string): Parts | undefined {
+  const match = /^(part\.[\w%@:-]+\.\w+) (\d{1,9}) (\d{1,10})$/.exec(header);
+  return match ? { key: match[1] as string, count: Number(match[2]), size: Number(match[3]) } : undefined;
+}
+
+/** Writes and reads large messages in pieces, in the stream that holds the message itself. */
+export class PartStore {
+  constructor(
+    private readonly bus: Bus,
+    private readonly jetStream: JetStream,
+    private readonly settings: StoreSettings,
+  ) {}
+
+  /** A key's second token names its owner. The parts go under it too, so that they can be removed with it. */
+  async write(ownerKey: string, data: Uint8Array, ttl: number | undefined): Promise<Parts> {
+    const size = this.bus.partSize;
+    const key = `part.${ownerKey.split(".")[1]}.${randomName()}`;
+    const parts = { key, count: Math.ceil(data.length / size), size: data.length };
+    const headers = this.bus.headers(
+      ttl === undefined ? {} : { [PubHeaders.MessageTTL]: `${Math.ceil(ttl / 1000) + 60}s` },
+    );
+    for (const group of groups(parts.count)) {
+      const put = (at: number) =>
+        this.jetStream.run(({ requests }) =>
+          requests.publish(this.#subject(key, at), data.subarray(at * size, (at + 1) * size), headers),
+        );
+      await Promise.all(group.map(put));
+    }
+    return parts;
+  }
+
+  /** Makes a message point to its parts. */
+  mark(headers: MsgHdrs, { key, count, size }: Parts): void {
+    headers.set(PARTS_HEADER, `${key} ${count} ${size}`);
+  }
+
+  async read({ key, count, size }: Parts): Promise<Uint8Array | undefined> {
+    if (size > 2 ** 31) throw malformed("a stored message claims more than 2 GiB");
+    const whole = new Uint8Array(size);
+    let filled = 0;
+    for (const group of groups(count)) {
+      for (const piece of await Promise.all(group.map((at) => this.#piece(this.#subject(key, at))))) {
+        if (!piece) return undefined;
+        if (filled + piece.length > size) throw malformed("a stored message is larger than it claims");
+        whole.set(piece, filled);
+        filled += piece.length;
+      }
+    }
+    return whole;
+  }
+
+  #piece(subject: string): Promise<Uint8Array | undefined> {
+    const { name } = this.settings;
+    const query = { last_by_subj: subject };
+    // A part never changes, so any replica that has it will do. Only the leader can say that there is none.
+    return this.jetStream.run(
+      async ({ manager }) =>
+        ((await manager.direct.getMessage(name, query)) ?? (await manager.streams.getMessage(name, query)))?.data,
+    );
+  }
+
+  #subject(key: string, at: number): string {
+    return `${this.settings.root}.${key}.${at}`;
+  }
+}
+
+function* groups(count: number): Generator<number[]> {
+  for (let from = 0; from < count; from += AT_ONCE) {
+    yield Array.from({ length: Math.min(AT_ONCE, count - from) }, (_, index) => from + index);
+  }
+}

@@ -1,0 +1,47 @@
+import type { StoredMsg } from "@nats-io/jetstream";
+import type { Headers } from "../../wire/envelope.js";
+import { headersOf, type Message } from "../nats/transport.js";
+import { PARTS_HEADER, type Parts, partsIn } from "./parts.js";
+import { eachHeader } from "../nats/fast-publish.js";
+
+/** A stored message. */
+export interface Entry {
+  sequence: number;
+  /** Empty when the message is in `parts`; `Store.load` gives the bytes either way. */
+  data: Uint8Array;
+  headers: Headers | undefined;
+  /** When the server stored it, in epoch milliseconds. */
+  time: number;
+  parts: Parts | undefined;
+}
+
+/** A message that the stream's leader gave. */
+export function entryOf({ seq, data, header, time }: StoredMsg): Entry {
+  const parts = partsIn(header.get(PARTS_HEADER));
+  return { sequence: seq, data, headers: headersOf({ headers: header }), time: time.getTime(), parts };
+}
+
+/** An answer to a direct read, unless it is only a status. The server's headers follow the sender's, and so win. */
+export function entryOfDirect(message: Message): Entry | undefined {
+  const entry: Entry = { sequence: 0, data: message.data, headers: headersOf(message), time: 0, parts: undefined };
+  eachHeader(message, (name, value) => {
+    if (name === "Nats-Sequence") entry.sequence = Number(value);
+    else if (name === "Nats-Time-Stamp") entry.time = Date.parse(value);
+    else if (name === PARTS_HEADER) entry.parts ??= partsIn(value);
+  });
+  return entry.sequence > 0 ? entry : undefined;
+}
+
+/** In a batch read, the sequence number of the answer before this one, or 0 for the first. */
+export function predecessorOf(message: Message): number {
+  let sequence = 0;
+  eachHeader(message, (name, value) => {
+    if (name === "Nats-Last-Sequence") sequence = Number(value);
+  });
+  return sequence;
+}
+
+/** The sequence number in the server's word that it has stored a message, or else 0. */
+export function announced(message: Message): number {
+  return (message.data.length === 0 && entryOfDirect(message)?.sequence) || 0;
+}

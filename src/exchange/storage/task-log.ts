@@ -1,0 +1,83 @@
+import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
+import { quote } from "../../wire/errors.js";
+import { decodeValue } from "../../wire/value-reader.js";
+import { encodeValue } from "../../wire/value-writer.js";
+import type { Entry } from "./stored-message.js";
+import type { Exchange } from "../exchange.js";
+import type { Store } from "./stream-store.js";
+import { token } from "../nats/subjects.js";
+
+/** One write to a task's log: whose task it is, the state it is now in, and one or more encoded updates. */
+export interface TaskPage {
+  agent: string;
+  run: string;
+  action: string;
+  /** The trace context of the call that started the task. */
+  trace?: Headers | undefined;
+  state: string;
+  /** The index of its first update, which can't be counted once earlier pages have expired. */
+  first: number;
+  updates: Uint8Array[];
+}
+
+/** A page as it was read. */
+export interface StoredPage extends TaskPage {
+  sequence: number;
+}
+
+const BATCH = 256;
+
+/** The history of one task. Every write names the one before it, so that it has one order and one end. */
+export class TaskLog {
+  readonly #store: Store;
+  readonly #key: string;
+
+  constructor(
+    private readonly exchange: Exchange,
+    readonly id: string,
+  ) {
+    this.#store = exchange.stores.tasks;
+    this.#key = `log.${token(id)}`;
+  }
+
+  /** Adds a page after the one with this sequence number (0 for none). Gives nothing if another got there first. */
+  async append(given: TaskPage, after: number): Promise<number | undefined> {
+    const { agent, run, action, trace, state, first, updates } = given;
+    await this.#store.create();
+    const page = { v: FORMAT, agent, run, action, trace, state, first, updates };
+    const bytes = encodeValue(page, "update", Number.POSITIVE_INFINITY);
+    const placed = await this.#store.put(this.#key, bytes, { expected: after });
+    return typeof placed === "string" ? undefined : placed.sequence;
+  }
+
+  async last(): Promise<StoredPage | undefined> {
+    const entry = await this.#store.last(this.#key);
+    return entry && this.#page(entry);
+  }
+
+  /** Some of the pages after a sequence number. None means that there are none yet. */
+  async after(sequence: number): Promise<StoredPage[]> {
+    const pages: StoredPage[] = [];
+    for (const entry of await this.#store.range(this.#key, sequence + 1, BATCH)) {
+      const page = await this.#page(entry);
+      if (page) pages.push(page);
+      if (page && entry.parts) break;
+    }
+    return pages;
+  }
+
+  /** Calls back when there may be a new page, until the function returned is called. */
+  watch(changed: () => void): () => void {
+    const { bus, subjects } = this.exchange;
+    const subscription = bus.subscribe(subjects.task(this.id), changed);
+    return () => subscription.unsubscribe();
+  }
+
+  async #page(entry: Entry): Promise<StoredPage | undefined> {
+    const bytes = await this.#store.load(entry);
+    if (!bytes) return undefined;
+    const { v, ...page } = decodeValue(bytes) as TaskPage & { v: unknown };
+    checkFormat(v, `The record of task ${quote(this.id)}`);
+    return { ...page, sequence: entry.sequence };
+  }
+}

@@ -1,0 +1,152 @@
+import { inspect } from "node:util";
+import type { Description } from "../agent/definition.js";
+import { LyceumError } from "../wire/errors.js";
+import { toJson, Unbound } from "../wire/json.js";
+import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/limits.js";
+import { REFERENCE, type Reference } from "../wire/tags.js";
+import type { AgentStatus, CallOptions, Handle } from "../agent/handle.js";
+
+/** The options of one call, with those that only the framework sets. */
+export interface Sending extends CallOptions {
+  oneWay?: boolean;
+  /** The call is the framework's own, and has no spans. */
+  quiet?: boolean;
+}
+
+/** What a handle stands for: one agent, a group of them, or one in this process. */
+export interface Target {
+  readonly id: string;
+  readonly reference: Reference;
+  call(action: string, args: unknown[], options: Sending): Promise<unknown>;
+  status(): Promise<AgentStatus>;
+  shutdown(terminate: boolean | undefined, options: CallOptions): Promise<void>;
+}
+
+const TARGET = Symbol.for("lyceum.target");
+
+/** The options for one of an agent's own controls, which are answered at once or not at all. */
+export function asControl({ timeout, signal }: CallOptions = {}): Sending {
+  return { timeout, signal, ifOffline: "fail", quiet: true };
+}
+
+class Controls {
+  readonly $id: string;
+  readonly #target: Target;
+  readonly #options: Sending;
+  #members: Map<string, unknown> | undefined;
+
+  constructor(target: Target, options: Sending) {
+    this.$id = target.id;
+    this.#target = target;
+    this.#options = options;
+  }
+
+  /** A name is a control, something that every object has, or else an action. */
+  static readonly traps: ProxyHandler<Controls> = {
+    get(controls, key) {
+      if (typeof key === "string") return controls.#members?.get(key) ?? controls.#member(key);
+      if (key === REFERENCE) return controls.#target.reference;
+      return key === TARGET ? controls.#target : Reflect.get(controls, key);
+    },
+    set(_, key) {
+      throw new LyceumError(
+        "INVALID_ARGUMENT",
+        `A handle's ${String(key)} can't be set. Call an action that changes it.`,
+      );
+    },
+  };
+
+  $with(options: CallOptions): Handle {
+    checkOptions(options);
+    return createHandle(this.#target, { ...this.#options, ...options });
+  }
+
+  async $call(name: string, ...args: unknown[]): Promise<unknown> {
+    return await this.#target.call(actionName(name), args, this.#options);
+  }
+
+  async $send(name: string, ...args: unknown[]): Promise<void> {
+    await this.#target.call(actionName(name), args, { ...this.#options, oneWay: true });
+  }
+
+  async $ping(): Promise<number> {
+    const start = performance.now();
+    await this.#target.call("$ping", [], asControl(this.#options));
+    return performance.now() - start;
+  }
+
+  $status(): Promise<AgentStatus> {
+    return this.#target.status();
+  }
+
+  $describe(): Promise<Description> {
+    return this.#target.call("$describe", [], asControl(this.#options)) as Promise<Description>;
+  }
+
+  async $shutdown(options: { terminate?: boolean } = {}): Promise<void> {
+    checkKeys("$shutdown()", options, ["terminate"]);
+    checkFlag("terminate", options.terminate);
+    await this.#target.shutdown(options.terminate, this.#options);
+  }
+
+  $terminate(): Promise<void> {
+    return this.#target.shutdown(true, this.#options);
+  }
+
+  toJSON(): unknown {
+    return JSON.parse(toJson(new Unbound(this.#target.reference)));
+  }
+
+  toString(): string {
+    return `Handle(${inspect(this.$id)})`;
+  }
+
+  [inspect.custom](): string {
+    return this.toString();
+  }
+
+  #member(name: string): unknown {
+    // With a `then`, a handle could not be awaited or returned from an async function.
+    if (name === "then" || name === "constructor" || (name.startsWith("$") && !(name in this))) {
+      return name === "constructor" ? Controls : undefined;
+    }
+    const own: unknown = Reflect.get(this, name);
+    if (own !== undefined && typeof own !== "function") return own;
+    const member = own?.bind(this) ?? ((...args: unknown[]) => this.#target.call(name, args, this.#options));
+    this.#members ??= new Map();
+    this.#members.set(name, member);
+    return member;
+  }
+}
+
+function actionName(name: unknown): string {
+  checkName("An action's name", name);
+  if (!name.startsWith("$")) return name;
+  throw new LyceumError("UNKNOWN_ACTION", `No action's name begins with "$". Use the handle's own controls.`);
+}
+
+function checkOptions(options: CallOptions): void {
+  checkKeys("$with()", options, ["timeout", "signal", "ifOffline", "durable", "id"]);
+  const { timeout, signal, ifOffline, id } = options;
+  checkNumber("timeout", timeout, 0);
+  checkFlag("durable", options.durable);
+  if (id !== undefined) checkName("A call's id", id);
+  if (signal !== undefined && typeof signal?.addEventListener !== "function") {
+    throw new LyceumError("INVALID_ARGUMENT", "signal must be an AbortSignal. Pass controller.signal.");
+  }
+  if (ifOffline !== undefined && ifOffline !== "queue" && ifOffline !== "fail") {
+    throw new LyceumError("INVALID_ARGUMENT", 'ifOffline must be "queue" or "fail".');
+  }
+}
+
+/** A handle to a target. */
+export function createHandle(target: Target, options: Sending = {}): Handle {
+  return new Proxy(new Controls(target, options), Controls.traps) as unknown as Handle;
+}
+
+/** What a handle stands for. */
+export function targetOf(handle: unknown): Target {
+  const target = (handle as { [TARGET]?: Target } | null | undefined)?.[TARGET];
+  if (target) return target;
+  throw new LyceumError("INVALID_ARGUMENT", "Expected a handle, as launch() and handle() give. Is an await missing?");
+}

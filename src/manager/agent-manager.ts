@@ -1,0 +1,181 @@
+import type { Agent, AgentClass } from "../agent/agent.js";
+import { isAgentClass, profileOf } from "../agent/definition.js";
+import { scopes } from "../agent/scope.js";
+import type { Query } from "../exchange/registry/registry.js";
+import { checkQuery } from "../handle/group-target.js";
+import { type Target, targetOf } from "../handle/handle-proxy.js";
+import type { Handle, HandleControls } from "../agent/handle.js";
+import { combined } from "../runtime/errors.js";
+import type { Ending } from "../runtime/run.js";
+import type { Task } from "../agent/task.js";
+import { LyceumError } from "../wire/errors.js";
+import { checkFlag, checkKeys, checkName } from "../wire/limits.js";
+import { executorFor } from "./executors/executors.js";
+import type { Hub } from "./membership.js";
+import { generateId, planLaunch } from "./launch-plan.js";
+import { HOST_TYPE } from "./executors/pool-run.js";
+import { statsOf } from "./stats.js";
+import { Supervisor } from "./supervisor.js";
+import type { AgentStats, DiscoverQuery, LaunchOptions, Manager, WaitOptions } from "../agent/manager.js";
+import { waitFor } from "./waiting.js";
+
+const MAX_UNREPORTED = 100;
+
+/** The supervisor behind a handle that `launch` gave. It lives as long as the handle, for a later `wait`. */
+const supervisors = new WeakMap<Target, Supervisor>();
+
+/** A manager. With an `owner` it is that agent's own, and leaves the connection open when it closes. */
+export class AgentManager implements Manager {
+  readonly #hub: Hub;
+  readonly #owner: string | undefined;
+  /** In the order of launch. */
+  readonly #running = new Set<Supervisor>();
+  readonly #faulty: { supervisor: Supervisor; faults: unknown[] }[] = [];
+  #closing: Promise<void> | undefined;
+
+  constructor(hub: Hub, owner?: string) {
+    this.#hub = hub;
+    this.#owner = owner;
+  }
+
+  /** What a manager is connected with, for the command line and the gateway. */
+  static hubOf(manager: Manager): Hub {
+    return (manager as AgentManager).#hub;
+  }
+
+  async launch<A extends Agent>(agent: AgentClass<A> | A, options?: LaunchOptions): Promise<Handle<A>> {
+    this.#checkOpen();
+    const hub = this.#hub;
+    const plan = planLaunch(agent, options);
+    const childManager = (id: string) => new AgentManager(hub, id);
+    const { agent: source, legacy } = scopes.getStore() ?? {};
+    const waiter = { source, parent: legacy?.id, chain: legacy?.chain };
+    const begin = executorFor(plan, { hub, childManager, parent: this.#owner, waiter });
+    const supervisor = scopes.run(undefined, () => new Supervisor(hub.caller.exchange, plan, begin));
+    this.#track(supervisor);
+    await supervisor.started;
+    return this.#handleOf(supervisor) as Handle<A>;
+  }
+
+  async register<A extends Agent>(Class: AgentClass<A>, options: { id?: string } = {}): Promise<Handle<A>> {
+    this.#checkOpen();
+    checkKeys("register()", options, ["id"]);
+    if (!isAgentClass(Class)) throw new LyceumError("INVALID_ARGUMENT", "register() takes a class that extends Agent.");
+    const { caller } = this.#hub;
+    const profile = profileOf(Class);
+    const { id = generateId(profile.type) } = options;
+    checkName("An agent's id", id);
+    await caller.exchange.registry.register(id, profile);
+    return caller.handle(id, profile.type) as Handle<A>;
+  }
+
+  handle<A extends Agent = Agent>(id: string): Handle<A> {
+    return this.#hub.caller.handle(id) as Handle<A>;
+  }
+
+  async discover<A extends Agent = Agent>(options: DiscoverQuery<A> = {}): Promise<Handle<A>[]> {
+    const { online, ...given } = checked("discover()", options);
+    const { caller } = this.#hub;
+    const { registry } = caller.exchange;
+    const query = named(given);
+    checkQuery("discover()", query, ["online"]);
+    const all = (await registry.discover(query)).filter(({ type }) => type !== HOST_TYPE || query.type === HOST_TYPE);
+    const live = new Set(online === undefined ? [] : await registry.onlineOf(all));
+    const found = all.filter((record) => online === undefined || live.has(record) === online);
+    return found.map(({ id, type }) => caller.handle(id, type) as Handle<A>);
+  }
+
+  find<A extends Agent = Agent>(query: Omit<DiscoverQuery<A>, "online">): Handle<A> {
+    return this.#hub.caller.find(named(checked("find()", query))) as Handle<A>;
+  }
+
+  task<R = unknown>(id: string): Task<R> {
+    return this.#hub.caller.task(id) as Task<R>;
+  }
+
+  running(): Handle[] {
+    return [...this.#running].map((supervisor) => this.#handleOf(supervisor));
+  }
+
+  async stats(handle: HandleControls): Promise<AgentStats> {
+    return statsOf(this.#hub.caller, oneAgent(handle).id);
+  }
+
+  async wait(handles: Iterable<HandleControls>, options: WaitOptions = {}): Promise<Ending[]> {
+    const { caller } = this.#hub;
+    if (typeof handles?.[Symbol.iterator] !== "function") {
+      throw new LyceumError("INVALID_ARGUMENT", "wait() takes an array of handles, such as wait([handle]).");
+    }
+    const agents = [...handles].map(oneAgent).map((target) => {
+      const running = [...(caller.launched.get(target.id) ?? [])].at(-1) as Supervisor | undefined;
+      const ended = this.#faulty.findLast(({ supervisor }) => supervisor.id === target.id && !supervisor.reported);
+      return { id: target.id, supervisor: running ?? supervisors.get(target) ?? ended?.supervisor };
+    });
+    return waitFor(caller.exchange, agents, options);
+  }
+
+  close(): Promise<void> {
+    if (this.#closing) return this.#closing.catch(() => {});
+    this.#closing = scopes.run(undefined, () => this.#close());
+    return this.#closing;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(): Promise<void> {
+    const running = [...this.#running].reverse();
+    // One at a time, since an agent may call those launched before it as it stops.
+    for (const supervisor of running) await supervisor.ask({ reason: "closed" });
+    await Promise.all(running.map(({ ended }) => ended));
+    if (this.#owner === undefined) await this.#hub.close();
+    const faults = this.#faulty.flatMap(({ supervisor, faults }) => (supervisor.reported ? [] : faults));
+    if (faults.length > 0) throw combined(faults, "The agents of this manager");
+  }
+
+  #handleOf(supervisor: Supervisor): Handle {
+    const handle = this.#hub.caller.handle(supervisor.id, supervisor.type);
+    supervisors.set(targetOf(handle), supervisor);
+    return handle;
+  }
+
+  #track(supervisor: Supervisor): void {
+    const { launched } = this.#hub.caller;
+    const { id } = supervisor;
+    this.#running.add(supervisor);
+    launched.set(id, (launched.get(id) ?? new Set()).add(supervisor));
+    void supervisor.ended.then(({ faults }) => {
+      this.#running.delete(supervisor);
+      launched.get(id)?.delete(supervisor);
+      if (launched.get(id)?.size === 0) launched.delete(id);
+      if (faults.length > 0 && this.#faulty.push({ supervisor, faults }) > MAX_UNREPORTED) this.#faulty.shift();
+    });
+  }
+
+  #checkOpen(): void {
+    if (!this.#closing) return;
+    const whose = this.#owner === undefined ? "The manager is closed" : "The agent has stopped or closed its manager";
+    throw new LyceumError("CLOSED", `${whose}, so it launches and registers nothing more.`);
+  }
+}
+
+function oneAgent(handle: unknown): Target {
+  const target = targetOf(handle);
+  if (target.reference[0] !== "Group") return target;
+  throw new LyceumError("INVALID_ARGUMENT", "A handle from find() stands for no one agent. Use those of discover().");
+}
+
+function checked<Q extends DiscoverQuery>(what: string, query: Q): Q {
+  if (typeof query !== "object" || query === null) {
+    throw new LyceumError("INVALID_ARGUMENT", `${what} takes a query, such as { type: Counter }.`);
+  }
+  checkFlag("online", query.online);
+  checkFlag("subclasses", query.subclasses);
+  return query;
+}
+
+function named({ type, ...rest }: Omit<DiscoverQuery, "online">): Query {
+  if (type === undefined) return rest;
+  return { type: isAgentClass(type) ? profileOf(type).type : type, ...rest };
+}

@@ -1,0 +1,86 @@
+import { realpathSync } from "node:fs";
+import { createRequire } from "node:module";
+import { fileURLToPath } from "node:url";
+import { isMainThread } from "node:worker_threads";
+import type { AgentClass } from "../../agent/agent.js";
+import { isAgentClass, profileOf } from "../../agent/definition.js";
+import { moduleUrl } from "../../modules/module-url.js";
+import { importUserModule } from "../../modules/user-module.js";
+import { LyceumError, messageOf } from "../../wire/errors.js";
+
+/** Where another thread or process finds a class. */
+export interface ClassOrigin {
+  url: string;
+  name: string;
+  type: string;
+}
+
+/** Under a registered symbol, since the module being loaded may use another copy of the package. */
+const LOADING = Symbol.for("lyceum.loading");
+const shared = globalThis as { [LOADING]?: string };
+
+const invalid = (message: string, cause?: unknown) =>
+  new LyceumError("INVALID_ARGUMENT", message, cause ? { cause } : undefined);
+
+/** Says where a class is, or why no child could load it. */
+export function locateClass(Class: AgentClass, executor: string): ClassOrigin {
+  const { name } = Class;
+  const problem = `${name} can't run in a ${executor}`;
+  if (shared[LOADING]) {
+    throw invalid(
+      `${shared[LOADING]} launches an agent while it is being imported, so each child would start another. Move the launch to a module that defines no agents.`,
+    );
+  }
+  if (Class.module === undefined) {
+    throw invalid(
+      `${problem}, which would not know where to load it from. Add "static module = import.meta.url" to the class, and export it.`,
+    );
+  }
+  const url = moduleUrl(`${name}.module`, Class.module);
+  if (isMainScript(url)) {
+    throw invalid(
+      `${problem}: it is defined in the main script, and loading that would run the program again. Move the class to a module of its own.`,
+    );
+  }
+  return { url, name, type: profileOf(Class).type };
+}
+
+function isMainScript(url: string): boolean {
+  if (/\/\[(eval|stdin)\d*\]$/.test(decodeURIComponent(url))) return true;
+  try {
+    const [, script] = process.argv;
+    // Node finds the main script as `require` would, with or without its extension.
+    return (
+      isMainThread && script !== undefined && createRequire(url).resolve(script) === realpathSync(fileURLToPath(url))
+    );
+  } catch {
+    return false;
+  }
+}
+
+/** The agent classes that a module exports. */
+export async function exportedClasses(url: string): Promise<AgentClass[]> {
+  const exports = await importUserModule(url);
+  // A CommonJS module's exports may show only under its default.
+  const common = typeof exports.default === "object" ? Object.values(exports.default ?? {}) : [];
+  return [...new Set([...Object.values(exports), ...common])].filter(isAgentClass);
+}
+
+/** Loads a class in a child. */
+export async function loadClass({ url, name, type }: ClassOrigin): Promise<AgentClass> {
+  let classes: AgentClass[];
+  shared[LOADING] = url;
+  try {
+    classes = await exportedClasses(url);
+  } catch (cause) {
+    throw invalid(`The module of ${name}, ${url}, could not be loaded: ${messageOf(cause)}`, cause);
+  } finally {
+    delete shared[LOADING];
+  }
+  const found = classes.filter((Class) => Class.name === name && profileOf(Class).type === type);
+  if (found.length === 1) return found[0] as AgentClass;
+  if (found.length > 1) throw invalid(`${url} exports several agents named ${name}. Give each its own type.`);
+  throw invalid(
+    `${url} does not export the class ${name}. Export it, and give it its own "static module" if it inherits one.`,
+  );
+}

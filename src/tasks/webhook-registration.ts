@@ -1,0 +1,50 @@
+import { createHash } from "node:crypto";
+import type { Hook } from "../exchange/storage/webhook-store.js";
+import { LyceumError, messageOf } from "../wire/errors.js";
+import { toJson } from "../wire/json.js";
+import { checkKeys } from "../wire/limits.js";
+import type { NotifyOptions, TaskUpdate } from "../agent/task.js";
+
+/** Turns an update into the bodies that are posted for it. */
+export type Format = (update: TaskUpdate, hook: Hook) => string[];
+
+const MAX_LENGTH = 4096;
+
+/** The hook that `notify` asks for. Asking twice for the same gives the same id. */
+export function hookFor(task: string, options: NotifyOptions): Hook {
+  checkKeys("notify()", typeof options === "object" ? (options ?? {}) : {}, ["url", "token"]);
+  const url = checkedUrl(options?.url);
+  const { token } = options;
+  const headers: Hook["headers"] = { "content-type": "application/json" };
+  if (token !== undefined) headers.authorization = `Bearer ${checkedSecret("A webhook's token", token)}`;
+  const id = createHash("sha256").update(`${url} ${token}`).digest("hex").slice(0, 24);
+  return { task, id, url, headers, format: "lyceum" };
+}
+
+/** The URL as text. Its error does not repeat it, since URLs often hold secrets. */
+export function checkedUrl(given: unknown, what = "A webhook's url"): string {
+  const url = URL.canParse(String(given)) ? new URL(String(given)) : undefined;
+  if (url && /^https?:$/.test(url.protocol) && !url.username && !url.password && url.href.length <= MAX_LENGTH) {
+    return url.href;
+  }
+  throw new LyceumError(
+    "INVALID_ARGUMENT",
+    `${what} must be an http or https URL of up to ${MAX_LENGTH} characters, with no user or password in it.`,
+  );
+}
+
+/** Text that can go in a header. */
+export function checkedSecret(what: string, secret: unknown): string {
+  if (typeof secret === "string" && secret.length <= MAX_LENGTH && /^[ -~]+$/.test(secret)) return secret;
+  throw new LyceumError("INVALID_ARGUMENT", `${what} must be 1 to ${MAX_LENGTH} printable ASCII characters.`);
+}
+
+/** What `notify` posts: the update as JSON, with its task's id. */
+export const plainFormat: Format = (update, { task }) => {
+  try {
+    return [toJson({ task, ...update })];
+  } catch (error) {
+    const { index, time, state } = update;
+    return [toJson({ task, index, time, state, omitted: messageOf(error) })];
+  }
+};

@@ -1,0 +1,42 @@
+import { type CallTerms, checkFormat, FORMAT, readAction, readTerms } from "./envelope.js";
+import { encodePlain } from "./cbor-writer.js";
+import { malformed, Reader } from "./value-reader.js";
+
+/** A call as it lies in a mailbox: a CBOR map, then the encoded arguments. */
+export interface Letter {
+  /** The caller's address for the answer. */
+  from: string;
+  call: number;
+  action: string;
+  terms: CallTerms;
+  /** An earlier copy may have been stored, and run. */
+  again?: boolean;
+  body: Uint8Array;
+}
+
+const ADDRESS = /^[\w%@:-]{1,800}\.[\w-]{1,32}\.\d{1,15}-\d{1,15}$/;
+
+/** Checks a caller's address, `group.peer.link`, so that a peer can name no other subject for an answer. */
+export function readAddress(given: unknown): string {
+  if (typeof given !== "string" || !ADDRESS.test(given)) throw malformed("its sender's address is not valid");
+  return given;
+}
+
+export function encodeLetter({ body, ...head }: Letter): Uint8Array {
+  return Buffer.concat([encodePlain({ v: FORMAT, ...head }), body]);
+}
+
+export function readLetter(bytes: Uint8Array): Letter {
+  const reader = new Reader(bytes);
+  const head = (reader.next() ?? {}) as Record<string, unknown>;
+  checkFormat(head.v, "A message in the mailbox");
+  if (typeof head.call !== "number") throw malformed("it has no call number");
+  return {
+    from: readAddress(head.from),
+    call: head.call,
+    action: readAction(head.action),
+    terms: readTerms(head.terms),
+    again: head.again === true,
+    body: reader.rest,
+  };
+}

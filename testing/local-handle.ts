@@ -1,0 +1,216 @@
+import { type Agent, bindingOf, type ShutdownOptions, type Surroundings } from "../src/agent/agent.js";
+import { Anatomy, type NamedAction } from "../src/agent/definition.js";
+import { checkArguments } from "../src/agent/schema.js";
+import { type Call, scopes } from "../src/agent/scope.js";
+import type { Hook } from "../src/exchange/storage/webhook-store.js";
+import type { StopReason } from "../src/exchange/registry/registry.js";
+import { randomName } from "../src/exchange/nats/subjects.js";
+import { LATE, within } from "../src/async/timers.js";
+import { createHandle, type Sending, type Target } from "../src/handle/handle-proxy.js";
+import type { AgentStatus, Handle } from "../src/agent/handle.js";
+import { generateId } from "../src/manager/launch-plan.js";
+import type { Manager } from "../src/agent/manager.js";
+import { isAbort } from "../src/runtime/errors.js";
+import { isStream } from "../src/runtime/dispatch/stream-writer.js";
+import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
+import { hookFor, plainFormat } from "../src/tasks/webhook-registration.js";
+import { Job } from "../src/tasks/task-run.js";
+import { type TaskAccess, TaskClient } from "../src/tasks/task-client.js";
+import type { NotifyOptions } from "../src/agent/task.js";
+import { allowedBy, type WebhookOptions } from "../src/tasks/webhook-policy.js";
+import { createLog } from "../src/telemetry/log.js";
+import { agentTracer } from "../src/telemetry/scope.js";
+import { LyceumError, quote } from "../src/wire/errors.js";
+import { checkKeys, checkName, DEFAULT_LIMITS } from "../src/wire/limits.js";
+import { errorOf, thrown } from "../src/wire/outcome.js";
+import type { Binder, Reference } from "../src/wire/tags.js";
+import { decodeValue } from "../src/wire/value-reader.js";
+import { encodeValue } from "../src/wire/value-writer.js";
+import { MemoryHistory } from "./memory-history.js";
+
+/** How `localHandle` runs its agent. */
+export interface LocalOptions {
+  id?: string;
+  /** What the agent gets as `this.manager`. */
+  manager?: Manager;
+  /** Where `task.notify` may post, as for `connect`. */
+  webhooks?: WebhookOptions;
+}
+
+/** The handles and tasks that have gone into a value, by their addresses, so that they come out again. */
+const passed = new Map<string, WeakRef<object>>();
+const bind: Binder = (reference) => passed.get(JSON.stringify(reference))?.deref();
+
+/** The local agents by id, for `currentCall().sourceHandle`. */
+const locals = new Map<string, WeakRef<LocalTarget>>();
+
+function copy(value: unknown, what: string): unknown {
+  const note = (reference: Reference, object: object) => passed.set(JSON.stringify(reference), new WeakRef(object));
+  return decodeValue(encodeValue(value, what, undefined, note), bind);
+}
+
+/**
+ * A handle to an agent in this process, for unit tests with no server. Values, errors, schemas, streams and tasks
+ * behave as in a real call. `onStart` runs before the first call, and `onStop` at `$shutdown`. Loops do not run.
+ */
+export function localHandle<A extends Agent>(agent: A, options: LocalOptions = {}): Handle<A> {
+  checkKeys("localHandle()", options, ["id", "manager", "webhooks"]);
+  if (!bindingOf(agent)) {
+    throw new LyceumError(
+      "INVALID_ARGUMENT",
+      "localHandle() takes an instance of an agent: localHandle(new Counter()).",
+    );
+  }
+  return createHandle(new LocalTarget(new Anatomy(agent), options)) as Handle<A>;
+}
+
+class LocalTarget implements Target, Surroundings {
+  readonly id: string;
+  readonly reference: Reference;
+  readonly log: Surroundings["log"];
+  readonly tracer: Surroundings["tracer"];
+  readonly #abort = new AbortController();
+  readonly signal = this.#abort.signal;
+  readonly #jobs = new Map<string, { job: Job; history: MemoryHistory }>();
+  /** Of the named calls. */
+  readonly #answers = new Map<string, Promise<unknown>>();
+  #started: Promise<unknown> | undefined;
+  #stopped: Promise<void> | undefined;
+
+  constructor(
+    private readonly anatomy: Anatomy,
+    private readonly options: LocalOptions,
+  ) {
+    const { type } = anatomy.profile;
+    this.id = options.id ?? generateId(type);
+    checkName("An agent's id", this.id);
+    this.reference = ["Handle", this.id];
+    this.log = createLog({ id: this.id, type });
+    this.tracer = agentTracer(type);
+    locals.set(this.id, new WeakRef(this));
+    anatomy.bind(this);
+    for (const [, cell] of anatomy.cells) cell.keeper = { touch() {}, async save() {} };
+  }
+
+  get manager(): Manager {
+    if (this.options.manager) return this.options.manager;
+    throw new LyceumError("UNAVAILABLE", "A local agent has no manager. Give it one: localHandle(agent, { manager }).");
+  }
+
+  self(): Handle {
+    return createHandle(this);
+  }
+
+  async status(): Promise<AgentStatus> {
+    return this.#stopped ? "terminated" : "online";
+  }
+
+  /** The agent passes its options here, and a handle whether to terminate. */
+  shutdown(how?: ShutdownOptions | boolean): Promise<void> {
+    const failed = typeof how === "object" && how.error !== undefined;
+    this.#stopped ??= this.#stop(failed ? "error" : "shutdown");
+    // The agent does not await its own request, and a later `$shutdown` reports what `onStop` threw.
+    this.#stopped.catch(() => {});
+    return this.#stopped;
+  }
+
+  async call(name: string, given: unknown[], options: Sending): Promise<unknown> {
+    const { anatomy, id } = this;
+    if (this.#stopped) throw new LyceumError("AGENT_TERMINATED", `Agent ${quote(id)} has been shut down.`);
+    const args = copy(given, "args") as unknown[];
+    this.#started ??= scopes.run({ agent: id }, () => anatomy.start());
+    if (name === "$ping" || name === "$describe") return this.#started.then(() => anatomy.describe(id));
+    const action = anatomy.actions.get(name);
+    if (!action) throw anatomy.unknownAction(id, name);
+
+    const abort = new AbortController();
+    const { timeout = Number.POSITIVE_INFINITY } = options;
+    const source = scopes.getStore()?.agent;
+    const call = {
+      id: options.id ?? randomName(),
+      source: source ?? "client:local",
+      sourceHandle: source === undefined ? undefined : locals.get(source)?.deref()?.self(),
+      signal: AbortSignal.any([abort.signal, this.signal]),
+      deadline: Number.isFinite(timeout) ? Date.now() + timeout : undefined,
+    };
+    const run = () => this.#answers.get(call.id) ?? this.#run(action, args, call);
+    const running = options.signal?.aborted ? new Promise(() => {}) : run();
+    if (options.id !== undefined && !options.signal?.aborted) this.#answers.set(call.id, running);
+    if (options.oneWay) return void running.catch((error) => this.log.error("A one-way message failed", { error }));
+    const result = await within(timeout, running, options.signal);
+    if (result !== LATE) return result;
+    const [code, how] = options.signal?.aborted
+      ? (["CANCELLED", "was cancelled"] as const)
+      : (["TIMEOUT", "timed out"] as const);
+    abort.abort(new LyceumError(code, `The call to ${quote(name)} of agent ${quote(id)} ${how}.`));
+    throw abort.signal.reason;
+  }
+
+  async #stop(reason: StopReason): Promise<void> {
+    this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(this.id)} is stopping.`));
+    for (const { job } of this.#jobs.values()) job.interrupt();
+    const [start] = await Promise.allSettled(this.#started ? [this.#started] : []);
+    if (start?.status === "fulfilled") await scopes.run({ agent: this.id }, () => this.anatomy.agent.onStop(reason));
+  }
+
+  async #run({ name, member }: NamedAction, given: unknown[], call: Call): Promise<unknown> {
+    const { agent, profile } = this.anatomy;
+    await this.#started;
+    const args = member.input ? await checkArguments(`${profile.type}/${name}`, member.input, given) : given;
+    if (member.kind === "task") return this.#startTask(call.id, name, (job) => member.run.call(agent, job, ...args));
+    const remotely = async <T>(work: () => T) => {
+      try {
+        return await scopes.run({ agent: this.id, call }, work);
+      } catch (error) {
+        throw isAbort(error, call.signal) ? call.signal.reason : errorOf(thrown(error), bind);
+      }
+    };
+    const result = await remotely(() => member.run.apply(agent, args));
+    if (!isStream(result)) return copy(result, "result");
+    const stream = (async function* () {
+      const items = result[Symbol.asyncIterator]();
+      try {
+        for (let step = await remotely(() => items.next()); !step.done; step = await remotely(() => items.next())) {
+          yield copy(step.value, "item");
+        }
+      } finally {
+        await items.return?.();
+      }
+    })();
+    return Object.assign(stream, { [Symbol.asyncDispose]: async () => void (await stream.return()) });
+  }
+
+  async #startTask(id: string, action: string, work: Parameters<Job["run"]>[1]): Promise<TaskClient> {
+    if (!this.#jobs.has(id)) {
+      const history = new MemoryHistory(id);
+      const job = new Job(history, { agent: this.id, run: "local", action }, DEFAULT_LIMITS.maxValueBytes);
+      this.#jobs.set(id, { job, history });
+      await job.submit();
+      const subject = { id: this.id, type: this.anatomy.profile.type };
+      void scopes.run({ agent: this.id }, () => job.run(subject, work, async () => {}));
+    }
+    const { job, history } = this.#jobs.get(id) as { job: Job; history: MemoryHistory };
+    const add = async (hook: Hook) => {
+      const webhook = await openWebhook(hook, { allow: allowedBy(this.options.webhooks) });
+      const claim = async () => true;
+      void deliver(hook, webhook, { task, format: plainFormat, trace: undefined, from: 0, claim, hurry: this.signal });
+    };
+    const access: TaskAccess = {
+      courier: { add, standBy() {} },
+      bind,
+      grace: 0,
+      signal: new AbortController().signal,
+      history: () => history,
+      runState: async () => "running",
+      async control(_agent, control, [, value]) {
+        if (control === "$notify") return add(hookFor(id, value as NotifyOptions));
+        if (control === "$cancel") job.cancel();
+        const heard = control === "$cancel" || job.reply(copy(value, "reply"));
+        await job.written();
+        return heard;
+      },
+    };
+    const task = new TaskClient(access, id);
+    return task;
+  }
+}
