@@ -1,7 +1,7 @@
 import { basename } from "node:path";
+import type { Manager } from "../src/agent/manager.js";
 import { type PrivateServer, privateServers } from "../src/exchange/embedded/access.js";
 import { connect } from "../src/manager/connect.js";
-import type { Manager } from "../src/agent/manager.js";
 import { hasCode, quote } from "../src/wire/errors.js";
 import { UsageError } from "./command.js";
 

@@ -1,5 +1,16 @@
 export { Agent, type AgentClass, type AgentTraits, type ShutdownOptions } from "./agent/agent.js";
-export type { ActionDescription, Description } from "./agent/definition.js";
+export type { ActionDescription, Description } from "./agent/description.js";
+export type { AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./agent/handle.js";
+export type {
+  AgentStats,
+  ConnectOptions,
+  DiscoverQuery,
+  Executor,
+  LaunchOptions,
+  Manager,
+  RestartOptions,
+  WaitOptions,
+} from "./agent/manager.js";
 export {
   type Action,
   type ActionOptions,
@@ -11,26 +22,22 @@ export {
   task,
   timer,
 } from "./agent/members.js";
-export { offload } from "./offload/offload.js";
+export type { Ending } from "./agent/run-options.js";
 export { type Call, currentCall } from "./agent/scope.js";
 export { type State, type StateOptions, state } from "./agent/state.js";
-export type { StopReason } from "./exchange/registry/registry.js";
-export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
-export type { AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./agent/handle.js";
-export { connect } from "./manager/connect.js";
 export type {
-  AgentStats,
-  ConnectOptions,
-  DiscoverQuery,
-  Executor,
-  LaunchOptions,
-  Manager,
-  RestartOptions,
-  WaitOptions,
-} from "./agent/manager.js";
-export type { Ending } from "./runtime/run.js";
-export type { NotifyOptions, Task, TaskContext, TaskState, TaskStatus, TaskUpdate } from "./agent/task.js";
-export type { WebhookOptions } from "./tasks/webhook-policy.js";
+  NotifyOptions,
+  Task,
+  TaskContext,
+  TaskState,
+  TaskStatus,
+  TaskUpdate,
+  WebhookOptions,
+} from "./agent/task.js";
+export type { StopReason } from "./exchange/registry/agent-record.js";
+export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
+export { connect } from "./manager/connect.js";
+export { offload } from "./offload/offload.js";
 export type { Log, LogFields, LogLevel } from "./telemetry/log.js";
 export { type ErrorCode, LyceumError, RemoteError } from "./wire/errors.js";
 export type { Limits } from "./wire/limits.js";

@@ -1,27 +1,28 @@
-import { type Agent, bindingOf, type ShutdownOptions, type Surroundings } from "../src/agent/agent.js";
-import { Anatomy, type NamedAction } from "../src/agent/definition.js";
+import { type Agent, type AgentServices, bindingOf, type ShutdownOptions } from "../src/agent/agent.js";
+import { AgentDefinition, type NamedAction } from "../src/agent/definition.js";
+import type { AgentStatus, Handle } from "../src/agent/handle.js";
+import type { Manager } from "../src/agent/manager.js";
 import { checkArguments } from "../src/agent/schema.js";
 import { type Call, scopes } from "../src/agent/scope.js";
-import type { Hook } from "../src/exchange/storage/webhook-store.js";
-import type { StopReason } from "../src/exchange/registry/registry.js";
-import { randomName } from "../src/exchange/nats/subjects.js";
+import type { NotifyOptions, WebhookOptions } from "../src/agent/task.js";
 import { LATE, within } from "../src/async/timers.js";
+import { randomName } from "../src/exchange/nats/subjects.js";
+import type { StopReason } from "../src/exchange/registry/agent-record.js";
+import type { WebhookRegistration } from "../src/exchange/storage/webhook-store.js";
 import { createHandle, type Sending, type Target } from "../src/handle/handle-proxy.js";
-import type { AgentStatus, Handle } from "../src/agent/handle.js";
 import { generateId } from "../src/manager/launch-plan.js";
-import type { Manager } from "../src/agent/manager.js";
-import { isAbort } from "../src/runtime/errors.js";
 import { isStream } from "../src/runtime/dispatch/stream-writer.js";
-import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
-import { hookFor, plainFormat } from "../src/tasks/webhook-registration.js";
-import { Job } from "../src/tasks/task-run.js";
+import { isAbort } from "../src/runtime/errors.js";
 import { type TaskAccess, TaskClient } from "../src/tasks/task-client.js";
-import type { NotifyOptions } from "../src/agent/task.js";
-import { allowedBy, type WebhookOptions } from "../src/tasks/webhook-policy.js";
+import { TaskRun } from "../src/tasks/task-run.js";
+import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
+import { allowedBy } from "../src/tasks/webhook-policy.js";
+import { hookFor, plainFormat } from "../src/tasks/webhook-registration.js";
 import { createLog } from "../src/telemetry/log.js";
 import { agentTracer } from "../src/telemetry/scope.js";
 import { LyceumError, quote } from "../src/wire/errors.js";
-import { checkKeys, checkName, DEFAULT_LIMITS } from "../src/wire/limits.js";
+import { DEFAULT_LIMITS } from "../src/wire/limits.js";
+import { checkKeys, checkName } from "../src/wire/option-checks.js";
 import { errorOf, thrown } from "../src/wire/outcome.js";
 import type { Binder, Reference } from "../src/wire/tags.js";
 import { decodeValue } from "../src/wire/value-reader.js";
@@ -61,35 +62,35 @@ export function localHandle<A extends Agent>(agent: A, options: LocalOptions = {
       "localHandle() takes an instance of an agent: localHandle(new Counter()).",
     );
   }
-  return createHandle(new LocalTarget(new Anatomy(agent), options)) as Handle<A>;
+  return createHandle(new LocalTarget(new AgentDefinition(agent), options)) as Handle<A>;
 }
 
-class LocalTarget implements Target, Surroundings {
+class LocalTarget implements Target, AgentServices {
   readonly id: string;
   readonly reference: Reference;
-  readonly log: Surroundings["log"];
-  readonly tracer: Surroundings["tracer"];
+  readonly log: AgentServices["log"];
+  readonly tracer: AgentServices["tracer"];
   readonly #abort = new AbortController();
   readonly signal = this.#abort.signal;
-  readonly #jobs = new Map<string, { job: Job; history: MemoryHistory }>();
+  readonly #jobs = new Map<string, { job: TaskRun; history: MemoryHistory }>();
   /** Of the named calls. */
   readonly #answers = new Map<string, Promise<unknown>>();
   #started: Promise<unknown> | undefined;
   #stopped: Promise<void> | undefined;
 
   constructor(
-    private readonly anatomy: Anatomy,
+    private readonly definition: AgentDefinition,
     private readonly options: LocalOptions,
   ) {
-    const { type } = anatomy.profile;
+    const { type } = definition.profile;
     this.id = options.id ?? generateId(type);
     checkName("An agent's id", this.id);
     this.reference = ["Handle", this.id];
     this.log = createLog({ id: this.id, type });
     this.tracer = agentTracer(type);
     locals.set(this.id, new WeakRef(this));
-    anatomy.bind(this);
-    for (const [, cell] of anatomy.cells) cell.keeper = { touch() {}, async save() {} };
+    definition.bind(this);
+    for (const [, cell] of definition.cells) cell.observer = { touch() {}, async save() {} };
   }
 
   get manager(): Manager {
@@ -115,13 +116,13 @@ class LocalTarget implements Target, Surroundings {
   }
 
   async call(name: string, given: unknown[], options: Sending): Promise<unknown> {
-    const { anatomy, id } = this;
+    const { definition, id } = this;
     if (this.#stopped) throw new LyceumError("AGENT_TERMINATED", `Agent ${quote(id)} has been shut down.`);
     const args = copy(given, "args") as unknown[];
-    this.#started ??= scopes.run({ agent: id }, () => anatomy.start());
-    if (name === "$ping" || name === "$describe") return this.#started.then(() => anatomy.describe(id));
-    const action = anatomy.actions.get(name);
-    if (!action) throw anatomy.unknownAction(id, name);
+    this.#started ??= scopes.run({ agent: id }, () => definition.start());
+    if (name === "$ping" || name === "$describe") return this.#started.then(() => definition.describe(id));
+    const action = definition.actions.get(name);
+    if (!action) throw definition.unknownAction(id, name);
 
     const abort = new AbortController();
     const { timeout = Number.POSITIVE_INFINITY } = options;
@@ -150,11 +151,11 @@ class LocalTarget implements Target, Surroundings {
     this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(this.id)} is stopping.`));
     for (const { job } of this.#jobs.values()) job.interrupt();
     const [start] = await Promise.allSettled(this.#started ? [this.#started] : []);
-    if (start?.status === "fulfilled") await scopes.run({ agent: this.id }, () => this.anatomy.agent.onStop(reason));
+    if (start?.status === "fulfilled") await scopes.run({ agent: this.id }, () => this.definition.agent.onStop(reason));
   }
 
   async #run({ name, member }: NamedAction, given: unknown[], call: Call): Promise<unknown> {
-    const { agent, profile } = this.anatomy;
+    const { agent, profile } = this.definition;
     await this.#started;
     const args = member.input ? await checkArguments(`${profile.type}/${name}`, member.input, given) : given;
     if (member.kind === "task") return this.#startTask(call.id, name, (job) => member.run.call(agent, job, ...args));
@@ -180,23 +181,23 @@ class LocalTarget implements Target, Surroundings {
     return Object.assign(stream, { [Symbol.asyncDispose]: async () => void (await stream.return()) });
   }
 
-  async #startTask(id: string, action: string, work: Parameters<Job["run"]>[1]): Promise<TaskClient> {
+  async #startTask(id: string, action: string, work: Parameters<TaskRun["run"]>[1]): Promise<TaskClient> {
     if (!this.#jobs.has(id)) {
       const history = new MemoryHistory(id);
-      const job = new Job(history, { agent: this.id, run: "local", action }, DEFAULT_LIMITS.maxValueBytes);
+      const job = new TaskRun(history, { agent: this.id, run: "local", action }, DEFAULT_LIMITS.maxValueBytes);
       this.#jobs.set(id, { job, history });
       await job.submit();
-      const subject = { id: this.id, type: this.anatomy.profile.type };
+      const subject = { id: this.id, type: this.definition.profile.type };
       void scopes.run({ agent: this.id }, () => job.run(subject, work, async () => {}));
     }
-    const { job, history } = this.#jobs.get(id) as { job: Job; history: MemoryHistory };
-    const add = async (hook: Hook) => {
+    const { job, history } = this.#jobs.get(id) as { job: TaskRun; history: MemoryHistory };
+    const add = async (hook: WebhookRegistration) => {
       const webhook = await openWebhook(hook, { allow: allowedBy(this.options.webhooks) });
       const claim = async () => true;
       void deliver(hook, webhook, { task, format: plainFormat, trace: undefined, from: 0, claim, hurry: this.signal });
     };
     const access: TaskAccess = {
-      courier: { add, standBy() {} },
+      webhookDispatcher: { add, standBy() {} },
       bind,
       grace: 0,
       signal: new AbortController().signal,

@@ -5,7 +5,9 @@ import { compare, median } from "../harness/statistics.js";
 import { cleanEnvironment } from "../harness/worker.js";
 
 const PROGRAM = fileURLToPath(new URL("../contenders/importing.js", import.meta.url));
-const CONNECTING = ["membership", "agent-manager"].map((name) => new URL(`../../dist/src/manager/${name}.js`, import.meta.url).href);
+const CONNECTING = ["membership", "agent-manager"].map(
+  (name) => new URL(`../../dist/src/manager/${name}.js`, import.meta.url).href,
+);
 const PROCESSES = 3;
 
 async function importTime(...specifiers) {

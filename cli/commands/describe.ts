@@ -1,6 +1,6 @@
 import { parseArgs } from "node:util";
 import { harmless, screenOf } from "../../collector/report/text.js";
-import type { Description } from "../../src/agent/definition.js";
+import type { Description } from "../../src/agent/description.js";
 import { CONNECTION_USAGE } from "../connection.js";
 import { agentIn, connected, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
 import { harmlessLines, print, printJson } from "../live/output.js";

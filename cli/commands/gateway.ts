@@ -1,8 +1,8 @@
 import { readFile } from "node:fs/promises";
 import { parseArgs } from "node:util";
 import { type Exposure, startGateway } from "../../src/a2a/index.js";
-import { AgentManager } from "../../src/manager/agent-manager.js";
 import type { Manager } from "../../src/agent/manager.js";
+import { AgentManager } from "../../src/manager/agent-manager.js";
 import { flushTelemetry } from "../../src/telemetry/setup.js";
 import { quote } from "../../src/wire/errors.js";
 import { UsageError } from "../command.js";
@@ -64,7 +64,7 @@ export async function run(args: string[]): Promise<number> {
       agents.push([id, { agent, skills: skills.get(id), defaultSkill: skills.get(id)?.[0] }]);
     }
     const gateway = await startGateway(manager, { ...options, agents: Object.fromEntries(agents) });
-    const { signal } = AgentManager.hubOf(manager).caller.exchange.bus;
+    const { signal } = AgentManager.membershipOf(manager).caller.exchange.transport;
     const ended = new Promise((end) => {
       process.once("SIGINT", end).once("SIGTERM", end);
       signal.addEventListener("abort", end);

@@ -1,12 +1,12 @@
 import { parseArgs } from "node:util";
 import { duration } from "../../collector/layout/wording.js";
 import { clip, harmless } from "../../collector/report/text.js";
-import { traceIdIn } from "../../src/exchange/registry/mail-inspection.js";
 import { dropParked, listParked, type ParkedEntry, retryParked } from "../../src/exchange/registry/parked-calls.js";
 import type { Caller } from "../../src/handle/caller.js";
+import { traceIdIn } from "../../src/wire/envelope.js";
 import { messageOf, quote } from "../../src/wire/errors.js";
 import { toJson } from "../../src/wire/json.js";
-import { readLetter } from "../../src/wire/mailbox-message.js";
+import { readMailboxMessage } from "../../src/wire/mailbox-message.js";
 import { decodeValue } from "../../src/wire/value-reader.js";
 import { UsageError } from "../command.js";
 import { CONNECTION_USAGE } from "../connection.js";
@@ -69,7 +69,7 @@ export async function run(args: string[]): Promise<number> {
 function factsOf({ bind }: Caller, { id, agent, reason, headers, entry, letter }: ParkedEntry) {
   const call: { action?: string; args?: unknown } = {};
   try {
-    const { action, body } = readLetter(letter);
+    const { action, body } = readMailboxMessage(letter);
     call.action = action;
     call.args = JSON.parse(toJson(decodeValue(body, bind)));
   } catch {

@@ -4,15 +4,15 @@ import { pathToFileURL } from "node:url";
 import { parseArgs } from "node:util";
 import type { AgentClass } from "../../src/agent/agent.js";
 import { profileOf } from "../../src/agent/definition.js";
-import { Deferred } from "../../src/async/timers.js";
-import { joinPool } from "../../src/manager/pool-host.js";
-import { exportedClasses } from "../../src/manager/executors/class-loading.js";
-import { AgentManager } from "../../src/manager/agent-manager.js";
 import type { Manager } from "../../src/agent/manager.js";
+import { Deferred } from "../../src/async/deferred.js";
+import { AgentManager } from "../../src/manager/agent-manager.js";
+import { exportedClasses } from "../../src/manager/executors/class-loading.js";
+import { joinPool } from "../../src/manager/pool-host.js";
 import { flushTelemetry } from "../../src/telemetry/setup.js";
 import { quote } from "../../src/wire/errors.js";
 import { fromJson } from "../../src/wire/json.js";
-import { checkName } from "../../src/wire/limits.js";
+import { checkName } from "../../src/wire/option-checks.js";
 import { decodeValue } from "../../src/wire/value-reader.js";
 import { encodeValue } from "../../src/wire/value-writer.js";
 import { UsageError } from "../command.js";
@@ -122,7 +122,7 @@ async function servePool(manager: Manager, classes: AgentClass[], flags: Flags, 
   console.error(
     `Serving pool ${quote(pool)} as ${host.id}: ${classes.map((Class) => profileOf(Class).type).join(", ")}`,
   );
-  const { signal } = AgentManager.hubOf(manager).caller.exchange.bus;
+  const { signal } = AgentManager.membershipOf(manager).caller.exchange.transport;
   await Promise.race([signalled, new Promise((closed) => signal.addEventListener("abort", closed))]);
   await host.close();
   signal.throwIfAborted();
@@ -155,5 +155,5 @@ function argumentsIn(manager: Manager, json = "[]"): unknown[] {
     args = fromJson(json);
   } catch {}
   if (!Array.isArray(args)) throw new UsageError(`--args must be a JSON array, such as '[1, "two"]'.`);
-  return decodeValue(encodeValue(args), AgentManager.hubOf(manager).caller.bind) as unknown[];
+  return decodeValue(encodeValue(args), AgentManager.membershipOf(manager).caller.bind) as unknown[];
 }

@@ -38,7 +38,7 @@ export async function connected<T>(
 ): Promise<T> {
   const manager = await connectWith(flags);
   try {
-    return await work(AgentManager.hubOf(manager).caller);
+    return await work(AgentManager.membershipOf(manager).caller);
   } finally {
     await manager.close();
   }

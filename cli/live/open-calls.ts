@@ -1,6 +1,8 @@
-import { type AwaitedCall, peekMail, traceIdIn } from "../../src/exchange/registry/mail-inspection.js";
 import type { Exchange } from "../../src/exchange/exchange.js";
+import type { AwaitedCall } from "../../src/exchange/outbound/awaited-calls.js";
+import { peekMail } from "../../src/exchange/registry/mail-inspection.js";
 import type { Work } from "../../src/runtime/lifecycle/inspection.js";
+import { traceIdIn } from "../../src/wire/envelope.js";
 import type { Sighting } from "./survey.js";
 
 /** Work that has not ended: at its agent, in that agent's mailbox, or known only to its caller. */

@@ -1,5 +1,7 @@
-import { askStopping, countMail } from "../../src/exchange/registry/mail-inspection.js";
-import { type AgentRecord, unknownAgent } from "../../src/exchange/registry/registry.js";
+import { askStopping } from "../../src/exchange/inbound/stop-inspection.js";
+import { unknownAgent } from "../../src/exchange/registry/agent-errors.js";
+import type { AgentRecord } from "../../src/exchange/registry/agent-record.js";
+import { countMail } from "../../src/exchange/registry/mail-inspection.js";
 import type { Caller } from "../../src/handle/caller.js";
 import { asControl } from "../../src/handle/handle-proxy.js";
 import type { Inspection } from "../../src/runtime/lifecycle/inspection.js";

@@ -1,9 +1,10 @@
 import { createInterface, type Interface } from "node:readline";
 import { clip, harmless } from "../../collector/report/text.js";
-import { TaskLog } from "../../src/exchange/storage/task-log.js";
-import { Deferred, LATE, within } from "../../src/async/timers.js";
-import type { Caller } from "../../src/handle/caller.js";
 import type { Task, TaskUpdate } from "../../src/agent/task.js";
+import { Deferred } from "../../src/async/deferred.js";
+import { LATE, within } from "../../src/async/timers.js";
+import { TaskLog } from "../../src/exchange/storage/task-log.js";
+import type { Caller } from "../../src/handle/caller.js";
 import { hasCode, messageOf, quote } from "../../src/wire/errors.js";
 import { UsageError } from "../command.js";
 import { print, printJson, shown } from "./output.js";

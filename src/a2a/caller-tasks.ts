@@ -5,7 +5,7 @@ import { GatewayStore } from "../exchange/storage/gateway-store.js";
 import type { Caller } from "../handle/caller.js";
 import type { TaskClient } from "../tasks/task-client.js";
 import { quote } from "../wire/errors.js";
-import { checkName } from "../wire/limits.js";
+import { checkName } from "../wire/option-checks.js";
 import { protocolState, TaskView, type Turn } from "./task-view.js";
 
 interface StoredTurn {

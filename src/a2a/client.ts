@@ -7,10 +7,10 @@ import {
   JsonRpcTransportFactory,
   RestTransportFactory,
 } from "@a2a-js/sdk/client";
-import { checkedSecret, checkedUrl, hookFor } from "../tasks/webhook-registration.js";
 import type { NotifyOptions, TaskState } from "../agent/task.js";
+import { checkedSecret, checkedUrl, hookFor } from "../tasks/webhook-registration.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys } from "../wire/limits.js";
+import { checkKeys } from "../wire/option-checks.js";
 import { OutsideCall, type Wire } from "./outside-call.js";
 import { asJson, fromProtocol, messageWith, textOf } from "./parts.js";
 import { type Event, stateNamed } from "./task-view.js";

@@ -1,10 +1,10 @@
 import * as a2a from "@a2a-js/sdk";
 import { ContentTypeNotSupportedError, RequestMalformedError } from "@a2a-js/sdk/errors";
-import type { ActionDescription, Description } from "../agent/definition.js";
-import { targetOf } from "../handle/handle-proxy.js";
+import type { ActionDescription, Description } from "../agent/description.js";
 import type { HandleControls } from "../agent/handle.js";
+import { targetOf } from "../handle/handle-proxy.js";
 import { LyceumError, quote } from "../wire/errors.js";
-import { checkKeys } from "../wire/limits.js";
+import { checkKeys } from "../wire/option-checks.js";
 import { wantsMessage } from "./full-message.js";
 import type { Exposure } from "./types.js";
 

@@ -1,4 +1,4 @@
-import type { ActionDescription } from "../agent/definition.js";
+import type { ActionDescription } from "../agent/description.js";
 import type { Schema } from "../agent/schema.js";
 import type { Message } from "./types.js";
 

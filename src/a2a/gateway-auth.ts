@@ -24,7 +24,7 @@ function isLoopback(host: string): boolean {
 const fingerprint = (token: string) => createHash("sha256").update(token).digest();
 
 /** Decides who may call a gateway, and what each caller's name is. */
-export class Door {
+export class GatewayAuth {
   readonly #identify: GatewayOptions["authenticate"];
 
   constructor({ tokens, authenticate }: GatewayOptions, hosts: string[]) {

@@ -3,18 +3,18 @@ import { createServer, type IncomingMessage, type ServerResponse } from "node:ht
 import { type AddressInfo, isIPv6 } from "node:net";
 import { AGENT_CARD_PATH, AgentCard } from "@a2a-js/sdk";
 import { A2A_ERROR_CODE } from "@a2a-js/sdk/errors";
+import type { Handle } from "../agent/handle.js";
+import type { Manager } from "../agent/manager.js";
 import { scopes } from "../agent/scope.js";
 import type { Caller } from "../handle/caller.js";
-import type { Handle } from "../agent/handle.js";
 import { AgentManager } from "../manager/agent-manager.js";
-import type { Manager } from "../agent/manager.js";
 import { gatewayReport } from "../telemetry/a2a-trace.js";
 import { untraced } from "../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../wire/errors.js";
-import { checkKeys, checkNumber } from "../wire/limits.js";
+import { checkKeys, checkNumber } from "../wire/option-checks.js";
 import { digest } from "./caller-tasks.js";
-import { Door, Refusal } from "./gateway-auth.js";
 import { ExposedAgent } from "./exposed-agent.js";
+import { GatewayAuth, Refusal } from "./gateway-auth.js";
 import { sendJson, serveRpc } from "./json-rpc.js";
 import { PUSH_FORMAT } from "./pushes.js";
 import { Relay } from "./relay.js";
@@ -48,7 +48,7 @@ class HttpGateway implements Gateway {
   port = 0;
   readonly #host: string;
   readonly #publicUrl: string | undefined;
-  readonly #door: Door;
+  readonly #door: GatewayAuth;
   readonly #caller: Caller;
   readonly #agents = new Map<string, ExposedAgent>();
   readonly #server = createServer({ requestTimeout: ARRIVAL_TIMEOUT }, (request, response) => {
@@ -72,16 +72,16 @@ class HttpGateway implements Gateway {
     }
     this.#host = host;
     this.#publicUrl = url?.replace(/\/*$/, "/");
-    this.#door = new Door(options, url === undefined ? [host] : [host, new URL(url).hostname]);
-    this.#caller = AgentManager.hubOf(manager).caller;
+    this.#door = new GatewayAuth(options, url === undefined ? [host] : [host, new URL(url).hostname]);
+    this.#caller = AgentManager.membershipOf(manager).caller;
     for (const [name, given] of Object.entries(options.agents)) this.#agents.set(name, new ExposedAgent(name, given));
   }
 
   async listen(): Promise<void> {
     const { port = 0 } = this.options;
-    const { courier, exchange } = this.#caller;
+    const { webhookDispatcher, exchange } = this.#caller;
     await Promise.all([...this.#agents.values()].map((agent) => agent.check()));
-    exchange.bus.signal.throwIfAborted();
+    exchange.transport.signal.throwIfAborted();
     await once(this.#server.listen(port, this.#host), "listening").catch((cause) => {
       const message = `The gateway can't listen: ${messageOf(cause)}. Choose another port or host.`;
       throw new LyceumError("UNAVAILABLE", message, { cause });
@@ -89,9 +89,9 @@ class HttpGateway implements Gateway {
     this.#server.on("error", gatewayReport.failed);
     this.port = (this.#server.address() as AddressInfo).port;
     this.url = this.#publicUrl ?? `http://${isIPv6(this.#host) ? `[${this.#host}]` : this.#host}:${this.port}/`;
-    courier.formats.set(PUSH_FORMAT, pushFormat);
-    courier.standBy();
-    exchange.bus.signal.addEventListener("abort", this.#closeWithManager);
+    webhookDispatcher.formats.set(PUSH_FORMAT, pushFormat);
+    webhookDispatcher.standBy();
+    exchange.transport.signal.addEventListener("abort", this.#closeWithManager);
   }
 
   urlOf(name: string): string {
@@ -102,7 +102,7 @@ class HttpGateway implements Gateway {
 
   close(): Promise<void> {
     this.#closed ??= (async () => {
-      this.#caller.exchange.bus.signal.removeEventListener("abort", this.#closeWithManager);
+      this.#caller.exchange.transport.signal.removeEventListener("abort", this.#closeWithManager);
       const closed = new Promise((done) => this.#server.close(done));
       await this.#relay?.then((relay) => relay.$terminate()).catch(() => {});
       this.#server.closeAllConnections();

@@ -4,7 +4,7 @@ import { after, onAbort } from "../async/timers.js";
 import { ProtocolTrace } from "../telemetry/a2a-trace.js";
 import { traceOnly } from "../telemetry/outbound.js";
 import { hasCode, LyceumError, messageOf, quote, RemoteError } from "../wire/errors.js";
-import { checkNumber } from "../wire/limits.js";
+import { checkNumber } from "../wire/option-checks.js";
 import type { RequestOptions } from "./types.js";
 
 /** What the SDK's client takes with each request. */
@@ -23,12 +23,12 @@ export class OutsideCall {
 
   constructor(method: string, url: URL, { signal, timeout }: RequestOptions) {
     checkNumber("timeout", timeout, 0);
-    const legacy = scopes.getStore()?.legacy;
+    const inherited = scopes.getStore()?.inherited;
     this.#which = `${method} at the A2A agent ${url.origin}`;
     this.trace = ProtocolTrace.sent(method, url);
-    const serviceParameters = { ...(this.trace.headers ?? traceOnly(legacy?.headers)) };
+    const serviceParameters = { ...(this.trace.headers ?? traceOnly(inherited?.headers)) };
     this.#wire = { signal: this.#abort.signal, serviceParameters };
-    for (const each of [signal, legacy?.signal]) if (each) this.#follow(each);
+    for (const each of [signal, inherited?.signal]) if (each) this.#follow(each);
     if (timeout !== undefined) {
       const late = () => new LyceumError("TIMEOUT", `${this.#which} timed out after ${timeout} ms.`);
       this.#cleanUps.push(after(timeout, () => this.#abort.abort(late())));

@@ -1,9 +1,9 @@
 import * as a2a from "@a2a-js/sdk";
 import { RequestMalformedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
-import type { Hook } from "../exchange/storage/webhook-store.js";
+import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
 import { checkedSecret, checkedUrl } from "../tasks/webhook-registration.js";
 import { quote } from "../wire/errors.js";
-import { checkName } from "../wire/limits.js";
+import { checkName } from "../wire/option-checks.js";
 import { type CallerTasks, digest, type OwnTask } from "./caller-tasks.js";
 
 type Config = a2a.TaskPushNotificationConfig;
@@ -18,7 +18,7 @@ export class Pushes {
 
   /** Rejects a setting that `add` would, so that no task is started for it. */
   check(config: Config): Promise<void> {
-    return this.tasks.caller.courier.check(this.#hook("", "", config));
+    return this.tasks.caller.webhookDispatcher.check(this.#hook("", "", config));
   }
 
   async add({ task, contextId }: OwnTask, given: Config): Promise<Config> {
@@ -33,8 +33,8 @@ export class Pushes {
       throw new RequestMalformedError(`A task has at most ${MAX_CONFIGS} push configurations. Delete one.`);
     }
     const hook = this.#hook(task.id, contextId, config);
-    if (old) await caller.courier.remove(hook);
-    await caller.courier.add(hook);
+    if (old) await caller.webhookDispatcher.remove(hook);
+    await caller.webhookDispatcher.add(hook);
     await store.setPush(task.id, config.id, { config: json(config) });
     return config;
   }
@@ -53,13 +53,13 @@ export class Pushes {
   async remove(task: string, id: string): Promise<void> {
     const { store, caller, scope } = this.tasks;
     checkName("A push configuration's id", id);
-    await caller.courier.remove({ task, id: digest(scope, id) });
+    await caller.webhookDispatcher.remove({ task, id: digest(scope, id) });
     await store.removePush(task, id);
   }
 
-  #hook(task: string, contextId: string, { id, url, token, authentication }: Config): Hook {
+  #hook(task: string, contextId: string, { id, url, token, authentication }: Config): WebhookRegistration {
     if (id) checkName("A push configuration's id", id);
-    const headers: Hook["headers"] = { "content-type": a2a.A2A_CONTENT_TYPE };
+    const headers: WebhookRegistration["headers"] = { "content-type": a2a.A2A_CONTENT_TYPE };
     if (token) headers["x-a2a-notification-token"] = checkedSecret("token", token);
     if (authentication?.credentials) {
       const { scheme, credentials } = authentication;

@@ -1,6 +1,6 @@
 import { Agent } from "../agent/agent.js";
-import { task } from "../agent/members.js";
 import type { HandleControls } from "../agent/handle.js";
+import { task } from "../agent/members.js";
 import type { TaskContext } from "../agent/task.js";
 import { hasCode, LyceumError } from "../wire/errors.js";
 import { encodeValue } from "../wire/value-writer.js";

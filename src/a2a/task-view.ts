@@ -1,7 +1,7 @@
 import * as a2a from "@a2a-js/sdk";
-import type { Format } from "../tasks/webhook-registration.js";
 import type { TaskState, TaskUpdate } from "../agent/task.js";
 import { isFinal } from "../tasks/updates.js";
+import type { Format } from "../tasks/webhook-registration.js";
 import { hasCode, messageOf } from "../wire/errors.js";
 import { asJson, contentOf, messageWith, toProtocol } from "./parts.js";
 

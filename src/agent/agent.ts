@@ -1,11 +1,11 @@
-import type { StopReason } from "../exchange/registry/registry.js";
-import type { Handle, OwnHandle } from "./handle.js";
-import type { Manager } from "./manager.js";
+import type { StopReason } from "../exchange/registry/agent-record.js";
 import type { Log } from "../telemetry/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkFlag, checkKeys } from "../wire/limits.js";
+import { checkFlag, checkKeys } from "../wire/option-checks.js";
 import { noteAgent } from "./construction.js";
+import type { Handle, OwnHandle } from "./handle.js";
+import type { Manager } from "./manager.js";
 import { type Action, action } from "./members.js";
 
 type Tracer = ReturnType<typeof agentTracer>;
@@ -19,7 +19,7 @@ export interface ShutdownOptions {
 }
 
 /** What a launched agent gets from whatever runs it. */
-export interface Surroundings {
+export interface AgentServices {
   readonly id: string;
   readonly log: Log;
   readonly tracer: Tracer;
@@ -31,7 +31,7 @@ export interface Surroundings {
 
 /** An agent's tie to its runtime. It is under a registered symbol, so that two copies of the package agree. */
 export interface Binding {
-  surroundings?: Surroundings;
+  services?: AgentServices;
   /** A shutdown that was asked for before the launch. */
   shutdown?: ShutdownOptions;
 }
@@ -92,32 +92,32 @@ export class Agent {
 
   /** Its id, which is also its address. */
   get id(): string {
-    return surroundingsOf(this, "id").id;
+    return servicesOf(this, "id").id;
   }
 
   /** A structured logger whose records carry the active span and the agent's id. */
   get log(): Log {
-    return surroundingsOf(this, "log").log;
+    return servicesOf(this, "log").log;
   }
 
   /** An OpenTelemetry tracer named after its type. */
   get tracer(): Tracer {
-    return surroundingsOf(this, "tracer").tracer;
+    return servicesOf(this, "tracer").tracer;
   }
 
   /** Aborts when it begins to stop. */
   get signal(): AbortSignal {
-    return surroundingsOf(this, "signal").signal;
+    return servicesOf(this, "signal").signal;
   }
 
   /** A manager whose agents stop when this one does. */
   get manager(): Manager {
-    return surroundingsOf(this, "manager").manager;
+    return servicesOf(this, "manager").manager;
   }
 
   /** Its own handle. */
   self<A extends Agent>(this: A): OwnHandle<A> {
-    return surroundingsOf(this, "self()").self() as OwnHandle<A>;
+    return servicesOf(this, "self()").self() as OwnHandle<A>;
   }
 
   /** Asks to stop, and returns at once. Asked before the launch, it stops as soon as it has started. */
@@ -125,7 +125,7 @@ export class Agent {
     checkKeys("shutdown()", options, ["terminate", "error"]);
     checkFlag("terminate", options.terminate);
     const binding = bindingOf(this) as Binding;
-    if (binding.surroundings) binding.surroundings.shutdown(options);
+    if (binding.services) binding.services.shutdown(options);
     else binding.shutdown ??= options;
   }
 
@@ -140,9 +140,9 @@ export class Agent {
   }
 }
 
-function surroundingsOf(agent: Agent, member: string): Surroundings {
-  const surroundings = bindingOf(agent)?.surroundings;
-  if (surroundings) return surroundings;
+function servicesOf(agent: Agent, member: string): AgentServices {
+  const services = bindingOf(agent)?.services;
+  if (services) return services;
   throw new LyceumError(
     "INVALID_ARGUMENT",
     `${agent.constructor.name} used this.${member} before it was launched. Move that from the constructor to onStart().`,

@@ -1,29 +1,12 @@
-import type { Profile } from "../exchange/registry/registry.js";
+import type { Profile } from "../exchange/registry/agent-record.js";
 import { LyceumError, quote } from "../wire/errors.js";
-import { checkName } from "../wire/limits.js";
-import { Agent, type AgentClass, type AgentTraits, bindingOf, type Surroundings } from "./agent.js";
+import { checkName } from "../wire/option-checks.js";
+import { Agent, type AgentClass, type AgentServices, type AgentTraits, bindingOf } from "./agent.js";
 import { watchConstruction } from "./construction.js";
+import type { ActionDescription, Description } from "./description.js";
 import { type Background, type Callable, MEMBER } from "./members.js";
 import { jsonSchemaOf } from "./schema.js";
-import type { Cell } from "./state.js";
-
-/** What `$describe` gives. */
-export interface Description {
-  id: string;
-  type: string;
-  description?: string;
-  capabilities: string[];
-  actions: ActionDescription[];
-}
-
-/** One action in a description. */
-export interface ActionDescription {
-  name: string;
-  kind: "action" | "stream" | "task";
-  description?: string;
-  /** A JSON Schema for each argument, if the action has `input`. */
-  input?: Record<string, unknown>[];
-}
+import type { StateCell } from "./state.js";
 
 /** An action with the name that spans give it. */
 export interface NamedAction {
@@ -65,18 +48,18 @@ export function profileOf(Class: AgentClass): Profile {
   return profile;
 }
 
-function membersOf(agent: Agent): [key: string, member: Callable | Background | Cell][] {
+function membersOf(agent: Agent): [key: string, member: Callable | Background | StateCell][] {
   return Object.entries(Object.getOwnPropertyDescriptors(agent)).flatMap(([key, { value }]) => {
     return value?.[MEMBER] ? [[key, value[MEMBER]]] : [];
   });
 }
 
 /** The members of one agent, found among its own fields. Nothing else can be reached from outside. */
-export class Anatomy {
+export class AgentDefinition {
   readonly profile: Profile;
   readonly actions = new Map<string, NamedAction>();
   readonly background: [name: string, member: Background][] = [];
-  readonly cells: [name: string, cell: Cell][] = [];
+  readonly cells: [name: string, cell: StateCell][] = [];
 
   constructor(readonly agent: Agent) {
     if (!bindingOf(agent)) {
@@ -97,26 +80,28 @@ export class Anatomy {
   }
 
   /** Makes an agent of a class. A loop, timer or event that is not a public field would never run, and is refused. */
-  static of(Class: AgentClass, args: unknown[]): Anatomy {
+  static of(Class: AgentClass, args: unknown[]): AgentDefinition {
     const { agent, members } = watchConstruction(() => new Class(...args));
-    const anatomy = new Anatomy(agent);
-    const hidden = (members as Background[]).find((each) => !anatomy.background.some(([, member]) => member === each));
+    const definition = new AgentDefinition(agent);
+    const hidden = (members as Background[]).find(
+      (each) => !definition.background.some(([, member]) => member === each),
+    );
     // In a subclass it may be a base class's field that has been overridden.
-    if (!hidden || isAgentClass(Object.getPrototypeOf(Object.getPrototypeOf(Class)))) return anatomy;
-    const message = `${anatomy.profile.type} made a ${hidden.kind}() that is not in a public field of its own, so it would never run. Put it in one, with no #: no handle can reach it there either.`;
+    if (!hidden || isAgentClass(Object.getPrototypeOf(Object.getPrototypeOf(Class)))) return definition;
+    const message = `${definition.profile.type} made a ${hidden.kind}() that is not in a public field of its own, so it would never run. Put it in one, with no #: no handle can reach it there either.`;
     throw new LyceumError("INVALID_ARGUMENT", message);
   }
 
   /** Gives the agent its runtime members. Gives back a shutdown that it asked for before. */
-  bind(surroundings: Surroundings) {
+  bind(services: AgentServices) {
     const binding = bindingOf(this.agent) as NonNullable<ReturnType<typeof bindingOf>>;
-    if (binding.surroundings) {
+    if (binding.services) {
       const message = `This ${this.profile.type} has been launched before, and an instance runs once. Launch its class, or a new instance.`;
       throw new LyceumError("INVALID_ARGUMENT", message);
     }
-    binding.surroundings = surroundings;
+    binding.services = services;
     for (const [key, { member }] of this.actions) {
-      if (member.kind === "task") member.start = (args) => surroundings.self().$call(key, ...args);
+      if (member.kind === "task") member.start = (args) => services.self().$call(key, ...args);
     }
     for (const [key] of this.cells) this.#guard(key);
     return binding.shutdown;

@@ -1,5 +1,5 @@
 import type { Agent } from "./agent.js";
-import type { Description } from "./definition.js";
+import type { Description } from "./description.js";
 import type { Callable, MEMBER } from "./members.js";
 
 /** Options for the calls of a handle. */

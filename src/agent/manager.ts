@@ -1,11 +1,10 @@
-import type { Agent, AgentClass } from "./agent.js";
 import type { NatsConnection, NatsOptions } from "../exchange/nats/connection.js";
-import type { Query } from "../exchange/registry/registry.js";
-import type { Handle, HandleControls } from "./handle.js";
-import type { Ending, RunOptions } from "../runtime/run.js";
-import type { Task } from "./task.js";
-import type { WebhookOptions } from "../tasks/webhook-policy.js";
+import type { Query } from "../exchange/registry/agent-record.js";
 import type { Limits } from "../wire/limits.js";
+import type { Agent, AgentClass } from "./agent.js";
+import type { Handle, HandleControls } from "./handle.js";
+import type { Ending, RunOptions } from "./run-options.js";
+import type { Task, WebhookOptions } from "./task.js";
 
 /** How to reach NATS, and which namespace to join. */
 export interface ConnectOptions {

@@ -1,8 +1,8 @@
-import type { Task, TaskContext } from "./task.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, checkName, checkNumber } from "../wire/limits.js";
+import { checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 import { noteMember } from "./construction.js";
 import type { Inputs, Outputs, Schema } from "./schema.js";
+import type { Task, TaskContext } from "./task.js";
 
 /** The key under which a field says that it is a member. */
 export const MEMBER: unique symbol = Symbol.for("lyceum.member");

@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import type { Handle } from "./handle.js";
 import { trackAgents } from "../telemetry/settings.js";
 import type { ChainLink, Headers } from "../wire/envelope.js";
+import type { Handle } from "./handle.js";
 
 /** The call that an action is serving. */
 export interface Call {
@@ -17,7 +17,7 @@ export interface Call {
 }
 
 /** What a call passes on to the calls made inside it. */
-export interface Legacy {
+export interface InheritedContext {
   readonly id?: string;
   readonly signal?: AbortSignal;
   readonly deadline?: number;
@@ -30,7 +30,7 @@ export interface Scope {
   readonly agent: string;
   readonly call?: Call;
   /** Gone once the call is over, so that work it left running is free of it. */
-  readonly legacy?: Legacy;
+  readonly inherited?: InheritedContext;
 }
 
 /** The scope of the running code, if it is an agent's. */

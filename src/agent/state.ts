@@ -1,6 +1,6 @@
 import { report } from "../telemetry/reports.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, checkNumber } from "../wire/limits.js";
+import { checkKeys, checkNumber } from "../wire/option-checks.js";
 import { MEMBER } from "./members.js";
 import { scopes } from "./scope.js";
 
@@ -22,26 +22,26 @@ export interface State<T> {
 }
 
 /** Whoever stores a cell. */
-export interface Keeper {
+export interface StateObserver {
   /** The running code has read or written a value, and so may have changed it. */
   touch(): void;
   save(): Promise<void>;
 }
 
 /** What the runtime knows of a state member. */
-export interface Cell {
+export interface StateCell {
   readonly kind: "state";
   readonly version: number;
   readonly migrate: StateOptions<unknown>["migrate"];
   value: unknown;
-  keeper?: Keeper;
+  observer?: StateObserver;
 }
 
 class StateField<T> implements State<T> {
-  readonly [MEMBER]: Cell;
+  readonly [MEMBER]: StateCell;
   #warned = false;
 
-  constructor(cell: Cell) {
+  constructor(cell: StateCell) {
     this[MEMBER] = cell;
   }
 
@@ -54,12 +54,12 @@ class StateField<T> implements State<T> {
   }
 
   async save(): Promise<void> {
-    await this.#touched().keeper?.save();
+    await this.#touched().observer?.save();
   }
 
-  #touched(): Cell {
+  #touched(): StateCell {
     const cell = this[MEMBER];
-    if (cell.keeper) cell.keeper.touch();
+    if (cell.observer) cell.observer.touch();
     else if (!this.#warned) {
       const agent = scopes.getStore()?.agent;
       this.#warned = agent !== undefined;

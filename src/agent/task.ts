@@ -81,3 +81,9 @@ export interface TaskContext {
   /** Ends the task as `rejected`. It throws, so that the function goes no further. */
   reject(reason: string): never;
 }
+
+/** Where this process may post the updates of tasks. Public addresses are always allowed. */
+export interface WebhookOptions {
+  /** Private addresses or ranges, such as `"10.0.0.0/8"`. The default is `LYCEUM_WEBHOOK_ALLOW`, split at commas. */
+  allow?: string[];
+}

@@ -3,7 +3,7 @@
  * new one. Once one table has reached the old generation, every later one survives the quick collections, and with it
  * each call that it held. Here a table holds only boxes, which are emptied.
  */
-export class Roster<Key, Value> {
+export class ShortLivedMap<Key, Value> {
   readonly #boxes = new Map<Key, { value: Value | undefined }>();
 
   get size(): number {

@@ -1,5 +1,3 @@
-import { MAX_DELAY } from "../wire/limits.js";
-
 const waiters = new WeakMap<AbortSignal, Set<() => void>>();
 
 /** Calls back on abort, and gives the way to stop listening. Any number of callers share one listener. */
@@ -50,16 +48,5 @@ export function within<T>(ms: number, promise: Promise<T>, signal?: AbortSignal)
   });
 }
 
-/** A promise with its two ends. Nobody has to wait for it. */
-export class Deferred<T = void> {
-  resolve!: (value: T | PromiseLike<T>) => void;
-  reject!: (reason: unknown) => void;
-  readonly promise = new Promise<T>((resolve, reject) => {
-    this.resolve = resolve;
-    this.reject = reject;
-  });
-
-  constructor() {
-    this.promise.catch(() => {});
-  }
-}
+/** The longest delay that Node's timers take. */
+export const MAX_DELAY = 2 ** 31 - 1;

@@ -1,16 +1,16 @@
+import { within } from "../async/timers.js";
 import type { Limits } from "../wire/limits.js";
-import { Bus, type Message, type Subscription } from "./nats/transport.js";
+import { BYE, isBye } from "./channel/packet.js";
 import { checkServer, type NatsConnection } from "./nats/connection.js";
 import { JetStream } from "./nats/jetstream.js";
-import type { Line } from "./outbound/caller-channel.js";
-import { Link } from "./outbound/call-router.js";
-import { BYE, isBye } from "./channel/packet.js";
+import { randomName, type Subjects, token } from "./nats/subjects.js";
+import { type Message, type Subscription, Transport } from "./nats/transport.js";
+import { CallRouter } from "./outbound/call-router.js";
+import type { CallerChannel } from "./outbound/caller-channel.js";
 import { Presence } from "./registry/presence.js";
 import { Registry } from "./registry/registry.js";
-import { type Choices, openStores, type Stores } from "./storage/stores.js";
-import { randomName, type Subjects, token } from "./nats/subjects.js";
 import { keepSweeping } from "./registry/sweeper.js";
-import { within } from "../async/timers.js";
+import { openStores, type Stores, type StreamOptions } from "./storage/stores.js";
 
 const FAREWELL = 2000;
 
@@ -20,15 +20,15 @@ export class Exchange {
   readonly name = randomName();
   /** Its address. The first token is the connection's inbox prefix, so that permissions can tell users apart. */
   readonly peer: string;
-  readonly bus: Bus;
+  readonly transport: Transport;
   readonly stores: Stores;
   readonly presence: Presence;
   readonly registry: Registry;
   /** The open lines, by the subject that each one's packets come on. */
-  readonly lines = new Map<string, Line>();
+  readonly lines = new Map<string, CallerChannel>();
 
-  readonly #links = new Map<string, Link>();
-  readonly #linksByNumber = new Map<number, Link>();
+  readonly #links = new Map<string, CallRouter>();
+  readonly #linksByNumber = new Map<number, CallRouter>();
   readonly #unfinished = new Set<Promise<unknown>>();
   #linkCount = 0;
   #inbox: Subscription | undefined;
@@ -38,36 +38,38 @@ export class Exchange {
     connection: NatsConnection,
     readonly subjects: Subjects,
     limits: Limits,
-    choices: Choices,
+    choices: StreamOptions,
   ) {
     const { options } = connection as { options?: { inboxPrefix?: string } };
     this.peer = `${token(options?.inboxPrefix ?? "_INBOX")}.${this.name}`;
-    this.bus = new Bus(connection, limits);
-    const jetStream = new JetStream(this.bus);
-    this.stores = openStores(this.bus, jetStream, subjects, choices);
-    this.presence = new Presence(this.bus, jetStream, this.stores.registry, subjects, this.peer);
+    this.transport = new Transport(connection, limits);
+    const jetStream = new JetStream(this.transport);
+    this.stores = openStores(this.transport, jetStream, subjects, choices);
+    this.presence = new Presence(this.transport, jetStream, this.stores.registry, subjects, this.peer);
     this.registry = new Registry(this.stores, this.presence);
   }
 
   /** Joins a namespace. It touches no stream, so a user who may only call can do it. */
-  static async open(connection: NatsConnection, subjects: Subjects, limits: Limits, choices: Choices) {
+  static async open(connection: NatsConnection, subjects: Subjects, limits: Limits, choices: StreamOptions) {
     checkServer(connection);
     const exchange = new Exchange(connection, subjects, limits, choices);
     try {
-      exchange.#inbox = await exchange.bus.listen(`${subjects.peer(exchange.peer)}.>`, (got) => exchange.#receive(got));
+      exchange.#inbox = await exchange.transport.listen(`${subjects.peer(exchange.peer)}.>`, (got) =>
+        exchange.#receive(got),
+      );
     } catch (error) {
-      exchange.bus.close();
+      exchange.transport.close();
       throw error;
     }
     return exchange;
   }
 
   /** The link to an agent. One that has been idle is dropped, so don't keep it beyond a call. */
-  link(id: string): Link {
+  link(id: string): CallRouter {
     let link = this.#links.get(id);
     if (!link) {
-      if (this.bus.failure) throw this.bus.failure;
-      link = new Link(this, id, ++this.#linkCount);
+      if (this.transport.failure) throw this.transport.failure;
+      link = new CallRouter(this, id, ++this.#linkCount);
       this.#links.set(id, link);
       this.#linksByNumber.set(link.number, link);
     }
@@ -79,7 +81,7 @@ export class Exchange {
     return this.#links.get(id)?.type;
   }
 
-  dropLink(link: Link): void {
+  dropLink(link: CallRouter): void {
     if (this.#linksByNumber.delete(link.number)) this.#links.delete(link.id);
   }
 
@@ -98,13 +100,13 @@ export class Exchange {
 
   /** Fails the calls that are still open. Mail stays in its mailboxes. */
   async close(): Promise<void> {
-    const { bus } = this;
-    if (bus.connected) await within(FAREWELL, Promise.all(this.#unfinished));
+    const { transport } = this;
+    if (transport.connected) await within(FAREWELL, Promise.all(this.#unfinished));
     for (const link of this.#links.values()) link.hangUp();
     this.presence.close();
     this.#inbox?.unsubscribe();
-    const flushed = bus.connected ? bus.connection.flush().catch(() => {}) : undefined;
-    bus.close();
+    const flushed = transport.connected ? transport.connection.flush().catch(() => {}) : undefined;
+    transport.close();
     if (flushed) await within(FAREWELL, flushed);
   }
 
@@ -124,7 +126,7 @@ export class Exchange {
     if (link) link.knock(channel, subject, message);
     // A probe names the channel's subject for its bounce. It is obeyed only if it is a channel of this namespace.
     else if (!isBye(message) && message.reply?.startsWith(`${this.subjects.root}.call.`)) {
-      if (message.reply.endsWith(`.${channel}`)) this.bus.publish(message.reply, BYE);
+      if (message.reply.endsWith(`.${channel}`)) this.transport.publish(message.reply, BYE);
     }
   }
 }

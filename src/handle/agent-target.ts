@@ -1,11 +1,11 @@
+import type { AgentStatus, CallOptions } from "../agent/handle.js";
 import { scopes } from "../agent/scope.js";
-import { unknownAgent } from "../exchange/registry/registry.js";
 import { LATE, pause, within } from "../async/timers.js";
+import { unknownAgent } from "../exchange/registry/agent-errors.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import type { Reference } from "../wire/tags.js";
 import type { Caller } from "./caller.js";
 import { asControl, type Sending, type Target } from "./handle-proxy.js";
-import type { AgentStatus, CallOptions } from "../agent/handle.js";
 
 /** How long a stop waits behind earlier calls before it goes to the agent's own executor instead. */
 const IN_TURN = 1000;

@@ -1,8 +1,8 @@
+import type { HandleControls } from "../agent/handle.js";
 import { spans } from "../telemetry/spans.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, checkNumber } from "../wire/limits.js";
+import { checkKeys, checkNumber } from "../wire/option-checks.js";
 import { targetOf } from "./handle-proxy.js";
-import type { HandleControls } from "../agent/handle.js";
 
 /** How one call of a broadcast ended. */
 export type BroadcastResult<T> = { id: string } & PromiseSettledResult<T>;

@@ -1,15 +1,15 @@
+import type { Handle } from "../agent/handle.js";
 import type { Exchange } from "../exchange/exchange.js";
-import type { Query } from "../exchange/registry/registry.js";
+import type { Query } from "../exchange/registry/agent-record.js";
 import { TaskLog } from "../exchange/storage/task-log.js";
-import { Courier } from "../tasks/webhook-dispatcher.js";
 import { type TaskAccess, TaskClient } from "../tasks/task-client.js";
-import { checkName } from "../wire/limits.js";
+import { WebhookDispatcher } from "../tasks/webhook-dispatcher.js";
+import { checkName } from "../wire/option-checks.js";
 import type { Binder } from "../wire/tags.js";
 import { AgentTarget } from "./agent-target.js";
-import { PendingCall } from "./pending-call.js";
 import { GroupTarget } from "./group-target.js";
 import { asControl, createHandle, type Sending } from "./handle-proxy.js";
-import type { Handle } from "../agent/handle.js";
+import { PendingCall } from "./pending-call.js";
 
 /** An agent that this connection launched, which can be stopped even while it is starting or restarting. */
 export interface Launched {
@@ -24,7 +24,7 @@ export class Caller {
     if (kind === "Group") return this.find(address as Query);
     return kind === "Task" ? this.task(address as string) : this.handle(address as string);
   };
-  readonly courier: Courier;
+  readonly webhookDispatcher: WebhookDispatcher;
   /** The source of calls that no agent makes. */
   readonly source: string;
   readonly #tasks: TaskAccess;
@@ -35,15 +35,15 @@ export class Caller {
     allowedWebhooks: string[],
   ) {
     this.source = `client:${exchange.name}`;
-    this.courier = new Courier(exchange, allowedWebhooks, {
+    this.webhookDispatcher = new WebhookDispatcher(exchange, allowedWebhooks, {
       task: (id) => this.task(id),
       hasAgents: () => this.launched.size > 0 || exchange.presence.runs.size > 0,
     });
     this.#tasks = {
-      courier: this.courier,
+      webhookDispatcher: this.webhookDispatcher,
       bind: this.bind,
-      grace: exchange.bus.limits.reconnectGrace,
-      signal: exchange.bus.signal,
+      grace: exchange.transport.limits.reconnectGrace,
+      signal: exchange.transport.signal,
       history: (id) => new TaskLog(exchange, id),
       runState: (agent, run) => exchange.registry.runState(agent, run),
       control: (agent, name, args) => this.call(agent, undefined, name, args, asControl()),

@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
-import type { AgentRecord, Query } from "../exchange/registry/registry.js";
+import type { AgentStatus, CallOptions } from "../agent/handle.js";
+import type { AgentRecord, Query } from "../exchange/registry/agent-record.js";
 import { hasCode, LyceumError } from "../wire/errors.js";
-import { checkKeys, checkName } from "../wire/limits.js";
+import { checkKeys, checkName } from "../wire/option-checks.js";
 import type { Reference } from "../wire/tags.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
 import type { Caller } from "./caller.js";
 import { type Sending, type Target, targetOf } from "./handle-proxy.js";
-import type { AgentStatus, CallOptions } from "../agent/handle.js";
 
 const FRESH = 1000;
 
@@ -50,7 +50,7 @@ export class GroupTarget implements Target {
   async call(action: string, given: unknown[], options: Sending): Promise<unknown> {
     const { caller } = this;
     // The call may leave later or more than once, and must carry the arguments as they are now.
-    const args = decodeValue(encodeValue(given, "args", caller.exchange.bus.limits.maxValueBytes), caller.bind);
+    const args = decodeValue(encodeValue(given, "args", caller.exchange.transport.limits.maxValueBytes), caller.bind);
     const deadline = performance.now() + (options.timeout ?? Number.POSITIVE_INFINITY);
     const send = ({ id, type }: AgentRecord, ifOffline: CallOptions["ifOffline"]) => {
       const timeout = Math.max(0, deadline - performance.now());

@@ -1,10 +1,10 @@
 import { inspect } from "node:util";
-import type { Description } from "../agent/definition.js";
+import type { Description } from "../agent/description.js";
+import type { AgentStatus, CallOptions, Handle } from "../agent/handle.js";
 import { LyceumError } from "../wire/errors.js";
 import { toJson, Unbound } from "../wire/json.js";
-import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/limits.js";
+import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 import { REFERENCE, type Reference } from "../wire/tags.js";
-import type { AgentStatus, CallOptions, Handle } from "../agent/handle.js";
 
 /** The options of one call, with those that only the framework sets. */
 export interface Sending extends CallOptions {

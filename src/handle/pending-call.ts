@@ -1,7 +1,7 @@
 import { type Scope, scopes } from "../agent/scope.js";
-import type { Link } from "../exchange/outbound/call-router.js";
-import { type Outgoing, type Stage, WAITING } from "../exchange/outbound/outgoing-call.js";
 import { after, onAbort } from "../async/timers.js";
+import type { CallRouter } from "../exchange/outbound/call-router.js";
+import { type OutgoingCall, type Stage, WAITING } from "../exchange/outbound/outgoing-call.js";
 import { CallerTrace, type CallFacts, isObserved } from "../telemetry/call-trace.js";
 import { inject, passOn } from "../telemetry/carrier.js";
 import { type CallTerms, type Frame, type Headers, Kind, NO_BODY, NO_TERMS } from "../wire/envelope.js";
@@ -13,7 +13,7 @@ import type { Sending } from "./handle-proxy.js";
 import { StreamReader } from "./stream-reader.js";
 
 /** One call on the caller's side, from the handle until it settles. For a stream that is when the stream ends. */
-export class PendingCall implements Outgoing, CallFacts {
+export class PendingCall implements OutgoingCall, CallFacts {
   readonly number: number;
   readonly terms: CallTerms;
   readonly deadline: number | undefined;
@@ -24,7 +24,7 @@ export class PendingCall implements Outgoing, CallFacts {
 
   readonly #scope: Scope | undefined = scopes.getStore();
   readonly #timeout: number;
-  #link: Link | undefined;
+  #link: CallRouter | undefined;
   #trace: CallerTrace | undefined;
   #stream: StreamReader | undefined;
   #cleanUps: (() => void)[] | undefined;
@@ -38,9 +38,9 @@ export class PendingCall implements Outgoing, CallFacts {
   ) {
     this.number = caller.nextNumber();
     // Nobody waits for a one-way message, so it is part of no deadlock and outlives the call that sent it.
-    const legacy = options.oneWay ? undefined : this.#scope?.legacy;
+    const inherited = options.oneWay ? undefined : this.#scope?.inherited;
     this.#timeout = options.timeout ?? Number.POSITIVE_INFINITY;
-    if (legacy?.deadline !== undefined) this.#timeout = Math.min(this.#timeout, legacy.deadline - this.madeAt);
+    if (inherited?.deadline !== undefined) this.#timeout = Math.min(this.#timeout, inherited.deadline - this.madeAt);
     this.deadline = Number.isFinite(this.#timeout) ? this.madeAt + this.#timeout : undefined;
     const { id, oneWay, durable, quiet } = options;
     const urgent = options.ifOffline === "fail";
@@ -50,13 +50,13 @@ export class PendingCall implements Outgoing, CallFacts {
         ? NO_TERMS
         : {
             source,
-            parent: legacy?.id,
+            parent: inherited?.id,
             id,
             oneWay,
             durable: durable || undefined,
             urgent: urgent || undefined,
             quiet,
-            chain: legacy?.chain,
+            chain: inherited?.chain,
           };
   }
 
@@ -80,10 +80,10 @@ export class PendingCall implements Outgoing, CallFacts {
       if (!this.options.quiet && isObserved(scope?.agent)) {
         this.#trace = new CallerTrace(this, exchange.typeOf(this.target) ?? type, scope?.agent);
       }
-      this.headers = (this.#trace ? this.#trace.headers : inject()) ?? passOn(scope?.legacy?.headers);
+      this.headers = (this.#trace ? this.#trace.headers : inject()) ?? passOn(scope?.inherited?.headers);
       this.body = this.#encode(args);
       this.#follow(this.options.signal);
-      if (!this.oneWay) this.#follow(scope?.legacy?.signal);
+      if (!this.oneWay) this.#follow(scope?.inherited?.signal);
       if (this.deadline !== undefined) this.#expire(this.#timeout);
       this.#link = exchange.link(this.target);
     } catch (error) {
@@ -136,7 +136,7 @@ export class PendingCall implements Outgoing, CallFacts {
 
   #encode(args: unknown[]): Uint8Array {
     try {
-      return encodeValue(args, "args", this.caller.exchange.bus.limits.maxValueBytes);
+      return encodeValue(args, "args", this.caller.exchange.transport.limits.maxValueBytes);
     } catch (error) {
       const { code, message } = error as LyceumError;
       throw new LyceumError(code, `${this.#which()} was not sent: ${message}`);

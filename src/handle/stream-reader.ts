@@ -1,11 +1,11 @@
+import type { Stream } from "../agent/handle.js";
 import { Queue } from "../async/queue.js";
 import { FIRST_CREDIT } from "../wire/envelope.js";
 import type { Binder } from "../wire/tags.js";
 import { Reader } from "../wire/value-reader.js";
-import type { Stream } from "../agent/handle.js";
 
 /** The way back to a stream's producer. */
-export interface Source {
+export interface StreamProducer {
   credit(items: number, bytes: number): void;
   leave(error?: Error): void;
 }
@@ -18,7 +18,7 @@ const END: Step = Object.freeze({ done: true, value: undefined });
 /** The reading end of a stream. It gives the producer credit as items are read, so a slow reader pauses it. */
 export class StreamReader implements Stream<unknown> {
   readonly #bind: Binder;
-  readonly #source: Source;
+  readonly #source: StreamProducer;
   readonly #batches = new Queue<{ reader: Reader; size: number }>();
   readonly #readers = new Queue<{ resolve(step: Step): void; reject(error: unknown): void }>();
   #ending: { error: Error | undefined } | undefined;
@@ -29,7 +29,7 @@ export class StreamReader implements Stream<unknown> {
   #owedItems = 0;
   #owedBytes = 0;
 
-  constructor(bind: Binder, source: Source) {
+  constructor(bind: Binder, source: StreamProducer) {
     this.#bind = bind;
     this.#source = source;
   }

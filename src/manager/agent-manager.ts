@@ -1,22 +1,22 @@
 import type { Agent, AgentClass } from "../agent/agent.js";
 import { isAgentClass, profileOf } from "../agent/definition.js";
+import type { Handle, HandleControls } from "../agent/handle.js";
+import type { AgentStats, DiscoverQuery, LaunchOptions, Manager, WaitOptions } from "../agent/manager.js";
+import type { Ending } from "../agent/run-options.js";
 import { scopes } from "../agent/scope.js";
-import type { Query } from "../exchange/registry/registry.js";
+import type { Task } from "../agent/task.js";
+import type { Query } from "../exchange/registry/agent-record.js";
 import { checkQuery } from "../handle/group-target.js";
 import { type Target, targetOf } from "../handle/handle-proxy.js";
-import type { Handle, HandleControls } from "../agent/handle.js";
 import { combined } from "../runtime/errors.js";
-import type { Ending } from "../runtime/run.js";
-import type { Task } from "../agent/task.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkFlag, checkKeys, checkName } from "../wire/limits.js";
+import { checkFlag, checkKeys, checkName } from "../wire/option-checks.js";
 import { executorFor } from "./executors/executors.js";
-import type { Hub } from "./membership.js";
-import { generateId, planLaunch } from "./launch-plan.js";
 import { HOST_TYPE } from "./executors/pool-run.js";
+import { generateId, planLaunch } from "./launch-plan.js";
+import type { Membership } from "./membership.js";
 import { statsOf } from "./stats.js";
 import { Supervisor } from "./supervisor.js";
-import type { AgentStats, DiscoverQuery, LaunchOptions, Manager, WaitOptions } from "../agent/manager.js";
 import { waitFor } from "./waiting.js";
 
 const MAX_UNREPORTED = 100;
@@ -26,32 +26,32 @@ const supervisors = new WeakMap<Target, Supervisor>();
 
 /** A manager. With an `owner` it is that agent's own, and leaves the connection open when it closes. */
 export class AgentManager implements Manager {
-  readonly #hub: Hub;
+  readonly #membership: Membership;
   readonly #owner: string | undefined;
   /** In the order of launch. */
   readonly #running = new Set<Supervisor>();
   readonly #faulty: { supervisor: Supervisor; faults: unknown[] }[] = [];
   #closing: Promise<void> | undefined;
 
-  constructor(hub: Hub, owner?: string) {
-    this.#hub = hub;
+  constructor(membership: Membership, owner?: string) {
+    this.#membership = membership;
     this.#owner = owner;
   }
 
   /** What a manager is connected with, for the command line and the gateway. */
-  static hubOf(manager: Manager): Hub {
-    return (manager as AgentManager).#hub;
+  static membershipOf(manager: Manager): Membership {
+    return (manager as AgentManager).#membership;
   }
 
   async launch<A extends Agent>(agent: AgentClass<A> | A, options?: LaunchOptions): Promise<Handle<A>> {
     this.#checkOpen();
-    const hub = this.#hub;
+    const membership = this.#membership;
     const plan = planLaunch(agent, options);
-    const childManager = (id: string) => new AgentManager(hub, id);
-    const { agent: source, legacy } = scopes.getStore() ?? {};
-    const waiter = { source, parent: legacy?.id, chain: legacy?.chain };
-    const begin = executorFor(plan, { hub, childManager, parent: this.#owner, waiter });
-    const supervisor = scopes.run(undefined, () => new Supervisor(hub.caller.exchange, plan, begin));
+    const childManager = (id: string) => new AgentManager(membership, id);
+    const { agent: source, inherited } = scopes.getStore() ?? {};
+    const waiter = { source, parent: inherited?.id, chain: inherited?.chain };
+    const begin = executorFor(plan, { membership, childManager, parent: this.#owner, waiter });
+    const supervisor = scopes.run(undefined, () => new Supervisor(membership.caller.exchange, plan, begin));
     this.#track(supervisor);
     await supervisor.started;
     return this.#handleOf(supervisor) as Handle<A>;
@@ -61,7 +61,7 @@ export class AgentManager implements Manager {
     this.#checkOpen();
     checkKeys("register()", options, ["id"]);
     if (!isAgentClass(Class)) throw new LyceumError("INVALID_ARGUMENT", "register() takes a class that extends Agent.");
-    const { caller } = this.#hub;
+    const { caller } = this.#membership;
     const profile = profileOf(Class);
     const { id = generateId(profile.type) } = options;
     checkName("An agent's id", id);
@@ -70,12 +70,12 @@ export class AgentManager implements Manager {
   }
 
   handle<A extends Agent = Agent>(id: string): Handle<A> {
-    return this.#hub.caller.handle(id) as Handle<A>;
+    return this.#membership.caller.handle(id) as Handle<A>;
   }
 
   async discover<A extends Agent = Agent>(options: DiscoverQuery<A> = {}): Promise<Handle<A>[]> {
     const { online, ...given } = checked("discover()", options);
-    const { caller } = this.#hub;
+    const { caller } = this.#membership;
     const { registry } = caller.exchange;
     const query = named(given);
     checkQuery("discover()", query, ["online"]);
@@ -86,11 +86,11 @@ export class AgentManager implements Manager {
   }
 
   find<A extends Agent = Agent>(query: Omit<DiscoverQuery<A>, "online">): Handle<A> {
-    return this.#hub.caller.find(named(checked("find()", query))) as Handle<A>;
+    return this.#membership.caller.find(named(checked("find()", query))) as Handle<A>;
   }
 
   task<R = unknown>(id: string): Task<R> {
-    return this.#hub.caller.task(id) as Task<R>;
+    return this.#membership.caller.task(id) as Task<R>;
   }
 
   running(): Handle[] {
@@ -98,11 +98,11 @@ export class AgentManager implements Manager {
   }
 
   async stats(handle: HandleControls): Promise<AgentStats> {
-    return statsOf(this.#hub.caller, oneAgent(handle).id);
+    return statsOf(this.#membership.caller, oneAgent(handle).id);
   }
 
   async wait(handles: Iterable<HandleControls>, options: WaitOptions = {}): Promise<Ending[]> {
-    const { caller } = this.#hub;
+    const { caller } = this.#membership;
     if (typeof handles?.[Symbol.iterator] !== "function") {
       throw new LyceumError("INVALID_ARGUMENT", "wait() takes an array of handles, such as wait([handle]).");
     }
@@ -129,19 +129,19 @@ export class AgentManager implements Manager {
     // One at a time, since an agent may call those launched before it as it stops.
     for (const supervisor of running) await supervisor.ask({ reason: "closed" });
     await Promise.all(running.map(({ ended }) => ended));
-    if (this.#owner === undefined) await this.#hub.close();
+    if (this.#owner === undefined) await this.#membership.close();
     const faults = this.#faulty.flatMap(({ supervisor, faults }) => (supervisor.reported ? [] : faults));
     if (faults.length > 0) throw combined(faults, "The agents of this manager");
   }
 
   #handleOf(supervisor: Supervisor): Handle {
-    const handle = this.#hub.caller.handle(supervisor.id, supervisor.type);
+    const handle = this.#membership.caller.handle(supervisor.id, supervisor.type);
     supervisors.set(targetOf(handle), supervisor);
     return handle;
   }
 
   #track(supervisor: Supervisor): void {
-    const { launched } = this.#hub.caller;
+    const { launched } = this.#membership.caller;
     const { id } = supervisor;
     this.#running.add(supervisor);
     launched.set(id, (launched.get(id) ?? new Set()).add(supervisor));

@@ -1,7 +1,7 @@
+import type { ConnectOptions, Manager } from "../agent/manager.js";
 import { scopes } from "../agent/scope.js";
 import { untraced } from "../telemetry/spans.js";
-import { checkKeys } from "../wire/limits.js";
-import type { ConnectOptions, Manager } from "../agent/manager.js";
+import { checkKeys } from "../wire/option-checks.js";
 
 const OPTIONS: (keyof ConnectOptions)[] = [
   "servers",
@@ -21,8 +21,11 @@ export async function connect(options: ConnectOptions = {}): Promise<Manager> {
   checkKeys("connect()", options, OPTIONS);
   const given: ConnectOptions = Object.fromEntries(OPTIONS.map((key) => [key, options[key]]));
   // Most of the library, and the NATS client, load here. Code that only defines or tests agents needs none of it.
-  const [{ openHub }, { AgentManager }] = await Promise.all([import("./membership.js"), import("./agent-manager.js")]);
+  const [{ openMembership }, { AgentManager }] = await Promise.all([
+    import("./membership.js"),
+    import("./agent-manager.js"),
+  ]);
   // A socket's callbacks inherit the context in which it was made, and would keep it for good.
-  const hub = await untraced(() => scopes.run(undefined, () => openHub(given)));
-  return new AgentManager(hub);
+  const membership = await untraced(() => scopes.run(undefined, () => openMembership(given)));
+  return new AgentManager(membership);
 }

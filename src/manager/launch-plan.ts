@@ -1,10 +1,10 @@
 import type { Agent, AgentClass } from "../agent/agent.js";
-import { Anatomy, isAgentClass, profileOf } from "../agent/definition.js";
+import { AgentDefinition, isAgentClass, profileOf } from "../agent/definition.js";
+import type { Executor, LaunchOptions, RestartOptions } from "../agent/manager.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import type { RunPlan } from "../runtime/run.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/limits.js";
-import type { Executor, LaunchOptions, RestartOptions } from "../agent/manager.js";
+import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 
 /** A launch with its options checked and their defaults filled in. */
 export interface LaunchPlan {
@@ -30,7 +30,7 @@ export function generateId(type: string): string {
 export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {}): LaunchPlan {
   checkKeys("launch()", options, OPTIONS);
   const { id, args = [], executor = "inline", restart, maxConcurrency, maxQueue, shutdownGrace } = options;
-  const { type } = isAgentClass(agent) ? profileOf(agent) : new Anatomy(agent).profile;
+  const { type } = isAgentClass(agent) ? profileOf(agent) : new AgentDefinition(agent).profile;
   if (id !== undefined) checkName("An agent's id", id);
   if (!Array.isArray(args)) throw invalid("args must be an array of the constructor's arguments.");
   checkNumber("maxConcurrency", maxConcurrency, 1);

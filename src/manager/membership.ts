@@ -1,32 +1,33 @@
-import { closeOffload } from "../offload/offload.js";
-import { completeRoute, dial, type Route, routeOf } from "../exchange/nats/connection.js";
+import type { ConnectOptions } from "../agent/manager.js";
 import { Exchange } from "../exchange/exchange.js";
-import type { Choices } from "../exchange/storage/stores.js";
+import { completeRoute, openConnection, routeOf, type ServerSettings } from "../exchange/nats/connection.js";
 import { Subjects } from "../exchange/nats/subjects.js";
+import type { StreamOptions } from "../exchange/storage/stores.js";
 import { Caller } from "../handle/caller.js";
+import { closeOffload } from "../offload/offload.js";
 import { allowedBy } from "../tasks/webhook-policy.js";
 import { LyceumError } from "../wire/errors.js";
-import { checkFlag, type Limits, resolveLimits } from "../wire/limits.js";
-import type { ConnectOptions } from "../agent/manager.js";
+import { type Limits, resolveLimits } from "../wire/limits.js";
+import { checkFlag } from "../wire/option-checks.js";
 
 /** All that another thread or process needs to join the same namespace. */
-export interface Access {
-  route: Route;
+export interface MembershipSettings {
+  route: ServerSettings;
   namespace: string;
   limits: Limits;
-  choices: Choices;
+  choices: StreamOptions;
   allowedWebhooks: string[];
 }
 
 /** A connection to a namespace, which a manager shares with the managers of its agents. */
-export interface Hub {
+export interface Membership {
   caller: Caller;
-  access: Access;
+  access: MembershipSettings;
   close(): Promise<void>;
 }
 
 /** Connects as the options and the environment say. */
-export async function openHub(options: ConnectOptions): Promise<Hub> {
+export async function openMembership(options: ConnectOptions): Promise<Membership> {
   const { servers, embedded, nats, credsFile, nkeyFile, connection, replicas } = options;
   if ([servers, embedded, connection].filter(Boolean).length > 1) {
     throw new LyceumError("INVALID_ARGUMENT", "connect() takes only one of servers, embedded and connection.");
@@ -55,15 +56,18 @@ export async function openHub(options: ConnectOptions): Promise<Hub> {
   if (connection) {
     const own = routeOf(connection);
     const route = completeRoute({ ...own, nats: { ...own.nats, ...nats }, credsFile, nkeyFile });
-    return joinHub({ ...settings, route }, connection);
+    return joinNamespace({ ...settings, route }, connection);
   }
-  if (!embedded) return joinHub({ ...settings, route: completeRoute({ servers, nats, credsFile, nkeyFile }) });
+  if (!embedded) return joinNamespace({ ...settings, route: completeRoute({ servers, nats, credsFile, nkeyFile }) });
 
   const { startServer } = await import("../exchange/embedded/server.js");
   const server = await startServer();
   try {
-    const hub = await joinHub({ ...settings, route: { servers: server.url, nats: { ...nats, token: server.token } } });
-    return { ...hub, close: () => hub.close().finally(() => server.stop()) };
+    const membership = await joinNamespace({
+      ...settings,
+      route: { servers: server.url, nats: { ...nats, token: server.token } },
+    });
+    return { ...membership, close: () => membership.close().finally(() => server.stop()) };
   } catch (error) {
     await server.stop();
     throw error;
@@ -71,14 +75,17 @@ export async function openHub(options: ConnectOptions): Promise<Hub> {
 }
 
 /** Connects with settings that are complete. */
-export async function joinHub(access: Access, borrowed?: ConnectOptions["connection"]): Promise<Hub> {
-  const connection = borrowed ?? (await dial(access.route));
+export async function joinNamespace(
+  access: MembershipSettings,
+  borrowed?: ConnectOptions["connection"],
+): Promise<Membership> {
+  const connection = borrowed ?? (await openConnection(access.route));
   const disconnect = async () => (borrowed ? undefined : connection.close());
   try {
     const exchange = await Exchange.open(connection, new Subjects(access.namespace), access.limits, access.choices);
     const caller = new Caller(exchange, access.allowedWebhooks);
     const close = async () => {
-      await caller.courier.close();
+      await caller.webhookDispatcher.close();
       await exchange.close();
       await Promise.all([disconnect(), closeOffload()]);
     };

@@ -1,18 +1,18 @@
 import { Agent, type AgentClass } from "../agent/agent.js";
 import { profileOf } from "../agent/definition.js";
+import type { Manager } from "../agent/manager.js";
 import { action } from "../agent/members.js";
 import { currentCall } from "../agent/scope.js";
-import type { Runtime } from "../runtime/agent-run.js";
+import type { AgentRun } from "../runtime/agent-run.js";
 import type { StopRequest } from "../runtime/run.js";
 import { adoptForAgent, type HostPolicy } from "../telemetry/setup.js";
 import { readTerms } from "../wire/envelope.js";
 import { LyceumError, quote } from "../wire/errors.js";
-import type { Hub } from "./membership.js";
-import { planLaunch } from "./launch-plan.js";
 import { AgentManager } from "./agent-manager.js";
-import { carryOut, type News, type Order } from "./executors/launch-request.js";
+import { carryOut, type LaunchEvent, type LaunchRequest } from "./executors/launch-request.js";
 import { HOST_TYPE, type Offer, poolCapability } from "./executors/pool-run.js";
-import type { Manager } from "../agent/manager.js";
+import { planLaunch } from "./launch-plan.js";
+import type { Membership } from "./membership.js";
 
 /** A process's place in a pool. */
 export interface PoolHost {
@@ -28,13 +28,13 @@ export async function joinPool(
   classes: AgentClass[],
   policy: HostPolicy,
 ): Promise<PoolHost> {
-  const hosting = new Hosting(AgentManager.hubOf(manager), classes, policy);
+  const hosting = new Hosting(AgentManager.membershipOf(manager), classes, policy);
   class Host extends Agent {
     static override type = HOST_TYPE;
     static override capabilities = [poolCapability(pool)];
 
     offer = action(() => hosting.offer());
-    run = action((order: Order) => hosting.run(order));
+    run = action((order: LaunchRequest) => hosting.run(order));
     stop = action((run: string, request: StopRequest) => hosting.stop(run, request));
   }
   // The streams carry the news of the agents' ends, so they get to finish.
@@ -53,7 +53,7 @@ export async function joinPool(
 
 /** An order being carried out. A stop can come before there is a runtime to stop. */
 interface Hosted {
-  runtime?: Runtime;
+  runtime?: AgentRun;
   request?: StopRequest;
 }
 
@@ -63,7 +63,7 @@ class Hosting {
   #closing = false;
 
   constructor(
-    private readonly hub: Hub,
+    private readonly membership: Membership,
     classes: AgentClass[],
     private readonly policy: HostPolicy,
   ) {
@@ -75,8 +75,8 @@ class Hosting {
     return { types: [...this.#classes.keys()], running: this.#runs.size };
   }
 
-  async *run(given: Order): AsyncGenerator<News> {
-    const { hub } = this;
+  async *run(given: LaunchRequest): AsyncGenerator<LaunchEvent> {
+    const { membership } = this;
     const { Class, order } = this.#check(given);
     const { id, run } = order.plan;
     const hosted: Hosted = { request: this.#closing ? this.#leaving() : undefined };
@@ -84,7 +84,10 @@ class Hosting {
     currentCall()?.signal.addEventListener("abort", () => this.stop(run, { reason: "closed" }));
     const disown = await adoptForAgent(order.setup, id, this.policy);
     try {
-      const setting = { caller: hub.caller, childManager: (owner: string) => new AgentManager(hub, owner) };
+      const setting = {
+        caller: membership.caller,
+        childManager: (owner: string) => new AgentManager(membership, owner),
+      };
       yield* carryOut(
         order,
         () => Class,
@@ -124,7 +127,7 @@ class Hosting {
   }
 
   /** An order comes from a peer, so nothing in it is taken on trust. */
-  #check(order: Order): { Class: AgentClass; order: Order } {
+  #check(order: LaunchRequest): { Class: AgentClass; order: LaunchRequest } {
     const Class = this.#classes.get(order.type);
     if (!Class) throw new LyceumError("INVALID_ARGUMENT", `This host has no class ${quote(String(order.type))}.`);
     const { run, unused, ...options } = order.plan;

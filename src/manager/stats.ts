@@ -1,10 +1,10 @@
+import type { AgentStats } from "../agent/manager.js";
+import { unknownAgent } from "../exchange/registry/agent-errors.js";
 import { countMail } from "../exchange/registry/mail-inspection.js";
-import { unknownAgent } from "../exchange/registry/registry.js";
 import type { Caller } from "../handle/caller.js";
 import { asControl } from "../handle/handle-proxy.js";
 import type { Inspection } from "../runtime/lifecycle/inspection.js";
 import { hasCode } from "../wire/errors.js";
-import type { AgentStats } from "../agent/manager.js";
 
 /** How much work an agent has now. One that takes no calls has only its mail. */
 export async function statsOf(caller: Caller, id: string): Promise<AgentStats> {

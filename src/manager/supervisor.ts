@@ -1,8 +1,9 @@
 import { scopes } from "../agent/scope.js";
+import { Deferred } from "../async/deferred.js";
+import { pause, within } from "../async/timers.js";
 import type { Exchange } from "../exchange/exchange.js";
-import type { AgentRecord } from "../exchange/registry/registry.js";
 import { randomName } from "../exchange/nats/subjects.js";
-import { Deferred, pause, within } from "../async/timers.js";
+import type { AgentRecord } from "../exchange/registry/agent-record.js";
 import type { Launched } from "../handle/caller.js";
 import type { Run, RunEnding, RunPlan, StopRequest } from "../runtime/run.js";
 import { inject } from "../telemetry/carrier.js";
@@ -122,7 +123,7 @@ export class Supervisor implements Launched {
 
   async #wasTerminated(): Promise<boolean> {
     const reading = this.exchange.registry.read(this.id).catch(() => undefined);
-    const record = await within(this.exchange.bus.storeWait, reading, this.#backoff?.signal);
+    const record = await within(this.exchange.transport.storeWait, reading, this.#backoff?.signal);
     return typeof record === "object" && record.status === "terminated";
   }
 
@@ -142,6 +143,6 @@ export class Supervisor implements Launched {
     const recording = this.exchange.registry.end(this.id, terminate, ended, ours).catch((trouble) => {
       report.notReleased(this.id, trouble);
     });
-    return (await within(this.exchange.bus.storeWait, recording)) === true;
+    return (await within(this.exchange.transport.storeWait, recording)) === true;
   }
 }

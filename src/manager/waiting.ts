@@ -1,11 +1,12 @@
-import type { Exchange } from "../exchange/exchange.js";
-import { unknownAgent } from "../exchange/registry/registry.js";
-import { Deferred, LATE, pause, within } from "../async/timers.js";
-import type { Ending } from "../runtime/run.js";
-import { LyceumError, quote } from "../wire/errors.js";
-import { checkKeys, checkNumber } from "../wire/limits.js";
-import type { Supervisor } from "./supervisor.js";
 import type { WaitOptions } from "../agent/manager.js";
+import type { Ending } from "../agent/run-options.js";
+import { Deferred } from "../async/deferred.js";
+import { LATE, pause, within } from "../async/timers.js";
+import type { Exchange } from "../exchange/exchange.js";
+import { unknownAgent } from "../exchange/registry/agent-errors.js";
+import { LyceumError, quote } from "../wire/errors.js";
+import { checkKeys, checkNumber } from "../wire/option-checks.js";
+import type { Supervisor } from "./supervisor.js";
 
 /** An agent to wait for, with its supervisor if this connection launched it. */
 export interface Awaited {
@@ -56,13 +57,13 @@ function hasFailed({ reason, error }: Ending): boolean {
 }
 
 /** Someone else's agent is known only by its record, which keeps an error's message. */
-async function watch({ registry, bus }: Exchange, id: string, signal: AbortSignal): Promise<Ending | undefined> {
+async function watch({ registry, transport }: Exchange, id: string, signal: AbortSignal): Promise<Ending | undefined> {
   for (let absences = 0; !signal.aborted; await pause(CHECK_EVERY, signal)) {
     const record = await registry.read(id);
     if (!record) throw unknownAgent(id);
     if (record.status === "online") {
       absences = (await registry.isOnline(record)) ? 0 : absences + 1;
-      if (absences * CHECK_EVERY <= bus.limits.reconnectGrace) continue;
+      if (absences * CHECK_EVERY <= transport.limits.reconnectGrace) continue;
       return { id, reason: "lost", error: new LyceumError("AGENT_LOST", `The process of agent ${quote(id)} is gone.`) };
     }
     // A registered agent that has yet to run has not stopped.

@@ -1,3 +1,4 @@
+import { importUserModule } from "../modules/user-module.js";
 import { continuing } from "../telemetry/carrier.js";
 import { adoptSetup, flushTelemetry, type PortableSetup } from "../telemetry/setup.js";
 import type { Headers } from "../wire/envelope.js";
@@ -5,10 +6,9 @@ import { LyceumError, quote } from "../wire/errors.js";
 import { failed, type Outcome } from "../wire/outcome.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
-import { importUserModule } from "../modules/user-module.js";
 
 /** One piece of offloaded work. */
-export interface Job {
+export interface OffloadRequest {
   url: string;
   exportName: string;
   body: Uint8Array;
@@ -19,7 +19,7 @@ export interface Job {
 let adopted: Promise<unknown> | undefined;
 
 /** Runs a job in a thread of the pool. */
-export default async function work({ url, exportName, body, headers, setup }: Job): Promise<Outcome> {
+export default async function work({ url, exportName, body, headers, setup }: OffloadRequest): Promise<Outcome> {
   if (setup) adopted ??= adoptSetup(setup);
   await adopted;
   try {

@@ -1,17 +1,17 @@
 import { availableParallelism } from "node:os";
 import type Tinypool from "tinypool";
+import { scopes } from "../agent/scope.js";
+import { moduleUrl } from "../modules/module-url.js";
+import { inheritedFlags } from "../modules/node-flags.js";
 import { inject } from "../telemetry/carrier.js";
 import { report } from "../telemetry/reports.js";
 import { portableSetup } from "../telemetry/setup.js";
 import { spans } from "../telemetry/spans.js";
 import { LyceumError, messageOf } from "../wire/errors.js";
-import { checkName, checkNumber } from "../wire/limits.js";
+import { checkName, checkNumber } from "../wire/option-checks.js";
 import { type Outcome, unwrap } from "../wire/outcome.js";
 import { encodeValue } from "../wire/value-writer.js";
-import { moduleUrl } from "../modules/module-url.js";
-import { inheritedFlags } from "../modules/node-flags.js";
-import type { Job } from "./offload-worker.js";
-import { scopes } from "../agent/scope.js";
+import type { OffloadRequest } from "./offload-worker.js";
 
 const IDLE = 5000;
 
@@ -50,11 +50,11 @@ export async function offload<T = unknown>(module: string | URL, exportName: str
   const url = moduleUrl("The module to offload to", module);
   checkName("The name of the function to offload to", exportName);
   const scope = scopes.getStore();
-  const signal = scope?.legacy?.signal;
+  const signal = scope?.inherited?.signal;
   const size = poolSize();
   const body = encodeValue(args, "args");
   return (await spans.offload(exportName, async () => {
-    const job: Job = { url, exportName, body, headers: inject(), setup: portableSetup() };
+    const job: OffloadRequest = { url, exportName, body, headers: inject(), setup: portableSetup() };
     if (++jobs > size) report.offloadQueued(size, jobs - size, scope?.agent);
     clearTimeout(idle);
     pool ??= openPool(size);

@@ -1,14 +1,14 @@
 import { setMaxListeners } from "node:events";
-import type { ShutdownOptions, Surroundings } from "../agent/agent.js";
-import type { Anatomy } from "../agent/definition.js";
-import { scopes } from "../agent/scope.js";
-import type { Incoming } from "../exchange/inbound/incoming-call.js";
-import type { Port, Receiver } from "../exchange/inbound/agent-listener.js";
-import type { Ended } from "../exchange/registry/registry.js";
-import { Deferred } from "../async/timers.js";
-import type { Caller } from "../handle/caller.js";
+import type { AgentServices, ShutdownOptions } from "../agent/agent.js";
+import type { AgentDefinition } from "../agent/definition.js";
 import type { Handle } from "../agent/handle.js";
 import type { Manager } from "../agent/manager.js";
+import { scopes } from "../agent/scope.js";
+import { Deferred } from "../async/deferred.js";
+import type { AgentListener, CallReceiver } from "../exchange/inbound/agent-listener.js";
+import type { IncomingCall } from "../exchange/inbound/incoming-call.js";
+import type { Ended } from "../exchange/registry/agent-record.js";
+import type { Caller } from "../handle/caller.js";
 import { inject } from "../telemetry/carrier.js";
 import { createLog, type Log } from "../telemetry/log.js";
 import { report } from "../telemetry/reports.js";
@@ -16,17 +16,17 @@ import { agentTracer } from "../telemetry/scope.js";
 import { currentOrigin, type Origin, untraced } from "../telemetry/spans.js";
 import type { LyceumError } from "../wire/errors.js";
 import type { Limits } from "../wire/limits.js";
+import { DeadlockDetector } from "./dispatch/deadlock-detector.js";
+import { Dispatcher } from "./dispatch/dispatcher.js";
+import { TaskRunner } from "./dispatch/task-runner.js";
 import type { Chore } from "./lifecycle/background-work.js";
 import { answerControl } from "./lifecycle/controls.js";
-import { Cycles } from "./dispatch/deadlock-detector.js";
-import { Dispatcher } from "./dispatch/dispatcher.js";
-import { Jobs } from "./dispatch/task-runner.js";
-import { Ledger } from "./state/state-committer.js";
 import { Lifecycle } from "./lifecycle/lifecycle.js";
 import type { Run, RunEnding, RunPlan, StopRequest, Waiter } from "./run.js";
+import { Ledger } from "./state/state-committer.js";
 
 /** What a runtime is given by whoever launches it. */
-export interface Setting {
+export interface RunEnvironment {
   caller: Caller;
   /** Makes the manager for the agent's children. */
   childManager(id: string): Manager;
@@ -36,15 +36,15 @@ export interface Setting {
 /** The parts of a run that are made on demand, so that an agent that uses none of them stays small. */
 interface Made {
   log?: Log;
-  tracer?: Surroundings["tracer"];
+  tracer?: AgentServices["tracer"];
   manager?: Manager;
   ledger?: Ledger;
-  jobs?: Jobs;
-  cycles?: Cycles;
+  jobs?: TaskRunner;
+  cycles?: DeadlockDetector;
 }
 
 /** One run of one agent. It holds the parts of the run, and is what the agent and the exchange see of it. */
-export class Runtime implements Run, Receiver, Surroundings {
+export class AgentRun implements Run, CallReceiver, AgentServices {
   readonly id: string;
   readonly type: string;
   readonly caller: Caller;
@@ -57,18 +57,18 @@ export class Runtime implements Run, Receiver, Surroundings {
   readonly chores: Chore[] = [];
   readonly made: Made = {};
   /** Set once the id is claimed, which is before any call can come. */
-  port!: Port;
+  port!: AgentListener;
 
   constructor(
-    readonly anatomy: Anatomy,
+    readonly definition: AgentDefinition,
     readonly plan: RunPlan,
-    private readonly setting: Setting,
+    private readonly setting: RunEnvironment,
   ) {
     this.id = plan.id;
-    this.type = anatomy.profile.type;
+    this.type = definition.profile.type;
     this.caller = setting.caller;
     setMaxListeners(0, this.signal);
-    const askedBefore = anatomy.bind(this);
+    const askedBefore = definition.bind(this);
     const started = new Deferred();
     this.started = started.promise;
     this.ended = scopes.run({ agent: this.id }, () => this.lifecycle.live(started, setting.waiter ?? {}));
@@ -80,7 +80,7 @@ export class Runtime implements Run, Receiver, Surroundings {
   }
 
   get limits(): Limits {
-    return this.caller.exchange.bus.limits;
+    return this.caller.exchange.transport.limits;
   }
 
   get maxValueBytes(): number {
@@ -96,7 +96,7 @@ export class Runtime implements Run, Receiver, Surroundings {
     return this.made.log;
   }
 
-  get tracer(): Surroundings["tracer"] {
+  get tracer(): AgentServices["tracer"] {
     this.made.tracer ??= agentTracer(this.type);
     return this.made.tracer;
   }
@@ -118,13 +118,13 @@ export class Runtime implements Run, Receiver, Surroundings {
     return this.made.ledger !== undefined;
   }
 
-  get jobs(): Jobs {
-    this.made.jobs ??= new Jobs(this);
+  get jobs(): TaskRunner {
+    this.made.jobs ??= new TaskRunner(this);
     return this.made.jobs;
   }
 
-  get cycles(): Cycles {
-    this.made.cycles ??= new Cycles(this);
+  get cycles(): DeadlockDetector {
+    this.made.cycles ??= new DeadlockDetector(this);
     return this.made.cycles;
   }
 
@@ -144,7 +144,7 @@ export class Runtime implements Run, Receiver, Surroundings {
     return this.lifecycle.stop(request);
   }
 
-  call(call: Incoming): void {
+  call(call: IncomingCall): void {
     if (!call.action.startsWith("$") || !answerControl(this, call)) this.dispatcher.accept(call);
   }
 
@@ -167,7 +167,7 @@ export class Runtime implements Run, Receiver, Surroundings {
   }
 
   async saveState(): Promise<void> {
-    if (this.anatomy.cells.length > 0) await this.ledger.save();
+    if (this.definition.cells.length > 0) await this.ledger.save();
   }
 
   /** Runs the agent's work outside any call and any trace. */

@@ -1,14 +1,15 @@
 import { scopes } from "../agent/scope.js";
-import type { Hook } from "../exchange/storage/webhook-store.js";
-import type { RunState } from "../exchange/registry/registry.js";
-import type { StoredPage } from "../exchange/storage/task-log.js";
-import { Deferred, LATE, onAbort, pause, within } from "../async/timers.js";
-import { hasCode, LyceumError, quote } from "../wire/errors.js";
-import { checkKeys } from "../wire/limits.js";
-import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
-import { hookFor } from "./webhook-registration.js";
 import type { NotifyOptions, Task, TaskStatus, TaskUpdate } from "../agent/task.js";
+import { Deferred } from "../async/deferred.js";
+import { LATE, onAbort, pause, within } from "../async/timers.js";
+import type { RunState } from "../exchange/registry/agent-record.js";
+import type { StoredPage } from "../exchange/storage/task-log.js";
+import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
+import { hasCode, LyceumError, quote } from "../wire/errors.js";
+import { checkKeys } from "../wire/option-checks.js";
+import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
 import { decodeUpdate, failureAfter, type History, isFinal } from "./updates.js";
+import { hookFor } from "./webhook-registration.js";
 
 /** What a task's client needs from its manager. */
 export interface TaskAccess {
@@ -21,7 +22,7 @@ export interface TaskAccess {
   runState(agent: string, run: string): Promise<RunState>;
   /** Calls one of an agent's own controls. */
   control(agent: string, name: string, args: unknown[]): Promise<unknown>;
-  readonly courier: { add(hook: Hook): Promise<void>; standBy(): void };
+  readonly webhookDispatcher: { add(hook: WebhookRegistration): Promise<void>; standBy(): void };
 }
 
 const GONE = ["AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT"] as const;
@@ -76,7 +77,7 @@ export class TaskClient<R = unknown> implements Task<R> {
     if (options?.signal !== undefined && typeof options.signal?.addEventListener !== "function") {
       throw new LyceumError("INVALID_ARGUMENT", "signal must be an AbortSignal. Pass controller.signal.");
     }
-    const signals = [options?.signal, scopes.getStore()?.legacy?.signal].filter((signal) => signal !== undefined);
+    const signals = [options?.signal, scopes.getStore()?.inherited?.signal].filter((signal) => signal !== undefined);
     return this.#read(Number.POSITIVE_INFINITY, signals);
   }
 
@@ -124,15 +125,15 @@ export class TaskClient<R = unknown> implements Task<R> {
 
   async notify(options: NotifyOptions): Promise<void> {
     const hook = hookFor(this.id, options);
-    const { control, courier } = this.#access;
+    const { control, webhookDispatcher } = this.#access;
     const page = await this.#history.last();
     if (!page) throw this.#unknown();
     try {
       await control(page.agent, "$notify", [this.id, { url: hook.url, token: options.token }]);
-      courier.standBy();
+      webhookDispatcher.standBy();
     } catch (error) {
       if (!hasCode(error, ...GONE)) throw error;
-      await courier.add(hook);
+      await webhookDispatcher.add(hook);
     }
   }
 

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import type { TaskContext, TaskState } from "../agent/task.js";
+import { Deferred } from "../async/deferred.js";
 import type { TaskPage } from "../exchange/storage/task-log.js";
-import { Deferred } from "../async/timers.js";
 import { type Subject, spans, type TaskStates } from "../telemetry/spans.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
-import { checkKeys } from "../wire/limits.js";
+import { checkKeys } from "../wire/option-checks.js";
 import { failed, thrown } from "../wire/outcome.js";
-import type { TaskContext, TaskState } from "../agent/task.js";
 import { type Detail, encodeUpdate, failureAfter, type History, isFinal } from "./updates.js";
 
 /** Updates that wait together go in one page, up to about this size. */
@@ -17,7 +17,7 @@ class TaskRejected extends Error {
 }
 
 /** A task on its agent's side: runs the function, and writes what happens to the history, in order. */
-export class Job {
+export class TaskRun {
   #state: TaskState = "submitted";
   #updatedAt = Date.now();
   /** The open question, as it was asked. */

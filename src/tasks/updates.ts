@@ -1,9 +1,9 @@
+import type { TaskState, TaskUpdate } from "../agent/task.js";
 import type { TaskLog, TaskPage } from "../exchange/storage/task-log.js";
 import { errorOf, failed, type Outcome } from "../wire/outcome.js";
 import type { Binder } from "../wire/tags.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
-import type { TaskState, TaskUpdate } from "../agent/task.js";
 
 /** A task's history, as its agent and its clients use it. */
 export type History = Pick<TaskLog, "id" | "append" | "last" | "after" | "watch">;

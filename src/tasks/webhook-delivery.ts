@@ -1,11 +1,11 @@
-import type { Hook } from "../exchange/storage/webhook-store.js";
+import type { Task } from "../agent/task.js";
 import { pause } from "../async/timers.js";
+import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
 import { webhookReport, webhookSpan } from "../telemetry/outbound.js";
 import type { Headers } from "../wire/envelope.js";
 import { hasCode } from "../wire/errors.js";
-import type { Format } from "./webhook-registration.js";
-import type { Task } from "../agent/task.js";
 import type { Guard, Webhook } from "./webhook.js";
+import type { Format } from "./webhook-registration.js";
 
 /** What a delivery needs besides its hook. */
 export interface Errand {
@@ -28,14 +28,14 @@ const MAX_BACKOFF = 60_000;
 const PATIENCE = 3_600_000;
 
 /** A webhook that has passed the guard. HTTP and the filter are loaded only now. */
-export async function openWebhook({ url }: Hook, guard: Guard): Promise<Webhook> {
+export async function openWebhook({ url }: WebhookRegistration, guard: Guard): Promise<Webhook> {
   const webhook = new (await import("./webhook.js")).Webhook(url, guard);
   await webhook.check();
   return webhook;
 }
 
 /** Posts a task's updates in order. True when nothing is left to do, and false if another should go on. */
-export async function deliver(hook: Hook, webhook: Webhook, errand: Errand): Promise<boolean> {
+export async function deliver(hook: WebhookRegistration, webhook: Webhook, errand: Errand): Promise<boolean> {
   try {
     for await (const update of errand.task.updates({ signal: errand.signal })) {
       if (update.index < errand.from) continue;
@@ -53,7 +53,13 @@ export async function deliver(hook: Hook, webhook: Webhook, errand: Errand): Pro
   }
 }
 
-async function postUntilTaken(hook: Hook, webhook: Webhook, errand: Errand, index: number, body: string) {
+async function postUntilTaken(
+  hook: WebhookRegistration,
+  webhook: Webhook,
+  errand: Errand,
+  index: number,
+  body: string,
+) {
   const since = Date.now();
   for (let tries = 0; await errand.claim(index); tries++) {
     const post = { task: hook.task, url: webhook.url, index, tries };

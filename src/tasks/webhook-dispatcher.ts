@@ -1,27 +1,27 @@
 import { scopes } from "../agent/scope.js";
+import type { Task } from "../agent/task.js";
+import { within } from "../async/timers.js";
 import type { Exchange } from "../exchange/exchange.js";
-import { type Hook, HookStore, type Posting } from "../exchange/storage/webhook-store.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import { TaskLog } from "../exchange/storage/task-log.js";
-import { within } from "../async/timers.js";
+import { type Posting, type WebhookRegistration, WebhookStore } from "../exchange/storage/webhook-store.js";
 import { webhookReport } from "../telemetry/outbound.js";
 import { untraced } from "../telemetry/spans.js";
 import { LyceumError, quote } from "../wire/errors.js";
-import { deliver, openWebhook } from "./webhook-delivery.js";
-import { type Format, plainFormat } from "./webhook-registration.js";
-import type { Task } from "../agent/task.js";
 import { isFinal } from "./updates.js";
 import type { Webhook } from "./webhook.js";
+import { deliver, openWebhook } from "./webhook-delivery.js";
+import { type Format, plainFormat } from "./webhook-registration.js";
 
 const MAX_HOOKS = 16;
 /** How long a close waits for the last updates of finished tasks to be posted. */
 const LAST_POSTS = 3000;
 
 /** Posts task updates for one connection, and takes over the hooks of connections that are gone. */
-export class Courier {
+export class WebhookDispatcher {
   /** The forms that it can post. It leaves hooks of other forms to others. */
   readonly formats = new Map<string, Format>([["lyceum", plainFormat]]);
-  readonly #store: HookStore;
+  readonly #store: WebhookStore;
   readonly #owner: Posting["owner"];
   readonly #deliveries = new Set<{ key: string; task: string; stop: AbortController; done: Promise<void> }>();
   readonly #closing = new AbortController();
@@ -37,9 +37,9 @@ export class Courier {
     private readonly allow: string[],
     private readonly host: { task(id: string): Task; hasAgents(): boolean },
   ) {
-    this.#store = new HookStore(exchange);
+    this.#store = new WebhookStore(exchange);
     this.#owner = { peer: exchange.peer, run: `courier-${randomName()}` };
-    this.#timer = setInterval(() => this.#look(), Math.max(exchange.bus.limits.reconnectGrace, 100)).unref();
+    this.#timer = setInterval(() => this.#look(), Math.max(exchange.transport.limits.reconnectGrace, 100)).unref();
   }
 
   /** From now on it looks for hooks that nobody posts. One that hosts agents does so unasked. */
@@ -48,12 +48,12 @@ export class Courier {
   }
 
   /** Rejects if this process would not post to the hook's URL. */
-  async check(hook: Hook): Promise<void> {
+  async check(hook: WebhookRegistration): Promise<void> {
     await openWebhook(hook, { allow: this.allow });
   }
 
   /** Stores a hook and starts to post, unless that hook is being posted. */
-  async add(hook: Hook): Promise<void> {
+  async add(hook: WebhookRegistration): Promise<void> {
     const webhook = await openWebhook(hook, { allow: this.allow });
     const keys = await this.#store.keys(hook.task);
     if (keys.length >= MAX_HOOKS && !keys.includes(this.#store.keyOf(hook))) {
@@ -63,7 +63,7 @@ export class Courier {
   }
 
   /** Ends a hook, whoever posts it. A post that has begun may still arrive. */
-  async remove(hook: Pick<Hook, "task" | "id">): Promise<void> {
+  async remove(hook: Pick<WebhookRegistration, "task" | "id">): Promise<void> {
     const removed = this.#store.keyOf(hook);
     for (const { key, stop } of this.#deliveries) if (key === removed) stop.abort();
     await this.#store.remove(removed);
@@ -73,7 +73,7 @@ export class Courier {
     clearInterval(this.#timer);
     this.#closing.abort();
     const deliveries = [...this.#deliveries];
-    if (deliveries.length > 0 && this.exchange.bus.connected) {
+    if (deliveries.length > 0 && this.exchange.transport.connected) {
       const ends = deliveries.map(async ({ task, done }) => {
         if (isFinal((await new TaskLog(this.exchange, task).last())?.state ?? "")) await done;
       });
@@ -82,7 +82,7 @@ export class Courier {
     for (const { stop } of this.#deliveries) stop.abort();
   }
 
-  async #take(hook: Hook, webhook: Webhook, from: number, expected: number): Promise<void> {
+  async #take(hook: WebhookRegistration, webhook: Webhook, from: number, expected: number): Promise<void> {
     const { exchange } = this;
     const owner = this.#owner;
     this.standBy();
@@ -111,14 +111,14 @@ export class Courier {
 
   async #look(): Promise<void> {
     this.#standingBy ||= this.host.hasAgents();
-    const { bus } = this.exchange;
-    if (!bus.connected) this.#missing.clear();
-    if (!this.#standingBy || this.#looking || !bus.connected) return;
+    const { transport } = this.exchange;
+    if (!transport.connected) this.#missing.clear();
+    if (!this.#standingBy || this.#looking || !transport.connected) return;
     this.#looking = true;
     try {
       await this.#adoptOrphans();
     } catch (error) {
-      if (bus.connected && !this.#closing.signal.aborted) webhookReport.notChecked(error);
+      if (transport.connected && !this.#closing.signal.aborted) webhookReport.notChecked(error);
     }
     this.#looking = false;
   }

@@ -1,12 +1,7 @@
 import { BlockList, isIP } from "node:net";
+import type { WebhookOptions } from "../agent/task.js";
 import { LyceumError, quote } from "../wire/errors.js";
-import { checkKeys } from "../wire/limits.js";
-
-/** Where this process may post the updates of tasks. Public addresses are always allowed. */
-export interface WebhookOptions {
-  /** Private addresses or ranges, such as `"10.0.0.0/8"`. The default is `LYCEUM_WEBHOOK_ALLOW`, split at commas. */
-  allow?: string[];
-}
+import { checkKeys } from "../wire/option-checks.js";
 
 /** The entries that the options or else the environment allow, checked. */
 export function allowedBy(options: WebhookOptions = {}): string[] {

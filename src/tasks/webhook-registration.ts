@@ -1,21 +1,21 @@
 import { createHash } from "node:crypto";
-import type { Hook } from "../exchange/storage/webhook-store.js";
+import type { NotifyOptions, TaskUpdate } from "../agent/task.js";
+import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
 import { LyceumError, messageOf } from "../wire/errors.js";
 import { toJson } from "../wire/json.js";
-import { checkKeys } from "../wire/limits.js";
-import type { NotifyOptions, TaskUpdate } from "../agent/task.js";
+import { checkKeys } from "../wire/option-checks.js";
 
 /** Turns an update into the bodies that are posted for it. */
-export type Format = (update: TaskUpdate, hook: Hook) => string[];
+export type Format = (update: TaskUpdate, hook: WebhookRegistration) => string[];
 
 const MAX_LENGTH = 4096;
 
 /** The hook that `notify` asks for. Asking twice for the same gives the same id. */
-export function hookFor(task: string, options: NotifyOptions): Hook {
+export function hookFor(task: string, options: NotifyOptions): WebhookRegistration {
   checkKeys("notify()", typeof options === "object" ? (options ?? {}) : {}, ["url", "token"]);
   const url = checkedUrl(options?.url);
   const { token } = options;
-  const headers: Hook["headers"] = { "content-type": "application/json" };
+  const headers: WebhookRegistration["headers"] = { "content-type": "application/json" };
   if (token !== undefined) headers.authorization = `Bearer ${checkedSecret("A webhook's token", token)}`;
   const id = createHash("sha256").update(`${url} ${token}`).digest("hex").slice(0, 24);
   return { task, id, url, headers, format: "lyceum" };

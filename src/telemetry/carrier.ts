@@ -1,6 +1,6 @@
 import { type Context, context, propagation, ROOT_CONTEXT, type TextMapSetter } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
-import { MAX_HEADER_BYTES } from "../wire/limits.js";
+import { MAX_HEADER_BYTES } from "../wire/size-bounds.js";
 
 export type { Context };
 

@@ -1,7 +1,7 @@
-import { LyceumError } from "./errors.js";
-import { MAX_CHAIN, MAX_NAME_BYTES } from "./limits.js";
-import type { Outcome } from "./outcome.js";
 import { encodePlain } from "./cbor-writer.js";
+import { LyceumError } from "./errors.js";
+import type { Outcome } from "./outcome.js";
+import { MAX_CHAIN, MAX_NAME_BYTES } from "./size-bounds.js";
 import { malformed, Reader } from "./value-reader.js";
 
 /** The major version of the wire and of every stored format. */
@@ -139,4 +139,9 @@ export function checkFormat(version: unknown, what: string): void {
     "PROTOCOL",
     `${what} has ${got}, and this release of Lyceum reads version ${FORMAT}. Use the same release on both sides.`,
   );
+}
+
+/** The id of the trace that these headers continue. */
+export function traceIdIn(headers: Headers | undefined): string | undefined {
+  return headers?.traceparent?.split("-")[1];
 }

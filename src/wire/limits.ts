@@ -1,4 +1,6 @@
-import { LyceumError, quote } from "./errors.js";
+// The limits that users can set in `connect`, with their defaults.
+import { MAX_DELAY } from "../async/timers.js";
+import { checkKeys, checkNumber } from "./option-checks.js";
 
 /** The bounds that `connect` can change. Times are in milliseconds. */
 export interface Limits {
@@ -38,50 +40,6 @@ export const DEFAULT_LIMITS: Limits = {
   terminatedRetention: DAY,
   offlineRetention: 30 * DAY,
 };
-
-/** Room for the encoding around a value, so that a buffer of exactly `maxValueBytes` travels. */
-export const ENCODING_SLACK = 1024;
-export const MAX_DEPTH = 500;
-export const MAX_NAME_BYTES = 256;
-export const MAX_HEADER_BYTES = 16 * 1024;
-export const MAX_CHAIN = 64;
-/** The longest delay that Node's timers take. */
-export const MAX_DELAY = 2 ** 31 - 1;
-
-/** Refuses what can't be an id, a type, a capability or an action's name. */
-export function checkName(what: string, name: unknown): asserts name is string {
-  if (typeof name === "string" && name !== "" && name.isWellFormed() && Buffer.byteLength(name) <= MAX_NAME_BYTES) {
-    return;
-  }
-  const got = typeof name === "string" ? quote(name) : typeof name;
-  throw new LyceumError("INVALID_ARGUMENT", `${what} must be text of 1 to ${MAX_NAME_BYTES} bytes, but got ${got}.`);
-}
-
-/** Refuses an option that is given but is not a number in range. */
-export function checkNumber(what: string, value: unknown, least: number, most = Number.POSITIVE_INFINITY): void {
-  if (value === undefined || (typeof value === "number" && value >= least && value <= most)) return;
-  const range = most === Number.POSITIVE_INFINITY ? `of at least ${least}` : `from ${least} to ${most}`;
-  const got = typeof value === "number" ? value : typeof value;
-  throw new LyceumError("INVALID_ARGUMENT", `${what} must be a number ${range}, but got ${got}.`);
-}
-
-/** Refuses an option that is given but is not true or false. */
-export function checkFlag(what: string, value: unknown): void {
-  if (value === undefined || typeof value === "boolean") return;
-  throw new LyceumError("INVALID_ARGUMENT", `${what} must be true or false, but got ${typeof value}.`);
-}
-
-/** Refuses options that are misspelt, since ignoring one would quietly drop a promise. */
-export function checkKeys(what: string, options: object, known: readonly string[]): void {
-  if (Object.prototype.toString.call(options) !== "[object Object]") {
-    // The value is not shown: it may be a URL with a password.
-    throw new LyceumError("INVALID_ARGUMENT", `${what} takes an object of options. They are: ${known.join(", ")}.`);
-  }
-  for (const key of Object.keys(options)) {
-    if (known.includes(key)) continue;
-    throw new LyceumError("INVALID_ARGUMENT", `${what} has no option ${quote(key)}. It takes: ${known.join(", ")}.`);
-  }
-}
 
 /** The defaults with the user's changes, checked. */
 export function resolveLimits(changes: Partial<Limits> = {}): Limits {

@@ -1,9 +1,9 @@
-import { type CallTerms, checkFormat, FORMAT, readAction, readTerms } from "./envelope.js";
 import { encodePlain } from "./cbor-writer.js";
+import { type CallTerms, checkFormat, FORMAT, readAction, readTerms } from "./envelope.js";
 import { malformed, Reader } from "./value-reader.js";
 
 /** A call as it lies in a mailbox: a CBOR map, then the encoded arguments. */
-export interface Letter {
+export interface MailboxMessage {
   /** The caller's address for the answer. */
   from: string;
   call: number;
@@ -22,11 +22,11 @@ export function readAddress(given: unknown): string {
   return given;
 }
 
-export function encodeLetter({ body, ...head }: Letter): Uint8Array {
+export function encodeMailboxMessage({ body, ...head }: MailboxMessage): Uint8Array {
   return Buffer.concat([encodePlain({ v: FORMAT, ...head }), body]);
 }
 
-export function readLetter(bytes: Uint8Array): Letter {
+export function readMailboxMessage(bytes: Uint8Array): MailboxMessage {
   const reader = new Reader(bytes);
   const head = (reader.next() ?? {}) as Record<string, unknown>;
   checkFormat(head.v, "A message in the mailbox");

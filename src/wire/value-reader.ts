@@ -1,6 +1,6 @@
 import { type Token, Tokenizer, Type } from "cborg";
 import { LyceumError, messageOf } from "./errors.js";
-import { MAX_DEPTH } from "./limits.js";
+import { MAX_DEPTH } from "./size-bounds.js";
 import { type Binder, Tag, TYPED_ARRAYS } from "./tags.js";
 
 const OPTIONS = { allowIndefinite: false, allowUndefined: true, allowBigInt: true };

@@ -1,7 +1,8 @@
 import { types } from "node:util";
-import { LyceumError, messageOf } from "./errors.js";
-import { DEFAULT_LIMITS, ENCODING_SLACK, MAX_DEPTH } from "./limits.js";
 import { Major, Packer } from "./cbor-writer.js";
+import { LyceumError, messageOf } from "./errors.js";
+import { DEFAULT_LIMITS } from "./limits.js";
+import { ENCODING_SLACK, MAX_DEPTH } from "./size-bounds.js";
 import { REFERENCE, type Reference, Tag, TYPED_ARRAYS } from "./tags.js";
 
 const TYPED_ARRAY_TAGS = new Map([...TYPED_ARRAYS].map(([tag, type]) => [type.name, tag]));

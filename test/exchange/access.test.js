@@ -126,7 +126,7 @@ test.each(Object.keys(WAYS))(
     const spans = telemetry.spans().map(({ name, attributes, events }) => ({ name, attributes, events }));
     const logs = telemetry.logs().map(({ body, attributes }) => ({ body, attributes }));
     expect(
-      inspect([await snoop.surroundings(), stdout, stderr, spans, logs], { depth: null, maxStringLength: null }),
+      inspect([await snoop.services(), stdout, stderr, spans, logs], { depth: null, maxStringLength: null }),
     ).not.toContain(secret);
   },
 );

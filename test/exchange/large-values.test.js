@@ -27,7 +27,7 @@ test("a value far over max_payload travels directly, by mail and durably, in ord
 });
 
 test("it travels as a constructor's argument, as state and as an error's message", async () => {
-  class Keeper extends Agent {
+  class StateObserver extends Agent {
     kept = state(undefined);
     swap = action((value) => {
       const old = this.kept.value;
@@ -39,13 +39,13 @@ test("it travels as a constructor's argument, as state and as an error's message
     });
   }
   const manager = await world.connect();
-  const keeper = await manager.launch(Keeper, { id: "k" });
-  await keeper.swap(bytes);
-  await keeper.$shutdown();
-  await manager.launch(Keeper, { id: "k" });
-  expect(same(await keeper.swap("small"))).toBe(true);
+  const observer = await manager.launch(StateObserver, { id: "k" });
+  await observer.swap(bytes);
+  await observer.$shutdown();
+  await manager.launch(StateObserver, { id: "k" });
+  expect(same(await observer.swap("small"))).toBe(true);
   await expect.poll(() => world.stored("registry", "part.>")).toEqual({});
-  expect((await failure(keeper.complain())).message).toHaveLength(100_000);
+  expect((await failure(observer.complain())).message).toHaveLength(100_000);
 
   const pooled = await manager.launch(Worker, { args: ["y".repeat(100_000)], executor: await world.executor("pool") });
   expect(await pooled.add("")).toHaveLength(100_000);

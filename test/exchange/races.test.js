@@ -191,7 +191,7 @@ test("a key is erased even if it is rewritten meanwhile, but not what was stored
   const { before, manager } = await behindProxy();
   await manager.register(Worker, { id });
   const [ours, rival] = [manager, await world.connect()].map(
-    (each) => AgentManager.hubOf(each).caller.exchange.stores.registry,
+    (each) => AgentManager.membershipOf(each).caller.exchange.stores.registry,
   );
   const rewrite = () => rival.put("hook.a.b", Buffer.from("{}"));
   await rewrite();

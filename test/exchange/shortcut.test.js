@@ -1,8 +1,8 @@
 import { connect } from "@nats-io/transport-node";
 import { expect, onTestFinished, test } from "vitest";
-import { Bus, headersOf } from "../../dist/src/exchange/nats/transport.js";
-import { startNats } from "../../dist/testing/index.js";
+import { headersOf, Transport } from "../../dist/src/exchange/nats/transport.js";
 import { DEFAULT_LIMITS } from "../../dist/src/wire/limits.js";
+import { startNats } from "../../dist/testing/index.js";
 
 /** A connection as another version of the client would be: the same members, and another class. */
 function foreign(connection) {
@@ -16,14 +16,14 @@ test.each([
 ])("packets and their headers arrive whole and in order through %s", async (_, as) => {
   const server = await startNats({ token: false });
   const connection = await connect({ servers: server.url });
-  const bus = new Bus(as(connection), DEFAULT_LIMITS);
+  const transport = new Transport(as(connection), DEFAULT_LIMITS);
   onTestFinished(async () => {
-    bus.close();
+    transport.close();
     await connection.close();
     await server.stop();
   });
   const got = [];
-  await bus.listen("to", (message) => {
+  await transport.listen("to", (message) => {
     const headers = headersOf(message);
     expect(headersOf({ headers: message.headers })).toEqual(headers);
     got.push({ data: Buffer.from(message.data).toString(), reply: message.reply || undefined, headers });
@@ -33,7 +33,7 @@ test.each([
   for (const size of [0, 16, 17, 2048, 2049, 400_000]) {
     for (const headers of [undefined, { traceparent: "00-a: b", baggage: "" }, { baggage: "größe=1" }]) {
       for (const reply of [undefined, "back"]) {
-        bus.publishParts("to", [Buffer.from("a"), Buffer.from("b")], Buffer.alloc(size, "c"), reply, headers);
+        transport.publishParts("to", [Buffer.from("a"), Buffer.from("b")], Buffer.alloc(size, "c"), reply, headers);
         sent.push({ data: `ab${"c".repeat(size)}`, reply, headers });
       }
     }

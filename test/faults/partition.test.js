@@ -1,7 +1,7 @@
 import { Agent, action, connect } from "lyceum";
 import { expect, onTestFinished, test } from "vitest";
-import { dial } from "../../dist/src/exchange/nats/connection.js";
 import { findBinary } from "../../dist/src/exchange/embedded/binary.js";
+import { openConnection } from "../../dist/src/exchange/nats/connection.js";
 import { scratchFolder } from "../support/processes.js";
 import { prepareServers } from "./harness/servers.js";
 
@@ -13,7 +13,7 @@ test("an agent in a cluster stops once it is called after losing its id with no 
   const { servers, token } = await prepareServers({ binary: await findBinary(), nodes: 3, folder: scratchFolder() });
   onTestFinished(() => Promise.all(servers.map((server) => server.kill())));
   await Promise.all(servers.map((server) => server.start()));
-  const connection = await dial({ servers: `127.0.0.1:${servers[0].port}`, nats: { token } });
+  const connection = await openConnection({ servers: `127.0.0.1:${servers[0].port}`, nats: { token } });
   const manager = await connect({ connection, replicas: 3, limits: { reconnectGrace: 200 } });
   onTestFinished(() => manager.close().then(() => connection.close()));
   const agent = await manager.launch(Stateless, { id: "split" });

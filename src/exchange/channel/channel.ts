@@ -1,8 +1,8 @@
-import { type Headers, NO_BODY } from "../../wire/envelope.js";
-import { ENCODING_SLACK } from "../../wire/limits.js";
-import { type Bus, headersOf, type Message } from "../nats/transport.js";
-import { control, numberIn, Packet, PREFIX, receivedIn, writePrefix } from "./packet.js";
 import { Queue } from "../../async/queue.js";
+import { type Headers, NO_BODY } from "../../wire/envelope.js";
+import { ENCODING_SLACK } from "../../wire/size-bounds.js";
+import { headersOf, type Message, type Transport } from "../nats/transport.js";
+import { control, numberIn, Packet, PREFIX, receivedIn, writePrefix } from "./packet.js";
 
 /** The bytes that may be on their way. It stays well below what makes the server cut off a slow reader. */
 const WINDOW = 4 * 1024 * 1024;
@@ -72,7 +72,7 @@ export class Channel {
   #partial: { bytes: Uint8Array; filled: number; whole: boolean; headers: Headers | undefined } | undefined;
 
   constructor(
-    private readonly bus: Bus,
+    private readonly transport: Transport,
     private readonly subject: string,
     private readonly end: ChannelEnd,
   ) {}
@@ -89,7 +89,7 @@ export class Channel {
 
   /** Sends a frame, and gives the number of its last packet. */
   send(head: Uint8Array, body: Uint8Array, headers?: Headers): number {
-    const size = this.bus.partSize;
+    const size = this.transport.partSize;
     if (head.length + body.length <= size)
       this.#unacknowledged.push({ type: Packet.last, head, body, headers, cost: 0 });
     else this.#split(head, body, headers, size);
@@ -183,7 +183,7 @@ export class Channel {
       const { type, head, body, headers } = next;
       const number = this.#transmitted + 1;
       const start = [writePrefix(REUSED_PREFIX, type, number, this.received), head];
-      if (!this.bus.publishParts(this.subject, start, body, this.#bounceSubject(number), headers)) return;
+      if (!this.transport.publishParts(this.subject, start, body, this.#bounceSubject(number), headers)) return;
       this.#transmitted = number;
       this.#everTransmitted = Math.max(this.#everTransmitted, number);
       next.cost = head.length + body.length + PACKET_COST;
@@ -243,7 +243,7 @@ export class Channel {
 
   #begin(bytes: Uint8Array, headers: Headers | undefined): void {
     const size = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).readUInt32BE();
-    const whole = size <= this.bus.limits.maxValueBytes + ENCODING_SLACK + HEAD_ROOM;
+    const whole = size <= this.transport.limits.maxValueBytes + ENCODING_SLACK + HEAD_ROOM;
     this.#partial = { bytes: new Uint8Array(whole ? size : HEAD_ROOM), filled: 0, whole, headers };
     this.#continue(bytes.subarray(4), false);
   }
@@ -261,6 +261,6 @@ export class Channel {
 
   #control(type: number, reply?: string): void {
     if (type === Packet.resend) this.#askedForResend = true;
-    if (this.bus.publish(this.subject, control(type, this.#transmitted, this.received), reply)) this.#owed = 0;
+    if (this.transport.publish(this.subject, control(type, this.#transmitted, this.received), reply)) this.#owed = 0;
   }
 }

@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
-import { checkKeys } from "../../wire/limits.js";
+import { checkKeys } from "../../wire/option-checks.js";
 import { FOLDER_PREFIX, leaveAccess } from "./access.js";
 import { findBinary } from "./binary.js";
 import type { Report } from "./server-supervisor.js";

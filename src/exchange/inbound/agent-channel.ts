@@ -1,3 +1,4 @@
+import { Queue } from "../../async/queue.js";
 import {
   type Frame,
   frameHead,
@@ -10,11 +11,10 @@ import {
 } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
-import type { Bus, Subscription, Ticker } from "../nats/transport.js";
 import { Channel, type ChannelEnd } from "../channel/channel.js";
-import { Incoming, peerIn, type Replier } from "./incoming-call.js";
-import type { Port } from "./agent-listener.js";
-import { Queue } from "../../async/queue.js";
+import type { Subscription, Ticker, Transport } from "../nats/transport.js";
+import type { AgentListener } from "./agent-listener.js";
+import { IncomingCall, peerIn, type Replier } from "./incoming-call.js";
 
 /** A caller closes an idle channel well before this. One that didn't may be gone. */
 const IDLE = 30_000;
@@ -22,13 +22,13 @@ const IDLE = 30_000;
 const SILENT = 300_000;
 
 /** The agent's end of a channel to one caller. It keeps answers until the caller has them, or is gone. */
-export class Session implements ChannelEnd, Replier, Ticker {
+export class AgentChannel implements ChannelEnd, Replier, Ticker {
   readonly channel: Channel;
-  readonly #bus: Bus;
+  readonly #transport: Transport;
   readonly #subject: string;
   readonly #peer: string;
   readonly #subscription: Subscription;
-  readonly #calls = new Map<number, Incoming>();
+  readonly #calls = new Map<number, IncomingCall>();
   readonly #unconfirmed = new Queue<{ packet: number; resolve(arrived: boolean): void }>();
   /** The last packet that was read while calls were still taken. */
   #lastTaken: number | undefined;
@@ -36,29 +36,29 @@ export class Session implements ChannelEnd, Replier, Ticker {
   #closed = false;
 
   constructor(
-    private readonly port: Port,
+    private readonly port: AgentListener,
     readonly from: string,
     readonly name: string,
   ) {
-    const { bus, subjects } = port.exchange;
-    this.#bus = bus;
+    const { transport, subjects } = port.exchange;
+    this.#transport = transport;
     this.#peer = peerIn(from);
     this.#subject = `${port.subject}.${name}`;
-    this.channel = new Channel(bus, `${subjects.peer(from)}.${name}`, this);
-    this.#subscription = bus.subscribe(this.#subject, (message) => {
+    this.channel = new Channel(transport, `${subjects.peer(from)}.${name}`, this);
+    this.#subscription = transport.subscribe(this.#subject, (message) => {
       if (message.data.length > 0) this.channel.receive(message);
       else this.#absent();
     });
-    bus.startTicking(this);
+    transport.startTicking(this);
   }
 
   /** Makes this the way back for a call. */
-  attach(call: Incoming): void {
+  attach(call: IncomingCall): void {
     call.replier = this;
     this.#calls.set(call.number, call);
   }
 
-  forget(call: Incoming): void {
+  forget(call: IncomingCall): void {
     if (this.#calls.get(call.number) === call) this.#calls.delete(call.number);
   }
 
@@ -116,7 +116,7 @@ export class Session implements ChannelEnd, Replier, Ticker {
   }
 
   tick(now: number): void {
-    if (!this.#bus.connected) return;
+    if (!this.#transport.connected) return;
     this.port.inUse(now);
     const silence = now - this.channel.heardAt;
     this.channel.tick(now, silence > IDLE || this.#calls.size > 0);
@@ -129,18 +129,18 @@ export class Session implements ChannelEnd, Replier, Ticker {
     this.#closed = true;
     if (sayBye) this.channel.close();
     this.#subscription.unsubscribe();
-    this.#bus.stopTicking(this);
+    this.#transport.stopTicking(this);
     this.port.dropSession(this);
     this.#giveUpWaiting();
     for (const call of this.#calls.values()) call.detach();
   }
 
   #call({ call: number, head, body }: Frame, headers: Headers | undefined, whole: boolean): void {
-    let call: Incoming;
+    let call: IncomingCall;
     try {
       if (!whole)
         throw new LyceumError("TOO_LARGE", "The arguments are over the agent's limits.maxValueBytes. Raise that.");
-      call = new Incoming(this.#peer, this.from, number, readAction(head[2]), readTerms(head[3]), body, headers);
+      call = new IncomingCall(this.#peer, this.from, number, readAction(head[2]), readTerms(head[3]), body, headers);
     } catch (error) {
       this.send(Kind.failed, number, failed(error).body);
       return;
@@ -156,7 +156,7 @@ export class Session implements ChannelEnd, Replier, Ticker {
   }
 
   #absent(): void {
-    const { reconnectGrace, outageGrace } = this.#bus.limits;
+    const { reconnectGrace, outageGrace } = this.#transport.limits;
     const absence = this.channel.absent();
     const owed = this.#calls.size > 0 || this.channel.sent > this.channel.acknowledged;
     if (absence >= (owed ? Math.max(outageGrace, reconnectGrace) : reconnectGrace)) this.close();

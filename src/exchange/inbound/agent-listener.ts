@@ -1,23 +1,24 @@
+import { pause, within } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
 import { hasCode, LyceumError } from "../../wire/errors.js";
 import { fromJson, readJsonObject } from "../../wire/json.js";
 import { readAddress } from "../../wire/mailbox-message.js";
 import { malformed } from "../../wire/value-reader.js";
-import type { Message, Subscription, Watcher } from "../nats/transport.js";
-import { announced } from "../storage/stored-message.js";
 import type { Exchange } from "../exchange.js";
-import type { Incoming } from "./incoming-call.js";
+import type { Message, Subscription, TransportWatcher } from "../nats/transport.js";
+import type { Welcome } from "../outbound/agent-locator.js";
+import { notOnline, terminated } from "../registry/agent-errors.js";
+import type { AgentRecord, Ended } from "../registry/agent-record.js";
+import { announced } from "../storage/stored-message.js";
+import { AgentChannel } from "./agent-channel.js";
+import type { IncomingCall } from "./incoming-call.js";
 import { readJsonCall, refuseJson } from "./json-call.js";
-import { notOnline, terminated, type Welcome } from "../outbound/agent-locator.js";
 import { Mailbox } from "./mailbox.js";
-import type { AgentRecord, Ended } from "../registry/registry.js";
-import { Session } from "./agent-channel.js";
-import { pause, within } from "../../async/timers.js";
 
 /** The serving side, as the exchange sees it. */
-export interface Receiver {
-  call(call: Incoming): void;
+export interface CallReceiver {
+  call(call: IncomingCall): void;
   /** There is mail up to this sequence number. */
   mail(sequence: number): void;
   /** Moves a caller's direct calls that have not started to the mailbox, since its next call goes there. */
@@ -37,7 +38,7 @@ const FLUSH_WAIT = 2000;
 const GRACES_PER_CHECK = 5;
 
 /** Where one run of an agent listens: it greets callers, and takes JSON calls and word of mail. */
-export class Port implements Watcher {
+export class AgentListener implements TransportWatcher {
   readonly subject: string;
   readonly mailbox: Mailbox;
   /** Counts disconnects, so that a check begun before one is not trusted after it. */
@@ -45,7 +46,7 @@ export class Port implements Watcher {
   #state: State = "verifying";
   #held: Message[] = [];
   #subscription: Subscription | undefined;
-  #sessions: Map<string, Session> | undefined;
+  #sessions: Map<string, AgentChannel> | undefined;
   #channels = 0;
   #ending: Ended | undefined;
   #checkedAt = performance.now();
@@ -54,7 +55,7 @@ export class Port implements Watcher {
     readonly exchange: Exchange,
     readonly record: AgentRecord,
     readonly run: string,
-    readonly receiver: Receiver,
+    readonly receiver: CallReceiver,
   ) {
     this.subject = exchange.subjects.agent(record.id);
     this.mailbox = new Mailbox(this);
@@ -67,12 +68,12 @@ export class Port implements Watcher {
 
   /** Listens, and tells the receiver of the mail that waits before any new call. */
   async open(): Promise<void> {
-    const { bus } = this.exchange;
-    bus.watchers.add(this);
+    const { transport } = this.exchange;
+    transport.watchers.add(this);
     this.exchange.presence.doubts.set(this.run, () => this.#recheck());
-    this.#subscription = bus.subscribe(this.subject, (message) => this.#receive(message));
+    this.#subscription = transport.subscribe(this.subject, (message) => this.#receive(message));
     await this.#resume();
-    if (this.#subscription.isClosed() && !bus.failure) {
+    if (this.#subscription.isClosed() && !transport.failure) {
       const message = `The NATS server denied permission to subscribe to ${this.subject}. Grant it to this user.`;
       throw new LyceumError("UNAVAILABLE", message);
     }
@@ -90,23 +91,23 @@ export class Port implements Watcher {
 
   /** It has callers. In a cluster its node may have been cut off meanwhile, of which its connection shows nothing. */
   inUse(now: number): void {
-    const { connection, limits } = this.exchange.bus;
+    const { connection, limits } = this.exchange.transport;
     if (now - this.#checkedAt > GRACES_PER_CHECK * limits.reconnectGrace && connection.info?.cluster) this.#recheck();
   }
 
   /** The way back to a caller. */
-  session(from: string): Session {
+  session(from: string): AgentChannel {
     this.#sessions ??= new Map();
     let session = this.#sessions.get(from);
     if (!session) {
-      session = new Session(this, from, `${this.run}-${++this.#channels}`);
+      session = new AgentChannel(this, from, `${this.run}-${++this.#channels}`);
       if (this.#state !== "open" && this.#state !== "verifying") session.stopTaking();
       this.#sessions.set(from, session);
     }
     return session;
   }
 
-  dropSession(session: Session): void {
+  dropSession(session: AgentChannel): void {
     this.#sessions?.delete(session.from);
   }
 
@@ -126,7 +127,7 @@ export class Port implements Watcher {
   /** Gives the callers a moment to get their last answers. */
   async flush(): Promise<void> {
     const sessions = this.#allSessions();
-    if (sessions.length === 0 || this.exchange.bus.failure) return;
+    if (sessions.length === 0 || this.exchange.transport.failure) return;
     const progress = () => sessions.reduce((sum, { channel }) => sum + channel.acknowledged, 0);
     const flushed = Promise.all(sessions.map((session) => session.confirmed()));
     // A large answer may take longer than the wait, and is given the time while it moves.
@@ -139,7 +140,7 @@ export class Port implements Watcher {
   close(): void {
     this.#state = "closed";
     this.#subscription?.unsubscribe();
-    this.exchange.bus.watchers.delete(this);
+    this.exchange.transport.watchers.delete(this);
     this.exchange.presence.doubts.delete(this.run);
     for (const session of this.#allSessions()) session.close();
   }
@@ -164,15 +165,15 @@ export class Port implements Watcher {
   }
 
   async #verify(): Promise<void> {
-    const { bus } = this.exchange;
+    const { transport } = this.exchange;
     const absences = this.absences;
-    while (this.#state === "verifying" && this.absences === absences && !bus.signal.aborted) {
+    while (this.#state === "verifying" && this.absences === absences && !transport.signal.aborted) {
       try {
         await this.confirm();
         return await this.#resume(absences);
       } catch (error) {
         if (hasCode(error, "ID_TAKEN")) return;
-        await pause(1000, bus.signal);
+        await pause(1000, transport.signal);
       }
     }
   }
@@ -192,7 +193,7 @@ export class Port implements Watcher {
   }
 
   #receive(message: Message): void {
-    const { bus, subjects } = this.exchange;
+    const { transport, subjects } = this.exchange;
     if (this.#state === "verifying" || this.#state === "handing-over") {
       if (this.#held.length < MAX_HELD) this.#held.push(message);
       return;
@@ -208,11 +209,11 @@ export class Port implements Watcher {
       if (typeof request.mail === "number") this.receiver.mail(request.mail);
       else if (this.#state === "terminating") throw terminated(this.record.id, { ending: this.#ending });
       else if (request.hello !== undefined) this.#welcome(readAddress(request.hello), message.reply);
-      else if (this.#state === "open") this.receiver.call(readJsonCall(bus, message, request));
+      else if (this.#state === "open") this.receiver.call(readJsonCall(transport, message, request));
       else throw notOnline(this.record.id);
     } catch (error) {
       if (!hasCode(error, "AGENT_TERMINATED", "AGENT_OFFLINE")) report.malformed(error, this.record.id);
-      refuseJson(bus, message.reply, error);
+      refuseJson(transport, message.reply, error);
     }
   }
 
@@ -221,10 +222,10 @@ export class Port implements Watcher {
     const { type, mailbox } = this.record;
     const welcome: Welcome = { v: FORMAT, type, mailbox };
     if (this.#state === "open") welcome.channel = this.session(from).name;
-    this.exchange.bus.publish(reply, JSON.stringify(welcome));
+    this.exchange.transport.publish(reply, JSON.stringify(welcome));
   }
 
-  #allSessions(): Session[] {
+  #allSessions(): AgentChannel[] {
     return [...(this.#sessions?.values() ?? [])];
   }
 }

@@ -1,7 +1,7 @@
 import { type CallTerms, type Headers, Kind, NO_BODY } from "../../wire/envelope.js";
 import type { ErrorCode } from "../../wire/errors.js";
 import { DONE, type Outcome } from "../../wire/outcome.js";
-import type { Placed } from "../storage/stream-store.js";
+import type { StoredPosition } from "../storage/stream-store.js";
 
 /** The way back to a caller. */
 export interface Replier {
@@ -9,7 +9,7 @@ export interface Replier {
   /** Whether all that was sent so far arrived. */
   confirmed(): Promise<boolean>;
   /** Nothing more will be sent for this call. */
-  forget(call: Incoming): void;
+  forget(call: IncomingCall): void;
 }
 
 /** Hears what the caller says about a call after sending it. */
@@ -19,14 +19,14 @@ export interface CallListener {
 }
 
 /** How a call lay in the mailbox. */
-export interface Mailed extends Placed {
+export interface Mailed extends StoredPosition {
   /** When it was stored, in epoch milliseconds. */
   time: number;
   again: boolean;
 }
 
 /** A call that has reached its agent, by whichever way. */
-export class Incoming {
+export class IncomingCall {
   /** In epoch milliseconds. */
   readonly deadline: number | undefined;
   replier: Replier | undefined;

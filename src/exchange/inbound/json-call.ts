@@ -4,26 +4,26 @@ import { toJson, Unbound } from "../../wire/json.js";
 import type { Reference } from "../../wire/tags.js";
 import { decodeValue, malformed, Reader } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import { type Bus, headersOf, type Message } from "../nats/transport.js";
-import { Incoming, type Replier } from "./incoming-call.js";
 import { randomName } from "../nats/subjects.js";
+import { headersOf, type Message, type Transport } from "../nats/transport.js";
+import { IncomingCall, type Replier } from "./incoming-call.js";
 
 const unbound = (reference: Reference) => new Unbound(reference);
 
 /** Answers a JSON request with a failure of the framework. */
-export function refuseJson(bus: Bus, reply: string | undefined, error: unknown): void {
+export function refuseJson(transport: Transport, reply: string | undefined, error: unknown): void {
   const { code = "PROTOCOL", message } = error as LyceumError;
-  if (reply) bus.publish(reply, JSON.stringify({ error: { name: "LyceumError", code, message } }));
+  if (reply) transport.publish(reply, JSON.stringify({ error: { name: "LyceumError", code, message } }));
 }
 
 /** A call from any NATS client: `{"action", "args", "timeout", "id"}`. Without a reply subject it is one-way. */
-export function readJsonCall(bus: Bus, message: Message, request: Record<string, unknown>): Incoming {
+export function readJsonCall(transport: Transport, message: Message, request: Record<string, unknown>): IncomingCall {
   const { action, args = [], timeout, id } = request;
   if (!Array.isArray(args)) throw malformed('its "args" is not an array');
   const terms = readTerms({ timeout, id, oneWay: message.reply ? undefined : true });
-  const body = encodeValue(args, "args", bus.limits.maxValueBytes);
-  const call = new Incoming(randomName(), undefined, 1, readAction(action), terms, body, headersOf(message));
-  if (message.reply) call.replier = new JsonReplier(bus, message.reply, call);
+  const body = encodeValue(args, "args", transport.limits.maxValueBytes);
+  const call = new IncomingCall(randomName(), undefined, 1, readAction(action), terms, body, headersOf(message));
+  if (message.reply) call.replier = new JsonReplier(transport, message.reply, call);
   return call;
 }
 
@@ -33,9 +33,9 @@ class JsonReplier implements Replier {
   #size = 0;
 
   constructor(
-    private readonly bus: Bus,
+    private readonly transport: Transport,
     private readonly reply: string,
-    private readonly call: Incoming,
+    private readonly call: IncomingCall,
   ) {}
 
   send(kind: number, _call: number, body: Uint8Array): void {
@@ -49,7 +49,7 @@ class JsonReplier implements Replier {
         this.#publish(toJson({ error: { ...fields, name: "LyceumError", ...error } }));
       }
     } catch (error) {
-      refuseJson(this.bus, this.reply, error);
+      refuseJson(this.transport, this.reply, error);
       this.call.detach();
       this.call.listener?.cancel("CANCELLED", "its answer has no JSON form that fits");
     }
@@ -68,18 +68,18 @@ class JsonReplier implements Replier {
       this.#items?.push(item);
       this.#size += item.length + 1;
     }
-    if (this.#size > this.bus.maxPayload) throw this.#tooLarge();
+    if (this.#size > this.transport.maxPayload) throw this.#tooLarge();
     // Not at once, or an endless producer would never let other work in.
     setImmediate(() => this.call.listener?.credit(count, body.length));
   }
 
   #publish(json: string): void {
-    if (Buffer.byteLength(json) > this.bus.maxPayload) throw this.#tooLarge();
-    this.bus.publish(this.reply, json);
+    if (Buffer.byteLength(json) > this.transport.maxPayload) throw this.#tooLarge();
+    this.transport.publish(this.reply, json);
   }
 
   #tooLarge(): LyceumError {
-    const message = `A JSON answer must fit in one message of ${this.bus.maxPayload} bytes. Call through a handle instead.`;
+    const message = `A JSON answer must fit in one message of ${this.transport.maxPayload} bytes. Call through a handle instead.`;
     return new LyceumError("TOO_LARGE", message);
   }
 }

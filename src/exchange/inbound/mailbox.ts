@@ -1,19 +1,18 @@
 import { Kind, NO_BODY } from "../../wire/envelope.js";
 import { hasCode, messageOf } from "../../wire/errors.js";
-import { encodeLetter, readLetter } from "../../wire/mailbox-message.js";
+import { encodeMailboxMessage, readMailboxMessage } from "../../wire/mailbox-message.js";
 import { failed } from "../../wire/outcome.js";
-import type { Entry } from "../storage/stored-message.js";
-import { Incoming, type Mailed, peerIn } from "./incoming-call.js";
-import { lost, notOnline } from "../outbound/agent-locator.js";
-import { isParked, park } from "../registry/parked-calls.js";
-import type { Port } from "./agent-listener.js";
-import { mailboxFull } from "../outbound/mailbox-sender.js";
-import { mailboxKey } from "../registry/registry.js";
-import type { Store } from "../storage/stream-store.js";
 import { randomName } from "../nats/subjects.js";
+import { lost, mailboxFull, notOnline } from "../registry/agent-errors.js";
+import { isParked, park } from "../registry/parked-calls.js";
+import { mailboxKey } from "../storage/keys.js";
+import type { StoredMessage } from "../storage/stored-message.js";
+import type { StreamStore } from "../storage/stream-store.js";
+import type { AgentListener } from "./agent-listener.js";
+import { IncomingCall, type Mailed, peerIn } from "./incoming-call.js";
 
 /** A call that came from the mailbox. */
-export type Mail = Incoming & { mailed: Mailed };
+export type Mail = IncomingCall & { mailed: Mailed };
 
 interface Straggler {
   peer: string;
@@ -26,14 +25,14 @@ const REMEMBERED = 10_000;
 
 /** An agent's own mailbox. */
 export class Mailbox {
-  readonly #store: Store;
+  readonly #store: StreamStore;
   readonly #key: string;
   #taken: Set<string> | undefined;
   /** The calls that it stored across a disconnect. Their callers may have given up, and mailed later ones first. */
   #stragglers: Set<Straggler> | undefined;
   #handingOver: Promise<unknown> | undefined;
 
-  constructor(private readonly port: Port) {
+  constructor(private readonly port: AgentListener) {
     this.#store = port.exchange.stores.mail;
     this.#key = mailboxKey(port.record.id, port.record.mailbox);
   }
@@ -116,13 +115,13 @@ export class Mailbox {
   }
 
   /** Stores direct calls that have not started, in order, and tells their callers. */
-  handOver(calls: Incoming[], refused: (call: Incoming, error: unknown) => void): Promise<void> {
+  handOver(calls: IncomingCall[], refused: (call: IncomingCall, error: unknown) => void): Promise<void> {
     const stored = this.#storeAll(calls, refused);
     this.#handingOver = Promise.allSettled([this.#handingOver, stored]).then(() => {});
     return stored;
   }
 
-  async #storeAll(calls: Incoming[], refused: (call: Incoming, error: unknown) => void): Promise<void> {
+  async #storeAll(calls: IncomingCall[], refused: (call: IncomingCall, error: unknown) => void): Promise<void> {
     const { absences } = this.port;
     try {
       if (calls.length > 0) await this.port.confirm();
@@ -134,7 +133,7 @@ export class Mailbox {
     }
     let behind: Promise<unknown> | undefined;
     for (const [index, call] of calls.entries()) {
-      const large = call.body.length > this.port.exchange.bus.partSize / 2;
+      const large = call.body.length > this.port.exchange.transport.partSize / 2;
       if (large || index % 200 === 0) await behind;
       behind = Promise.all([behind, this.#handOver(call, behind, absences).catch((error) => refused(call, error))]);
       if (large) await behind;
@@ -142,7 +141,7 @@ export class Mailbox {
     await behind;
   }
 
-  async #handOver(call: Incoming, behind: Promise<unknown> | undefined, absences: number): Promise<void> {
+  async #handOver(call: IncomingCall, behind: Promise<unknown> | undefined, absences: number): Promise<void> {
     const { id, mailbox } = this.port.record;
     if (!call.terms.oneWay && (call.terms.urgent || !call.from)) throw notOnline(id);
     const placed = await this.#store
@@ -176,15 +175,15 @@ export class Mailbox {
     return mail;
   }
 
-  async #open(entry: Entry): Promise<Mail | undefined> {
+  async #open(entry: StoredMessage): Promise<Mail | undefined> {
     const bytes = await this.#store.load(entry);
     if (!bytes) {
       await this.#store.remove(entry);
       return undefined;
     }
     try {
-      const { from, call: number, action, terms, again = false, body } = readLetter(bytes);
-      const call = new Incoming(peerIn(from), from, number, action, terms, body, entry.headers);
+      const { from, call: number, action, terms, again = false, body } = readMailboxMessage(bytes);
+      const call = new IncomingCall(peerIn(from), from, number, action, terms, body, entry.headers);
       return Object.assign(call, { mailed: { sequence: entry.sequence, parts: entry.parts, time: entry.time, again } });
     } catch (error) {
       // A later release may be able to read it.
@@ -197,7 +196,7 @@ export class Mailbox {
   }
 }
 
-function letterOf({ from, peer, number, action, terms, deadline, body }: Incoming): Uint8Array {
+function letterOf({ from, peer, number, action, terms, deadline, body }: IncomingCall): Uint8Array {
   const kept = { ...terms, deadline, timeout: undefined, after: undefined };
-  return encodeLetter({ from: from ?? `json.${peer}.0-0`, call: number, action, terms: kept, body });
+  return encodeMailboxMessage({ from: from ?? `json.${peer}.0-0`, call: number, action, terms: kept, body });
 }

@@ -14,7 +14,7 @@ export type NatsOptions = NodeConnectionOptions;
 export type { NatsConnection };
 
 /** How to reach the servers. Unless `nats` holds functions it is plain data, and can go to a child process. */
-export interface Route {
+export interface ServerSettings {
   servers?: string | string[];
   nats?: NatsOptions;
   credsFile?: string;
@@ -35,7 +35,7 @@ const PATIENT: NatsOptions = {
 };
 
 /** Fills a route from the environment, and moves any credentials out of the URLs so that no message shows them. */
-export function completeRoute(given: Route, env: NodeJS.ProcessEnv = process.env): Route {
+export function completeRoute(given: ServerSettings, env: NodeJS.ProcessEnv = process.env): ServerSettings {
   const listed = given.servers ?? given.nats?.servers ?? (given.nats?.port ? [] : env.NATS_URL || "127.0.0.1:4222");
   const nats: NatsOptions = { ...given.nats };
   const servers = [listed]
@@ -70,7 +70,7 @@ function credentialsIn(secret: string): NatsOptions {
 }
 
 /** The route that a borrowed connection took, as far as the client shows it. */
-export function routeOf(connection: NatsConnection): Route {
+export function routeOf(connection: NatsConnection): ServerSettings {
   const { options = {} } = connection as { options?: NatsOptions };
   const { token, user, pass, tls, inboxPrefix } = options;
   const nats = Object.entries({ token, user, pass, tls, inboxPrefix }).filter(([, value]) => value !== undefined);
@@ -78,7 +78,7 @@ export function routeOf(connection: NatsConnection): Route {
 }
 
 /** Opens a connection, or says why it can't. */
-export async function dial({ servers, nats, credsFile, nkeyFile }: Route): Promise<NatsConnection> {
+export async function openConnection({ servers, nats, credsFile, nkeyFile }: ServerSettings): Promise<NatsConnection> {
   const options: NatsOptions = { ...PATIENT, name: "lyceum", ...nats };
   if (servers?.length) options.servers = servers;
   if (credsFile) options.authenticator = credsAuthenticator(await secretFile(credsFile));

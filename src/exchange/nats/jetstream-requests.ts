@@ -1,7 +1,7 @@
 import { JetStreamApiError } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import type { LyceumError } from "../../wire/errors.js";
-import type { Bus, Message, Subscription, Ticker, Watcher } from "./transport.js";
+import type { Message, Subscription, Ticker, Transport, TransportWatcher } from "./transport.js";
 
 /** How long JetStream gets to answer one try. */
 export const REQUEST_TIMEOUT = 3000;
@@ -17,16 +17,16 @@ interface Request {
  * The two JetStream requests that every letter needs: storing and deleting. The client's own way makes a timer and an
  * error with its stack for each, even when it succeeds, and that is most of the request's cost.
  */
-export class Requests implements Ticker, Watcher {
+export class Requests implements Ticker, TransportWatcher {
   readonly #inbox: string;
   /** By reply subject, oldest first. */
   readonly #open = new Map<string, Request>();
   #subscription: Subscription | undefined;
   #count = 0;
 
-  constructor(private readonly bus: Bus) {
-    this.#inbox = bus.newInbox();
-    bus.watchers.add(this);
+  constructor(private readonly transport: Transport) {
+    this.#inbox = transport.newInbox();
+    transport.watchers.add(this);
   }
 
   /** Stores a message, and gives its sequence number. */
@@ -48,7 +48,7 @@ export class Requests implements Ticker, Watcher {
       this.#open.delete(reply);
       reject(new Error("timeout"));
     }
-    this.bus.stopTicking(this);
+    this.transport.stopTicking(this);
   }
 
   failed({ code }: LyceumError): void {
@@ -66,12 +66,12 @@ export class Requests implements Ticker, Watcher {
   #ask<T>(subject: string, data: Uint8Array | string | undefined, headers?: MsgHdrs): Promise<T> {
     return new Promise((resolve, reject) => {
       if (!this.#subscription || this.#subscription.isClosed()) {
-        this.#subscription = this.bus.subscribe(`${this.#inbox}.*`, (message) => this.#answered(message));
+        this.#subscription = this.transport.subscribe(`${this.#inbox}.*`, (message) => this.#answered(message));
       }
       const reply = `${this.#inbox}.${++this.#count}`;
-      this.bus.connection.publish(subject, data, { reply, headers });
+      this.transport.connection.publish(subject, data, { reply, headers });
       this.#open.set(reply, { subject, madeAt: performance.now(), resolve, reject });
-      this.bus.startTicking(this);
+      this.transport.startTicking(this);
     });
   }
 

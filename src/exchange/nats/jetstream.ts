@@ -1,9 +1,9 @@
 import { JetStreamApiError, type JetStreamManager, jetstreamManager } from "@nats-io/jetstream";
-import { LyceumError, messageOf } from "../../wire/errors.js";
-import { asDenial, type Bus } from "./transport.js";
 import { Queue } from "../../async/queue.js";
-import { REQUEST_TIMEOUT, Requests } from "./jetstream-requests.js";
 import { pause } from "../../async/timers.js";
+import { LyceumError, messageOf } from "../../wire/errors.js";
+import { REQUEST_TIMEOUT, Requests } from "./jetstream-requests.js";
+import { asDenial, type Transport } from "./transport.js";
 
 /** The server's numbers for the errors that mean something here. */
 export const ApiCode = {
@@ -45,12 +45,12 @@ export class JetStream {
   #running = 0;
   readonly #unanswered = new Set<(error: Error) => void>();
 
-  constructor(private readonly bus: Bus) {
-    this.#requests = new Requests(bus);
+  constructor(private readonly transport: Transport) {
+    this.#requests = new Requests(transport);
     const abandon = () => {
       for (const reject of this.#unanswered) reject(new Error("the connection dropped"));
     };
-    bus.watchers.add({ disconnected: abandon, failed: abandon });
+    transport.watchers.add({ disconnected: abandon, failed: abandon });
   }
 
   /**
@@ -73,12 +73,12 @@ export class JetStream {
           throw refusal(error);
         }
         failingSince ??= performance.now();
-        const hopeless = performance.now() - failingSince > this.bus.limits.outageGrace;
+        const hopeless = performance.now() - failingSince > this.transport.limits.outageGrace;
         const final = asDenial(error) ?? (hopeless || isPermanent(error) ? refusal(error) : undefined);
         if (final) throw final;
       }
-      await pause(Math.min(10 * 2 ** tries, 500), this.bus.signal);
-      await this.bus.ready();
+      await pause(Math.min(10 * 2 ** tries, 500), this.transport.signal);
+      await this.transport.ready();
       await beforeRepeat?.();
     }
   }
@@ -87,9 +87,9 @@ export class JetStream {
     if (this.#running >= MAX_REQUESTS) await new Promise<void>((resolve) => this.#waiting.push(resolve));
     else this.#running++;
     try {
-      this.#manager ??= jetstreamManager(this.bus.connection, { checkAPI: false, timeout: REQUEST_TIMEOUT });
+      this.#manager ??= jetstreamManager(this.transport.connection, { checkAPI: false, timeout: REQUEST_TIMEOUT });
       const manager = await this.#manager;
-      await this.bus.ready();
+      await this.transport.ready();
       return await this.#unlessDropped(operation({ requests: this.#requests, manager, again }));
     } catch (error) {
       if (!(error instanceof JetStreamApiError) || PASSING.has(error.code)) this.setbacks++;

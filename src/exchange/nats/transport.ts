@@ -9,17 +9,17 @@ import {
   type Subscription,
   TimeoutError,
 } from "@nats-io/transport-node";
+import { Deferred } from "../../async/deferred.js";
 import { report } from "../../telemetry/reports.js";
 import type { Headers } from "../../wire/envelope.js";
 import { LyceumError, messageOf } from "../../wire/errors.js";
 import type { Limits } from "../../wire/limits.js";
 import { eachHeader, publishQuickly } from "./fast-publish.js";
-import { Deferred } from "../../async/timers.js";
 
 export type { Msg as Message, Subscription };
 
 /** Hears what happens to the connection. */
-export interface Watcher {
+export interface TransportWatcher {
   disconnected?(): void;
   reconnected?(): void;
   /** The server has been away for the whole grace, or the connection is closed for good. */
@@ -39,8 +39,8 @@ const TICK = 100;
 const MAX_PART = 512 * 1024;
 
 /** One NATS connection: its state, and sending that never throws for a connection that is down. */
-export class Bus {
-  readonly watchers = new Set<Watcher>();
+export class Transport {
+  readonly watchers = new Set<TransportWatcher>();
   #state: "connected" | "away" | "failed" | "closed" = "connected";
   #failure: LyceumError | undefined;
   #back = new Deferred();

@@ -1,14 +1,15 @@
+import { Queue } from "../../async/queue.js";
+import { ShortLivedMap } from "../../async/short-lived-map.js";
 import { type Frame, frameHead, Kind, NO_BODY, NO_TERMS, outcomeIn } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
-import type { Message, Ticker, Watcher } from "../nats/transport.js";
-import type { Exchange } from "../exchange.js";
-import { Line } from "./caller-channel.js";
-import { locate, lost, offline, type Place } from "./agent-locator.js";
-import { type Outgoing, type Stage, WAITING } from "./outgoing-call.js";
 import { BYE, isBye, opensChannel } from "../channel/packet.js";
-import { Post } from "./mailbox-sender.js";
-import { Queue } from "../../async/queue.js";
-import { Roster } from "../../async/short-lived-map.js";
+import type { Exchange } from "../exchange.js";
+import type { Message, Ticker, TransportWatcher } from "../nats/transport.js";
+import { lost } from "../registry/agent-errors.js";
+import { type AgentLocation, locate, offline } from "./agent-locator.js";
+import { CallerChannel } from "./caller-channel.js";
+import { MailboxSender } from "./mailbox-sender.js";
+import { type OutgoingCall, type Stage, WAITING } from "./outgoing-call.js";
 
 const IDLE = 10_000;
 /** A line heard this recently shows that the agent's mailbox is open, with no need to ask the registry. */
@@ -18,21 +19,21 @@ const SETTLED: Stage = { at: "settled", withdrawn: false };
 const WITHDRAWN: Stage = { at: "settled", withdrawn: true };
 
 /** Everything that one manager sends to one agent. It keeps the calls in order, whichever way each has to go. */
-export class Link implements Ticker, Watcher {
+export class CallRouter implements Ticker, TransportWatcher {
   readonly subject: string;
   /** The calls that have not settled, in the order sent. */
-  readonly calls = new Roster<number, Outgoing>();
+  readonly calls = new ShortLivedMap<number, OutgoingCall>();
   /** The agent's type, once it is known. */
   type: string | undefined;
   /** The agent must start this mail before the next direct call. */
   lastMail = 0;
 
-  readonly #waiting = new Queue<Outgoing>();
-  readonly #lines = new Map<string, Line>();
+  readonly #waiting = new Queue<OutgoingCall>();
+  readonly #lines = new Map<string, CallerChannel>();
   readonly #closedLines = new Set<string>();
-  readonly #post = new Post(this);
+  readonly #post = new MailboxSender(this);
   /** The line that takes new calls, and what its welcome said. */
-  #current: { line: Line; place: Place } | undefined;
+  #current: { line: CallerChannel; place: AgentLocation } | undefined;
   /** Counts closed lines. It is part of our address, so that the agent opens a new channel for the next. */
   #generation = 0;
   #routing = false;
@@ -45,8 +46,8 @@ export class Link implements Ticker, Watcher {
     readonly number: number,
   ) {
     this.subject = exchange.subjects.agent(id);
-    exchange.bus.watchers.add(this);
-    exchange.bus.startTicking(this);
+    exchange.transport.watchers.add(this);
+    exchange.transport.startTicking(this);
   }
 
   /** Where the agent sends its answers. */
@@ -54,16 +55,17 @@ export class Link implements Ticker, Watcher {
     return `${this.exchange.peer}.${this.number}-${this.#generation}`;
   }
 
-  send(call: Outgoing): void {
-    const { bus } = this.exchange;
-    if (this.calls.size >= bus.limits.maxPending) {
+  send(call: OutgoingCall): void {
+    const { transport } = this.exchange;
+    if (this.calls.size >= transport.limits.maxPending) {
       const message = `This manager has ${this.calls.size} calls unanswered at agent ${quote(this.id)}. Wait for some, or raise limits.maxPending.`;
       call.fail(new LyceumError("OVERLOADED", message));
       return;
     }
     this.#used = true;
     this.calls.set(call.number, call);
-    if (this.#current && !this.#routing && bus.connected && !call.terms.durable) this.#direct(call, this.#current.line);
+    if (this.#current && !this.#routing && transport.connected && !call.terms.durable)
+      this.#direct(call, this.#current.line);
     else {
       this.#waiting.push(call);
       void this.#route();
@@ -71,7 +73,7 @@ export class Link implements Ticker, Watcher {
   }
 
   /** Forgets a call whose caller gave up, and stops it wherever it is. */
-  cancel(call: Outgoing, code: ErrorCode): void {
+  cancel(call: OutgoingCall, code: ErrorCode): void {
     const { stage } = call;
     if (!this.finish(call, WITHDRAWN)) return;
     if (stage.at === "direct") stage.line.channel.withdraw(stage.packet);
@@ -81,29 +83,29 @@ export class Link implements Ticker, Watcher {
   }
 
   /** Lets the producer of a stream go on by this much. */
-  credit({ stage, number }: Outgoing, items: number, bytes: number): void {
+  credit({ stage, number }: OutgoingCall, items: number, bytes: number): void {
     if ("line" in stage) stage.line.channel.send(frameHead(Kind.credit, number, items, bytes), NO_BODY);
   }
 
   /** Takes a call off the link. False if it was off already. */
-  finish(call: Outgoing, stage = SETTLED): boolean {
+  finish(call: OutgoingCall, stage = SETTLED): boolean {
     if (!this.calls.delete(call.number)) return false;
     this.move(call, stage);
     return true;
   }
 
-  fail(call: Outgoing, error: Error): void {
+  fail(call: OutgoingCall, error: Error): void {
     if (this.finish(call)) call.fail(error);
   }
 
-  move(call: Outgoing, stage: Stage): void {
+  move(call: OutgoingCall, stage: Stage): void {
     if ("line" in call.stage) call.stage.line.open--;
     if ("line" in stage) stage.line.open++;
     call.stage = stage;
   }
 
   /** Puts calls that certainly did not run, or may run again, ahead of those that wait. */
-  resend(calls: Outgoing[], stage = WAITING): void {
+  resend(calls: OutgoingCall[], stage = WAITING): void {
     for (const call of calls) this.move(call, stage);
     this.#waiting.prepend(calls);
     void this.#route();
@@ -112,10 +114,10 @@ export class Link implements Ticker, Watcher {
   /** A packet on a channel that has no line yet. An agent that takes our mail opens one by itself. */
   knock(name: string, inbox: string, message: Message): void {
     if (!this.#closedLines.has(name) && opensChannel(message)) this.#line(name, inbox).channel.receive(message);
-    else if (!isBye(message)) this.exchange.bus.publish(`${this.subject}.${name}`, BYE);
+    else if (!isBye(message)) this.exchange.transport.publish(`${this.subject}.${name}`, BYE);
   }
 
-  receive(line: Line, frame: Frame, whole: boolean): void {
+  receive(line: CallerChannel, frame: Frame, whole: boolean): void {
     const call = this.calls.get(frame.call);
     const outcome = outcomeIn(frame);
     if (frame.kind === Kind.closing) this.#closing(line, Number(frame.head[2]));
@@ -139,7 +141,7 @@ export class Link implements Ticker, Watcher {
   }
 
   /** Whether giving up this line could leave a call in doubt, or let a later one overtake it. */
-  dependsOn(line: Line): boolean {
+  dependsOn(line: CallerChannel): boolean {
     if (line.held > 0) return true;
     for (const { stage } of this.calls.values()) {
       if (stage.at === "waiting" || ("line" in stage && stage.line !== line)) continue;
@@ -149,9 +151,9 @@ export class Link implements Ticker, Watcher {
   }
 
   /** The run at the other end of a line is gone. */
-  lose(line: Line): void {
+  lose(line: CallerChannel): void {
     if (!this.#close(line)) return;
-    const undelivered: Outgoing[] = [];
+    const undelivered: OutgoingCall[] = [];
     for (const call of this.calls.values()) {
       const { stage } = call;
       if (!("line" in stage) || stage.line !== line) continue;
@@ -163,7 +165,7 @@ export class Link implements Ticker, Watcher {
   }
 
   tick(now: number): void {
-    if (!this.exchange.bus.connected) return;
+    if (!this.exchange.transport.connected) return;
     for (const line of this.#lines.values()) line.tick(now);
     this.#post.tick(now);
     if (this.#used || this.calls.size > 0) this.#usedAt = now;
@@ -198,12 +200,12 @@ export class Link implements Ticker, Watcher {
 
   #end(): void {
     this.hangUp();
-    this.exchange.bus.watchers.delete(this);
-    this.exchange.bus.stopTicking(this);
+    this.exchange.transport.watchers.delete(this);
+    this.exchange.transport.stopTicking(this);
     this.exchange.dropLink(this);
   }
 
-  #direct(call: Outgoing, line: Line): void {
+  #direct(call: OutgoingCall, line: CallerChannel): void {
     let { terms } = call;
     if (call.deadline !== undefined) terms = { ...terms, timeout: Math.max(0, Math.ceil(call.deadline - Date.now())) };
     const after = line.after(this.lastMail);
@@ -223,10 +225,10 @@ export class Link implements Ticker, Watcher {
     this.#routing = true;
     for (let call = this.#nextWaiting(); call; call = this.#nextWaiting()) {
       try {
-        if (!this.exchange.bus.connected) await this.exchange.bus.ready();
+        if (!this.exchange.transport.connected) await this.exchange.transport.ready();
         else if (!this.#current) await this.#locate();
         else if (call.terms.durable) await this.#postDurable(this.#current);
-        else this.#direct(this.#waiting.shift() as Outgoing, this.#current.line);
+        else this.#direct(this.#waiting.shift() as OutgoingCall, this.#current.line);
       } catch (error) {
         for (const waiting of this.#waiting.drain()) this.fail(waiting, copyOf(error as Error));
       }
@@ -234,7 +236,7 @@ export class Link implements Ticker, Watcher {
     this.#routing = false;
   }
 
-  #nextWaiting(): Outgoing | undefined {
+  #nextWaiting(): OutgoingCall | undefined {
     while (this.#waiting.length > 0 && this.#waiting.at(0)?.stage.at !== "waiting") this.#waiting.shift();
     return this.#waiting.at(0);
   }
@@ -254,7 +256,7 @@ export class Link implements Ticker, Watcher {
     }
   }
 
-  async #postDurable({ line, place }: { line: Line; place: Place }): Promise<void> {
+  async #postDurable({ line, place }: { line: CallerChannel; place: AgentLocation }): Promise<void> {
     // A direct call that has not started may yet be put into the mailbox, and must not land behind this one.
     if (!line.isClear) return line.clear();
     const fresh = performance.now() - line.channel.heardAt < FRESH;
@@ -263,25 +265,26 @@ export class Link implements Ticker, Watcher {
   }
 
   /** The agent is stopping, and took no call after this packet. */
-  #closing(line: Line, lastTaken: number): void {
+  #closing(line: CallerChannel, lastTaken: number): void {
     line.closing = true;
     if (this.#current?.line === line) this.#current = undefined;
-    const refused = ({ stage }: Outgoing) => stage.at === "direct" && stage.line === line && stage.packet > lastTaken;
+    const refused = ({ stage }: OutgoingCall) =>
+      stage.at === "direct" && stage.line === line && stage.packet > lastTaken;
     this.resend([...this.calls.values()].filter(refused));
     line.cleared();
   }
 
-  #line(name: string, inbox: string): Line {
+  #line(name: string, inbox: string): CallerChannel {
     let line = this.#lines.get(name);
     if (!line) {
-      line = new Line(this, name, inbox);
+      line = new CallerChannel(this, name, inbox);
       this.#lines.set(name, line);
       this.exchange.lines.set(inbox, line);
     }
     return line;
   }
 
-  #close(line: Line): boolean {
+  #close(line: CallerChannel): boolean {
     if (!this.#lines.delete(line.name)) return false;
     this.exchange.lines.delete(line.inbox);
     this.#closedLines.add(line.name);
@@ -294,7 +297,7 @@ export class Link implements Ticker, Watcher {
   }
 }
 
-function cancelOn(line: Line, call: number, code: ErrorCode): void {
+function cancelOn(line: CallerChannel, call: number, code: ErrorCode): void {
   line.channel.send(frameHead(Kind.cancel, call, code), NO_BODY);
 }
 

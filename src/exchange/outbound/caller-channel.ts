@@ -1,13 +1,13 @@
+import { Deferred } from "../../async/deferred.js";
 import { frameHead, type Headers, Kind, NO_BODY, readFrame } from "../../wire/envelope.js";
 import { Channel, type ChannelEnd } from "../channel/channel.js";
-import type { Link } from "./call-router.js";
-import { Deferred } from "../../async/timers.js";
+import type { CallRouter } from "./call-router.js";
 
 /** After this much silence the registry is asked, since a ping alone can't tell busy from dead. */
 const DOUBT_AFTER = 1000;
 
 /** The caller's end of a channel to one run of an agent. It notices when that run is gone. */
-export class Line implements ChannelEnd {
+export class CallerChannel implements ChannelEnd {
   readonly channel: Channel;
   /** The calls that expect an answer here. */
   open = 0;
@@ -26,11 +26,11 @@ export class Line implements ChannelEnd {
 
   /** `name` is the agent's name for the channel, `run-number`; `inbox` is the subject it sends to. */
   constructor(
-    private readonly link: Link,
+    private readonly link: CallRouter,
     readonly name: string,
     readonly inbox: string,
   ) {
-    this.channel = new Channel(link.exchange.bus, `${link.subject}.${name}`, this);
+    this.channel = new Channel(link.exchange.transport, `${link.subject}.${name}`, this);
   }
 
   get run(): string {
@@ -98,17 +98,17 @@ export class Line implements ChannelEnd {
   }
 
   async #check(): Promise<void> {
-    const { registry, bus } = this.link.exchange;
+    const { registry, transport } = this.link.exchange;
     this.#checking = true;
     // A caller may have no right to read the registry. Bounces alone then decide.
     const state = await registry.runState(this.link.id, this.run).catch(() => undefined);
     this.#checking = false;
     this.#checkedAt = performance.now();
     if (state === "ended") this.link.lose(this);
-    else if (state === "absent" && bus.connected) this.#absent();
+    else if (state === "absent" && transport.connected) this.#absent();
   }
 
   #absent(): void {
-    if (this.channel.absent() >= this.link.exchange.bus.limits.reconnectGrace) this.link.lose(this);
+    if (this.channel.absent() >= this.link.exchange.transport.limits.reconnectGrace) this.link.lose(this);
   }
 }

@@ -1,31 +1,25 @@
+import type { Queue } from "../../async/queue.js";
 import { report } from "../../telemetry/reports.js";
 import { FORMAT, type Frame } from "../../wire/envelope.js";
 import { LyceumError, quote } from "../../wire/errors.js";
-import { encodeLetter } from "../../wire/mailbox-message.js";
+import { encodeMailboxMessage } from "../../wire/mailbox-message.js";
 import { DONE } from "../../wire/outcome.js";
-import type { Link } from "./call-router.js";
-import { lost, notOnline, type Place, terminated } from "./agent-locator.js";
-import type { Outgoing, Posted } from "./outgoing-call.js";
-import type { Parts } from "../storage/parts.js";
-import type { Queue } from "../../async/queue.js";
-import { type AgentRecord, mailboxKey } from "../registry/registry.js";
 import { randomName } from "../nats/subjects.js";
+import { lost, mailboxFull, notOnline, terminated } from "../registry/agent-errors.js";
+import type { AgentRecord } from "../registry/agent-record.js";
+import { mailboxKey } from "../storage/keys.js";
+import type { Parts } from "../storage/parts.js";
+import type { AgentLocation } from "./agent-locator.js";
+import type { CallRouter } from "./call-router.js";
+import type { OutgoingCall, Posted } from "./outgoing-call.js";
 
 const BATCH = 200;
 const CHECK_EVERY = 500;
 const LONG_WAIT = 10_000;
 const REMEMBER_WITHDRAWN = 10_000;
 
-/** The error for a mailbox at its bound. */
-export function mailboxFull(id: string): LyceumError {
-  return new LyceumError(
-    "OVERLOADED",
-    `The mailbox of agent ${quote(id)} is full. Run the agent so that it empties, or raise limits.maxMailbox.`,
-  );
-}
-
 /** A link's calls that go by mailbox: stores them in order, and watches them until an agent takes them. */
-export class Post {
+export class MailboxSender {
   /** Calls that were cancelled as an agent may have been taking them, and when. */
   #withdrawn: Map<number, number> | undefined;
   #state: "idle" | "watching" | "checking" = "idle";
@@ -33,15 +27,19 @@ export class Post {
   #reportedWait = false;
   #ownerMissingSince: number | undefined;
 
-  constructor(private readonly link: Link) {}
+  constructor(private readonly link: CallRouter) {}
 
   /** Stores the calls at the front of the queue. The next ones wait until these are in, which keeps the order. */
-  async send(waiting: Queue<Outgoing>, place: Place, belongs: (call: Outgoing) => boolean): Promise<void> {
-    const { bus } = this.link.exchange;
+  async send(
+    waiting: Queue<OutgoingCall>,
+    place: AgentLocation,
+    belongs: (call: OutgoingCall) => boolean,
+  ): Promise<void> {
+    const { transport } = this.link.exchange;
     const puts: Promise<void>[] = [];
     for (let call = waiting.at(0); call && belongs(call) && puts.length < BATCH; call = waiting.at(0)) {
       // A large letter is stored after its parts, and a small one would overtake it.
-      const large = call.body.length > bus.partSize / 2;
+      const large = call.body.length > transport.partSize / 2;
       if (large && puts.length > 0) break;
       waiting.shift();
       if (call.stage.at !== "waiting") continue;
@@ -54,7 +52,7 @@ export class Post {
   }
 
   /** The agent moved a direct call to its mailbox: `[kind, call, mailbox, sequence, parts]`. */
-  adopt(call: Outgoing | undefined, { call: number, head: [, , mailbox, sequence, parts] }: Frame): void {
+  adopt(call: OutgoingCall | undefined, { call: number, head: [, , mailbox, sequence, parts] }: Frame): void {
     const placed = { sequence: Number(sequence), parts: (parts ?? undefined) as Parts | undefined };
     // One that is no longer here was cancelled meanwhile.
     if (call) this.#posted(call, String(mailbox), placed);
@@ -75,7 +73,7 @@ export class Post {
   }
 
   /** The run that took this letter is gone. Whether the letter is still there tells what to do. */
-  orphaned(call: Outgoing, posted: Posted | undefined): void {
+  orphaned(call: OutgoingCall, posted: Posted | undefined): void {
     // With no place known yet, a durable letter is still being stored, and will be watched from then on.
     if (!posted && call.terms.durable) this.link.move(call, { at: "posting" });
     else if (!posted) this.#gone([call]);
@@ -112,16 +110,16 @@ export class Post {
       });
   }
 
-  async #put(call: Outgoing, { mailbox, type }: Place, behind: Promise<void> | undefined): Promise<void> {
+  async #put(call: OutgoingCall, { mailbox, type }: AgentLocation, behind: Promise<void> | undefined): Promise<void> {
     const { link } = this;
     const { number, action, body, headers, deadline, stage } = call;
     const terms = { ...call.terms, deadline };
     const letter = { from: link.address, call: number, action, terms, body };
-    const bytes = encodeLetter({ ...letter, again: stage.at === "waiting" && stage.again ? true : undefined });
+    const bytes = encodeMailboxMessage({ ...letter, again: stage.at === "waiting" && stage.again ? true : undefined });
     const again = () => {
       const answered = call.stage.at === "settled" && !call.stage.withdrawn;
       if (answered) throw new LyceumError("CANCELLED", "The call has settled, so its letter is not sent again.");
-      return encodeLetter({ ...letter, again: true });
+      return encodeMailboxMessage({ ...letter, again: true });
     };
     link.move(call, { at: "posting" });
     call.sent(type);
@@ -131,7 +129,7 @@ export class Post {
     this.#posted(call, mailbox, placed);
   }
 
-  #posted(call: Outgoing, mailbox: string, placed: Posted["placed"]): void {
+  #posted(call: OutgoingCall, mailbox: string, placed: Posted["placed"]): void {
     const { link } = this;
     const { stage } = call;
     const posted = { placed, mailbox, since: performance.now() };
@@ -153,13 +151,13 @@ export class Post {
     this.#checkedAt = performance.now();
   }
 
-  *#mailed(): Generator<[Outgoing, Posted]> {
+  *#mailed(): Generator<[OutgoingCall, Posted]> {
     for (const call of this.link.calls.values()) if (call.stage.at === "mailbox") yield [call, call.stage.posted];
   }
 
   async #check(): Promise<void> {
     const { link } = this;
-    const { registry, bus } = link.exchange;
+    const { registry, transport } = link.exchange;
     const startedAt = performance.now();
     const record = await registry.read(link.id);
     const abandoned = await this.#isAbandoned(record);
@@ -181,21 +179,22 @@ export class Post {
       report.longWait(link.id, startedAt - oldest, record?.status === "online");
     }
     // The server's own word of new mail is not repeated if it gets lost.
-    if (record?.status === "online") bus.publish(link.subject, JSON.stringify({ v: FORMAT, mail: link.lastMail }));
+    if (record?.status === "online")
+      transport.publish(link.subject, JSON.stringify({ v: FORMAT, mail: link.lastMail }));
     await this.#findGone(record);
   }
 
   async #isAbandoned(record: AgentRecord | undefined): Promise<boolean> {
-    const { registry, bus } = this.link.exchange;
+    const { registry, transport } = this.link.exchange;
     const missing = record?.status === "online" && record.ephemeral && !(await registry.isOnline(record));
     this.#ownerMissingSince = missing ? (this.#ownerMissingSince ?? performance.now()) : undefined;
-    return performance.now() - (this.#ownerMissingSince ?? Number.POSITIVE_INFINITY) > bus.limits.reconnectGrace;
+    return performance.now() - (this.#ownerMissingSince ?? Number.POSITIVE_INFINITY) > transport.limits.reconnectGrace;
   }
 
   /** Letters are taken oldest first, so the search ends at the first plain one that is still there. */
   async #findGone(record: AgentRecord | undefined): Promise<void> {
-    const { stores, bus, presence } = this.link.exchange;
-    const gone: [Outgoing, Posted][] = [];
+    const { stores, transport, presence } = this.link.exchange;
+    const gone: [OutgoingCall, Posted][] = [];
     const found = { durable: false, plain: false };
     let busy: boolean | undefined;
     for (const [call, posted] of this.#mailed()) {
@@ -213,7 +212,7 @@ export class Post {
         busy ??= (await presence.of(record.owner)) === "busy";
         if (busy) posted.goneSince = performance.now();
       }
-      if (performance.now() - posted.goneSince >= bus.limits.reconnectGrace) gone.push([call, posted]);
+      if (performance.now() - posted.goneSince >= transport.limits.reconnectGrace) gone.push([call, posted]);
     }
     this.#gone(
       gone.filter(([{ stage }, posted]) => stage.at === "mailbox" && stage.posted === posted).map(([call]) => call),
@@ -221,7 +220,7 @@ export class Post {
   }
 
   /** A durable call is sent again: if it has run, the agent answers from its receipt. */
-  #gone(calls: Outgoing[]): void {
+  #gone(calls: OutgoingCall[]): void {
     const { link } = this;
     for (const call of calls) if (!call.terms.durable) link.fail(call, lost(link.id, call.action));
     const durable = calls.filter((call) => call.terms.durable);
@@ -230,7 +229,7 @@ export class Post {
 }
 
 /** One-way and durable calls stay in the mailbox of an agent that gave up, for whoever launches it next. */
-function awaitsRun({ terms }: Outgoing): boolean {
+function awaitsRun({ terms }: OutgoingCall): boolean {
   return !terms.oneWay && !terms.durable;
 }
 

@@ -1,11 +1,11 @@
 import type { CallTerms, Frame, Headers } from "../../wire/envelope.js";
 import type { Outcome } from "../../wire/outcome.js";
-import type { Line } from "./caller-channel.js";
-import type { Placed } from "../storage/stream-store.js";
+import type { StoredPosition } from "../storage/stream-store.js";
+import type { CallerChannel } from "./caller-channel.js";
 
 /** A call's letter in a mailbox. */
 export interface Posted {
-  placed: Placed;
+  placed: StoredPosition;
   mailbox: string;
   since: number;
   /** When the letter was first found gone with no word from whoever took it. */
@@ -15,16 +15,16 @@ export interface Posted {
 /** Where a call is. Only its link changes this. */
 export type Stage =
   | { at: "waiting"; again?: boolean }
-  | { at: "direct"; line: Line; packet: number }
+  | { at: "direct"; line: CallerChannel; packet: number }
   | { at: "posting" }
   | { at: "mailbox"; posted: Posted }
-  | { at: "taken"; line: Line; posted: Posted | undefined }
+  | { at: "taken"; line: CallerChannel; posted: Posted | undefined }
   | { at: "settled"; withdrawn: boolean };
 
 export const WAITING: Stage = { at: "waiting" };
 
-/** A call as the exchange sees it, from `Link.send` until it settles. */
-export interface Outgoing {
+/** A call as the exchange sees it, from `CallRouter.send` until it settles. */
+export interface OutgoingCall {
   readonly number: number;
   readonly action: string;
   readonly terms: CallTerms;

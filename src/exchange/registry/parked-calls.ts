@@ -1,14 +1,14 @@
 import { report } from "../../telemetry/reports.js";
 import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
-import { encodeLetter, readLetter } from "../../wire/mailbox-message.js";
+import { encodeMailboxMessage, readMailboxMessage } from "../../wire/mailbox-message.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import type { Entry } from "../storage/stored-message.js";
 import type { Exchange } from "../exchange.js";
-import { offline } from "../outbound/agent-locator.js";
-import { mailboxFull } from "../outbound/mailbox-sender.js";
-import { mailboxKey } from "./registry.js";
 import { randomName, textOf, token } from "../nats/subjects.js";
+import { offline } from "../outbound/agent-locator.js";
+import { mailboxKey } from "../storage/keys.js";
+import type { StoredMessage } from "../storage/stored-message.js";
+import { mailboxFull } from "./agent-errors.js";
 
 /** A letter that was set aside, so that the mail behind it could go on. */
 export interface Parked {
@@ -21,7 +21,7 @@ export interface Parked {
 /** A parked letter as it is listed. */
 export interface ParkedEntry extends Parked {
   agent: string;
-  entry: Entry;
+  entry: StoredMessage;
 }
 
 const keyOf = (agent: string, id: string) => `parked.${token(agent)}.${token(id)}`;
@@ -54,11 +54,11 @@ export async function listParked({ stores: { registry } }: Exchange, agent?: str
 /** Puts a parked letter back into its mailbox with fresh tries. Its caller has had its answer, so it is one-way. */
 export async function retryParked(exchange: Exchange, parked: ParkedEntry): Promise<void> {
   const { agent, headers } = parked;
-  const letter = readLetter(parked.letter);
+  const letter = readMailboxMessage(parked.letter);
   const { mailbox } = offline(agent, await exchange.registry.read(agent));
   // Named, it runs once even if this is interrupted and repeated.
   const terms = { ...letter.terms, id: parked.id, oneWay: true, deadline: undefined, chain: undefined };
-  const bytes = encodeLetter({ ...letter, terms, again: false });
+  const bytes = encodeMailboxMessage({ ...letter, terms, again: false });
   const placed = await exchange.stores.mail.put(mailboxKey(agent, mailbox), bytes, { headers, id: randomName() });
   if (typeof placed === "string") throw mailboxFull(agent);
   await dropParked(exchange, parked);

@@ -1,16 +1,9 @@
 import { AckPolicy } from "@nats-io/jetstream";
-import type { Bus, Subscription } from "../nats/transport.js";
 import { ApiCode, type JetStream, refusal } from "../nats/jetstream.js";
-import type { Store } from "../storage/stream-store.js";
 import type { Subjects } from "../nats/subjects.js";
-
-/** One run of an agent, and the manager that hosts it. */
-export interface Owner {
-  peer: string;
-  run: string;
-  host: string;
-  pid: number;
-}
+import type { Subscription, Transport } from "../nats/transport.js";
+import type { StreamStore } from "../storage/stream-store.js";
+import type { Owner } from "./agent-record.js";
 
 const PING_TIMEOUT = 250;
 /** How long the server keeps the consumer of a process that is gone, in nanoseconds. */
@@ -33,22 +26,22 @@ export class Presence {
   readonly #checks = new Map<string, Promise<boolean>>();
 
   constructor(
-    private readonly bus: Bus,
+    private readonly transport: Transport,
     private readonly jetStream: JetStream,
-    private readonly registry: Store,
+    private readonly registry: StreamStore,
     private readonly subjects: Subjects,
     private readonly peer: string,
   ) {
     // A long outage outlasts the consumer.
-    bus.watchers.add({ reconnected: () => void (this.#announced && this.#addConsumer().catch(() => {})) });
+    transport.watchers.add({ reconnected: () => void (this.#announced && this.#addConsumer().catch(() => {})) });
   }
 
   /** Makes this manager's presence known. It must come before any record names it as an owner. */
   announce(): Promise<void> {
-    this.#pings ??= this.bus.subscribe(this.subjects.peer(this.peer), (ping) => {
+    this.#pings ??= this.transport.subscribe(this.subjects.peer(this.peer), (ping) => {
       if (!ping.reply) return this.doubts.get(ping.string())?.();
       if (!this.subjects.allowsReply(ping.reply)) return;
-      this.bus.publish(ping.reply, this.runs.has(ping.string()) ? "1" : "0");
+      this.transport.publish(ping.reply, this.runs.has(ping.string()) ? "1" : "0");
     });
     this.#announced ??= this.#addConsumer();
     this.#announced.catch(() => {
@@ -65,7 +58,7 @@ export class Presence {
   /** A busy run is on the server, but its process does not answer. */
   async of({ peer, run }: Pick<Owner, "peer" | "run">): Promise<"present" | "busy" | "absent"> {
     if (peer === this.peer) return this.runs.has(run) ? "present" : "absent";
-    const answer = await this.bus.request(this.subjects.peer(peer), run, PING_TIMEOUT);
+    const answer = await this.transport.request(this.subjects.peer(peer), run, PING_TIMEOUT);
     if (answer === "absent") return answer;
     if (answer !== "silent") return answer.string() === "1" ? "present" : "absent";
     let check = this.#checks.get(peer);
@@ -78,13 +71,13 @@ export class Presence {
 
   /** Tells a run that its id is taken. It may have come back, and seen its own record, since it was found absent. */
   depose({ peer, run }: Owner): void {
-    this.bus.publish(this.subjects.peer(peer), run);
+    this.transport.publish(this.subjects.peer(peer), run);
   }
 
   close(): void {
     this.#pings?.unsubscribe();
     if (!this.#announced) return;
-    this.bus.publish(`$JS.API.CONSUMER.DELETE.${this.registry.settings.name}.${consumerOf(this.peer)}`, "");
+    this.transport.publish(`$JS.API.CONSUMER.DELETE.${this.registry.settings.name}.${consumerOf(this.peer)}`, "");
   }
 
   #isBound(peer: string): Promise<boolean> {

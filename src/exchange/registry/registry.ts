@@ -1,56 +1,11 @@
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { readJsonObject } from "../../wire/json.js";
-import type { Owner, Presence } from "./presence.js";
-import type { Stores } from "../storage/stores.js";
 import { randomName, textOf, token } from "../nats/subjects.js";
-
-/** What an agent's class says about it. */
-export interface Profile {
-  type: string;
-  /** Its type, then the types of its base classes. */
-  lineage: string[];
-  capabilities: string[];
-}
-
-/** Why an agent stopped: it was asked to, its manager closed, it failed, its process died, or another took its id. */
-export type StopReason = "shutdown" | "closed" | "error" | "lost" | "replaced";
-
-/** What the registry knows of an id. */
-export interface AgentRecord extends Profile {
-  v: number;
-  id: string;
-  /** An agent that died is still "online" here: only `Presence` knows better. */
-  status: "online" | "offline" | "terminated";
-  /** When the status began, in epoch milliseconds. */
-  since: number;
-  /** The name of its mailbox. An id that is used again after termination gets another. */
-  mailbox: string;
-  owner?: Owner;
-  /** Nobody will run it again if its process dies. */
-  ephemeral?: boolean;
-  ending?: Ended;
-  /** When a sweep first found its owner gone. */
-  missingSince?: number;
-}
-
-/** How the last run ended. */
-export interface Ended {
-  reason: StopReason;
-  error?: string;
-  /** Its restarts are used up, so callers should not wait for it. */
-  gaveUp?: boolean;
-}
-
-/** What `discover` and `find` look for. */
-export interface Query {
-  type?: string;
-  subclasses?: boolean;
-  capabilities?: readonly string[];
-}
-
-/** Whether a run is there, is off the server perhaps for a moment, or is over according to the registry. */
-export type RunState = "running" | "absent" | "ended";
+import { mailboxKey } from "../storage/keys.js";
+import type { Stores } from "../storage/stores.js";
+import type { AgentRecord, Ended, Owner, Profile, Query, RunState } from "./agent-record.js";
+import type { Presence } from "./presence.js";
 
 /** A record with the sequence number that guards a change to it. */
 interface Versioned {
@@ -60,19 +15,6 @@ interface Versioned {
 
 /** Gives the new record, or nothing to leave it as it is. It may run again, on what a rival wrote. */
 type Change = (record: AgentRecord | undefined) => AgentRecord | undefined | Promise<AgentRecord | undefined>;
-
-/** The key of an agent's mailbox in the mail store. */
-export function mailboxKey(id: string, mailbox: string): string {
-  return `box.${token(id)}.${mailbox}`;
-}
-
-/** The error for an id that the registry does not have. */
-export function unknownAgent(id: string): LyceumError {
-  return new LyceumError(
-    "UNKNOWN_AGENT",
-    `There is no agent ${quote(id)}. Check the id and the namespace, or launch or register it first.`,
-  );
-}
 
 /** Who exists, who owns each id, and the indexes that find agents by type and capability. */
 export class Registry {

@@ -1,29 +1,30 @@
 import { report } from "../../telemetry/reports.js";
 import { FORMAT } from "../../wire/envelope.js";
 import type { Exchange } from "../exchange.js";
-import { type AgentRecord, mailboxKey } from "./registry.js";
 import { token } from "../nats/subjects.js";
+import { mailboxKey } from "../storage/keys.js";
+import type { AgentRecord } from "./agent-record.js";
 
 const HOUR = 3_600_000;
 const LEASE = Buffer.from(JSON.stringify({ v: FORMAT }));
 
 /** Has one of a namespace's hosts sweep it now and then, so that the records of agents that are gone expire. */
 export function keepSweeping(exchange: Exchange): void {
-  const { bus, stores } = exchange;
-  const { terminatedRetention, offlineRetention } = bus.limits;
+  const { transport, stores } = exchange;
+  const { terminatedRetention, offlineRetention } = transport.limits;
   const interval = Math.max(1000, Math.min(HOUR, terminatedRetention / 2, offlineRetention / 2));
   const turn = async () => {
     try {
       const lease = await stores.registry.put("sweep", LEASE, { expected: 0, ttl: interval });
       if (lease === "conflict") return;
       await sweep(exchange);
-      await dropStrayParts(exchange, Math.max(interval, 2 * bus.limits.outageGrace));
+      await dropStrayParts(exchange, Math.max(interval, 2 * transport.limits.outageGrace));
     } catch (error) {
-      if (bus.connected) report.sweepFailed(error);
+      if (transport.connected) report.sweepFailed(error);
     }
   };
   const timer = setInterval(turn, interval).unref();
-  bus.signal.addEventListener("abort", () => clearInterval(timer));
+  transport.signal.addEventListener("abort", () => clearInterval(timer));
   void turn();
 }
 
@@ -47,7 +48,7 @@ async function dropStrayParts({ stores: { mail } }: Exchange, minimumAge: number
 }
 
 /** An owner must be missing at two sweeps, since at one it may only be reconnecting. */
-async function checkOwner({ registry, bus }: Exchange, record: AgentRecord): Promise<void> {
+async function checkOwner({ registry, transport }: Exchange, record: AgentRecord): Promise<void> {
   const sameRun = (current: AgentRecord | undefined) => current?.owner?.run === record.owner?.run;
   const online = await registry.isOnline(record);
   if (online === (record.missingSince !== undefined)) {
@@ -55,15 +56,18 @@ async function checkOwner({ registry, bus }: Exchange, record: AgentRecord): Pro
     await registry.update(record.id, (current) =>
       current && sameRun(current) ? { ...current, missingSince } : undefined,
     );
-  } else if (record.missingSince && Date.now() - record.missingSince > bus.limits.outageGrace) {
+  } else if (record.missingSince && Date.now() - record.missingSince > transport.limits.outageGrace) {
     await registry.end(record.id, record.ephemeral === true, { reason: "lost" }, sameRun);
   }
 }
 
-async function hasExpired({ bus, stores }: Exchange, { id, mailbox, status, since }: AgentRecord): Promise<boolean> {
+async function hasExpired(
+  { transport, stores }: Exchange,
+  { id, mailbox, status, since }: AgentRecord,
+): Promise<boolean> {
   const age = Date.now() - since;
-  if (status === "terminated") return age > bus.limits.terminatedRetention;
-  if (age <= bus.limits.offlineRetention) return false;
+  if (status === "terminated") return age > transport.limits.terminatedRetention;
+  if (age <= transport.limits.offlineRetention) return false;
   const kept = await Promise.all([
     stores.mail.last(mailboxKey(id, mailbox)),
     stores.registry.last(`state.${token(id)}`),

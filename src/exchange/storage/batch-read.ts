@@ -1,15 +1,16 @@
-import type { Bus } from "../nats/transport.js";
-import { type Entry, entryOfDirect, predecessorOf } from "./stored-message.js";
-import { Deferred, LATE, within } from "../../async/timers.js";
+import { Deferred } from "../../async/deferred.js";
+import { LATE, within } from "../../async/timers.js";
+import type { Transport } from "../nats/transport.js";
+import { entryOfDirect, predecessorOf, type StoredMessage } from "./stored-message.js";
 
 const TIMEOUT = 5000;
 
 /** One direct read of many messages. The client's own `getBatch` leaves a subscription behind each time. */
-export async function readBatch(bus: Bus, stream: string, query: object): Promise<Entry[]> {
-  const inbox = bus.newInbox();
-  const found: Entry[] = [];
+export async function readBatch(transport: Transport, stream: string, query: object): Promise<StoredMessage[]> {
+  const inbox = transport.newInbox();
+  const found: StoredMessage[] = [];
   const ended = new Deferred();
-  const subscription = bus.subscribe(inbox, (message) => {
+  const subscription = transport.subscribe(inbox, (message) => {
     const entry = entryOfDirect(message);
     const { code, status } = (!entry && message.headers) || {};
     if (code && code !== 204 && code !== 404) ended.reject(new Error(`a batch read was answered with ${status}`));
@@ -20,8 +21,8 @@ export async function readBatch(bus: Bus, stream: string, query: object): Promis
     else ended.resolve();
   });
   try {
-    bus.publish(`$JS.API.DIRECT.GET.${stream}`, JSON.stringify(query), inbox);
-    if ((await within(TIMEOUT, ended.promise, bus.signal)) === LATE) throw new Error("a batch read timed out");
+    transport.publish(`$JS.API.DIRECT.GET.${stream}`, JSON.stringify(query), inbox);
+    if ((await within(TIMEOUT, ended.promise, transport.signal)) === LATE) throw new Error("a batch read timed out");
     return found;
   } finally {
     subscription.unsubscribe();

@@ -1,8 +1,8 @@
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
-import type { Entry } from "./stored-message.js";
 import type { Exchange } from "../exchange.js";
-import type { Store } from "./stream-store.js";
 import { textOf, token } from "../nats/subjects.js";
+import type { StoredMessage } from "./stored-message.js";
+import type { StreamStore } from "./stream-store.js";
 
 /**
  * What gateways keep for one caller of one agent: the messages of each task, and its push settings. A task with no
@@ -37,13 +37,13 @@ export class GatewayStore<Turn extends object, Push extends object> {
       const entries = await store.range(this.#turnKey(task), from, 64);
       if (entries.length === 0) return turns;
       turns.push(...(await decode<Turn>(store, entries)));
-      from = (entries.at(-1) as Entry).sequence + 1;
+      from = (entries.at(-1) as StoredMessage).sequence + 1;
     }
   }
 
   async setPush(task: string, id: string, push: Push): Promise<void> {
-    const { stores, bus } = this.exchange;
-    await stores.registry.put(this.#pushKey(task, token(id)), encode(push), { ttl: bus.limits.taskRetention });
+    const { stores, transport } = this.exchange;
+    await stores.registry.put(this.#pushKey(task, token(id)), encode(push), { ttl: transport.limits.taskRetention });
   }
 
   async pushes(task: string): Promise<Push[]> {
@@ -69,7 +69,7 @@ function encode(record: object): Uint8Array {
   return Buffer.from(JSON.stringify({ v: FORMAT, ...record }));
 }
 
-async function decode<T>(store: Store, entries: (Entry | undefined)[]): Promise<T[]> {
+async function decode<T>(store: StreamStore, entries: (StoredMessage | undefined)[]): Promise<T[]> {
   const records: T[] = [];
   for (const entry of entries) {
     const bytes = entry && (await store.load(entry));

@@ -1,10 +1,10 @@
 import { PubHeaders } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import { malformed } from "../../wire/value-reader.js";
-import type { Bus } from "../nats/transport.js";
 import type { JetStream } from "../nats/jetstream.js";
-import type { StoreSettings } from "./stream-store.js";
 import { randomName } from "../nats/subjects.js";
+import type { Transport } from "../nats/transport.js";
+import type { StoreSettings } from "./stream-store.js";
 
 /** Where the pieces of a message are that is too large for the server: under `key.0`, `key.1` and so on. */
 export interface Parts {
@@ -26,17 +26,17 @@ export function partsIn(header: string): Parts | undefined {
 /** Writes and reads large messages in pieces, in the stream that holds the message itself. */
 export class PartStore {
   constructor(
-    private readonly bus: Bus,
+    private readonly transport: Transport,
     private readonly jetStream: JetStream,
     private readonly settings: StoreSettings,
   ) {}
 
   /** A key's second token names its owner. The parts go under it too, so that they can be removed with it. */
   async write(ownerKey: string, data: Uint8Array, ttl: number | undefined): Promise<Parts> {
-    const size = this.bus.partSize;
+    const size = this.transport.partSize;
     const key = `part.${ownerKey.split(".")[1]}.${randomName()}`;
     const parts = { key, count: Math.ceil(data.length / size), size: data.length };
-    const headers = this.bus.headers(
+    const headers = this.transport.headers(
       ttl === undefined ? {} : { [PubHeaders.MessageTTL]: `${Math.ceil(ttl / 1000) + 60}s` },
     );
     for (const group of groups(parts.count)) {

@@ -4,8 +4,8 @@ import type { Outcome } from "../../wire/outcome.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import type { Exchange } from "../exchange.js";
-import type { Placed, Store } from "./stream-store.js";
 import { token } from "../nats/subjects.js";
+import type { StoredPosition, StreamStore } from "./stream-store.js";
 
 /** One `state` member as it is stored. */
 export interface StoredCell {
@@ -19,7 +19,7 @@ export interface Answered extends Outcome {
 }
 
 /** What an agent commits in one write, so that a call's effect and the fact that it ran can't come apart. */
-export interface Book {
+export interface StateRecord {
   cells: Map<string, StoredCell>;
   /** By call id, until the caller has the answer or a receipt holds it. */
   answered: Map<string, Answered>;
@@ -30,10 +30,10 @@ export interface Book {
 const NO_LIMIT = Number.POSITIVE_INFINITY;
 
 /** An agent's stored state, and the receipts of its named calls. */
-export class Vault {
-  readonly #store: Store;
+export class StateRepository {
+  readonly #store: StreamStore;
   readonly #key: string;
-  #placed: Placed = { sequence: 0, parts: undefined };
+  #placed: StoredPosition = { sequence: 0, parts: undefined };
 
   constructor(
     private readonly exchange: Exchange,
@@ -43,13 +43,13 @@ export class Vault {
     this.#key = `state.${token(id)}`;
   }
 
-  async read(): Promise<Book> {
+  async read(): Promise<StateRecord> {
     for (let missed = 0; ; ) {
       const entry = await this.#store.last(this.#key);
       this.#placed = { sequence: entry?.sequence ?? 0, parts: entry?.parts };
       if (!entry) return { cells: new Map(), answered: new Map(), tries: new Map() };
       const bytes = await this.#store.load(entry);
-      if (bytes) return this.#decode<Book>(bytes, "state");
+      if (bytes) return this.#decode<StateRecord>(bytes, "state");
       // An earlier run that is still writing has replaced it meanwhile.
       if (missed === entry.sequence)
         throw new Error(`Parts of the stored state of agent ${quote(this.id)} are missing.`);
@@ -58,7 +58,7 @@ export class Vault {
   }
 
   /** Stores the book, unless another run has written since this one last read or wrote. */
-  async write({ cells, answered, tries }: Book): Promise<boolean> {
+  async write({ cells, answered, tries }: StateRecord): Promise<boolean> {
     const bytes = encodeValue({ v: FORMAT, cells, answered, tries }, "state", NO_LIMIT);
     const placed = await this.#store.put(this.#key, bytes, { expected: this.#placed.sequence });
     if (typeof placed === "string") return false;

@@ -1,13 +1,13 @@
 import type { StoredMsg } from "@nats-io/jetstream";
 import type { Headers } from "../../wire/envelope.js";
+import { eachHeader } from "../nats/fast-publish.js";
 import { headersOf, type Message } from "../nats/transport.js";
 import { PARTS_HEADER, type Parts, partsIn } from "./parts.js";
-import { eachHeader } from "../nats/fast-publish.js";
 
 /** A stored message. */
-export interface Entry {
+export interface StoredMessage {
   sequence: number;
-  /** Empty when the message is in `parts`; `Store.load` gives the bytes either way. */
+  /** Empty when the message is in `parts`; `StreamStore.load` gives the bytes either way. */
   data: Uint8Array;
   headers: Headers | undefined;
   /** When the server stored it, in epoch milliseconds. */
@@ -16,14 +16,20 @@ export interface Entry {
 }
 
 /** A message that the stream's leader gave. */
-export function entryOf({ seq, data, header, time }: StoredMsg): Entry {
+export function entryOf({ seq, data, header, time }: StoredMsg): StoredMessage {
   const parts = partsIn(header.get(PARTS_HEADER));
   return { sequence: seq, data, headers: headersOf({ headers: header }), time: time.getTime(), parts };
 }
 
 /** An answer to a direct read, unless it is only a status. The server's headers follow the sender's, and so win. */
-export function entryOfDirect(message: Message): Entry | undefined {
-  const entry: Entry = { sequence: 0, data: message.data, headers: headersOf(message), time: 0, parts: undefined };
+export function entryOfDirect(message: Message): StoredMessage | undefined {
+  const entry: StoredMessage = {
+    sequence: 0,
+    data: message.data,
+    headers: headersOf(message),
+    time: 0,
+    parts: undefined,
+  };
   eachHeader(message, (name, value) => {
     if (name === "Nats-Sequence") entry.sequence = Number(value);
     else if (name === "Nats-Time-Stamp") entry.time = Date.parse(value);

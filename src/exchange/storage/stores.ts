@@ -1,23 +1,23 @@
 import { DiscardPolicy } from "@nats-io/jetstream";
 import type { Limits } from "../../wire/limits.js";
-import type { Bus } from "../nats/transport.js";
 import type { JetStream } from "../nats/jetstream.js";
-import { Store, type StoreSettings } from "./stream-store.js";
 import type { Subjects } from "../nats/subjects.js";
+import type { Transport } from "../nats/transport.js";
+import { type StoreSettings, StreamStore } from "./stream-store.js";
 
 /** What the user chose of the settings that belong to the whole namespace. */
-export interface Choices extends Partial<Pick<Limits, "maxMailbox" | "taskRetention">> {
+export interface StreamOptions extends Partial<Pick<Limits, "maxMailbox" | "taskRetention">> {
   replicas?: number;
 }
 
 /** The three streams of a namespace. They are apart because a stream has one rule for what it keeps. */
 export interface Stores {
   /** The last message of each key: records, indexes, state, receipts and parked calls. */
-  registry: Store;
+  registry: StreamStore;
   /** Every message until it is taken, refusing new ones past the bound. */
-  mail: Store;
+  mail: StreamStore;
   /** Every message for a fixed time. */
-  tasks: Store;
+  tasks: StreamStore;
 }
 
 const NANOS = 1_000_000;
@@ -25,11 +25,16 @@ const DEDUPLICATION = 120_000;
 /** One consumer for each process that hosts agents. */
 const MAX_HOSTS = 100_000;
 
-export function openStores(bus: Bus, jetStream: JetStream, { namespace, root }: Subjects, choices: Choices): Stores {
-  const { maxMailbox, taskRetention } = bus.limits;
+export function openStores(
+  transport: Transport,
+  jetStream: JetStream,
+  { namespace, root }: Subjects,
+  choices: StreamOptions,
+): Stores {
+  const { maxMailbox, taskRetention } = transport.limits;
   const replicas = choices.replicas === undefined ? {} : { num_replicas: choices.replicas };
   const open = (name: string, config: StoreSettings["config"], chosen: StoreSettings["chosen"] = {}) =>
-    new Store(bus, jetStream, {
+    new StreamStore(transport, jetStream, {
       name: `LYCEUM_${namespace}_${name.toUpperCase()}`,
       root: `${root}.${name}`,
       config,

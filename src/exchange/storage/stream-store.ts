@@ -1,15 +1,15 @@
 import { type JetStreamApiError, type MsgRequest, PubHeaders, type StreamConfig } from "@nats-io/jetstream";
 import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
-import { readBatch } from "./batch-read.js";
-import type { Bus } from "../nats/transport.js";
-import { type Entry, entryOf } from "./stored-message.js";
 import { ApiCode, type Attempt, apiCode, type JetStream, refusal } from "../nats/jetstream.js";
-import { PartStore, type Parts } from "./parts.js";
 import { randomName } from "../nats/subjects.js";
+import type { Transport } from "../nats/transport.js";
+import { readBatch } from "./batch-read.js";
+import { PartStore, type Parts } from "./parts.js";
+import { entryOf, type StoredMessage } from "./stored-message.js";
 
 /** Where a message was stored. */
-export type Placed = Pick<Entry, "sequence" | "parts">;
+export type StoredPosition = Pick<StoredMessage, "sequence" | "parts">;
 
 export interface PutOptions {
   /** Store it only if the key's last message has this sequence number; 0 means none. */
@@ -40,17 +40,17 @@ const WRITE = "Lyceum-Write";
 const BATCH_BYTES = 4 * 1024 * 1024;
 
 /** One stream as a store of messages of any size under keys. Every read sees every acknowledged write. */
-export class Store {
+export class StreamStore {
   readonly #parts: PartStore;
   #created: Promise<void> | undefined;
   #replicated = true;
 
   constructor(
-    private readonly bus: Bus,
+    private readonly transport: Transport,
     private readonly jetStream: JetStream,
     readonly settings: StoreSettings,
   ) {
-    this.#parts = new PartStore(bus, jetStream, settings);
+    this.#parts = new PartStore(transport, jetStream, settings);
   }
 
   /** Makes the stream if it is missing. Reads need no such call: they find nothing. */
@@ -63,8 +63,8 @@ export class Store {
   }
 
   /** Stores a message, or gives `"conflict"` if `expected` did not hold, or `"full"` if the key is at its bound. */
-  async put(key: string, data: Uint8Array, options: PutOptions = {}): Promise<Placed | "conflict" | "full"> {
-    const parts = data.length > this.bus.partSize ? await this.#parts.write(key, data, options.ttl) : undefined;
+  async put(key: string, data: Uint8Array, options: PutOptions = {}): Promise<StoredPosition | "conflict" | "full"> {
+    const parts = data.length > this.transport.partSize ? await this.#parts.write(key, data, options.ttl) : undefined;
     const write = options.expected === undefined ? undefined : randomName();
     const { setbacks } = this.jetStream;
     const sequence = await this.jetStream.run<number | "conflict" | "full">(
@@ -72,7 +72,7 @@ export class Store {
         if (!again && options.behind && this.jetStream.setbacks > setbacks) {
           throw new Error("an earlier message may have to be sent again first");
         }
-        const headers = this.bus.headers(options.headers ?? {});
+        const headers = this.transport.headers(options.headers ?? {});
         if (parts) this.#parts.mark(headers, parts);
         if (write) headers.set(WRITE, write);
         if (write) headers.set(PubHeaders.ExpectedLastSubjectSequenceHdr, String(options.expected));
@@ -103,19 +103,19 @@ export class Store {
     return sequence;
   }
 
-  last(key: string): Promise<Entry | undefined> {
+  last(key: string): Promise<StoredMessage | undefined> {
     return this.#get({ last_by_subj: this.#subject(key) });
   }
 
-  at(sequence: number): Promise<Entry | undefined> {
+  at(sequence: number): Promise<StoredMessage | undefined> {
     return this.#get({ seq: sequence });
   }
 
   /** Up to `count` messages of a key, from a sequence number on. Fewer than that does not mean that no more follow. */
-  async range(key: string, from: number, count: number): Promise<Entry[]> {
+  async range(key: string, from: number, count: number): Promise<StoredMessage[]> {
     const query = (seq: number) => ({ seq, next_by_subj: this.#subject(key) });
     const batch = { ...query(from), batch: count, max_bytes: BATCH_BYTES };
-    const readAll = () => readBatch(this.bus, this.settings.name, batch);
+    const readAll = () => readBatch(this.transport, this.settings.name, batch);
     if (count > 1 && !this.#replicated) return this.jetStream.run(readAll);
     // Any replica may answer a batch read, and it may be behind. So that only tells what to ask the leader at once.
     const guessing = count > 1 ? this.jetStream.run(() => readAll().catch(() => [])) : [];
@@ -134,7 +134,7 @@ export class Store {
   }
 
   /** The bytes of a message, or nothing if its parts have been removed since it was read. */
-  async load(entry: Entry): Promise<Uint8Array | undefined> {
+  async load(entry: StoredMessage): Promise<Uint8Array | undefined> {
     return entry.parts ? this.#parts.read(entry.parts) : entry.data;
   }
 
@@ -160,7 +160,7 @@ export class Store {
   }
 
   /** Deletes a message with its parts. */
-  async remove({ sequence, parts }: Placed, confirm?: () => Promise<void>): Promise<boolean> {
+  async remove({ sequence, parts }: StoredPosition, confirm?: () => Promise<void>): Promise<boolean> {
     const deleted = await this.delete(sequence, confirm);
     if (deleted) await this.discard(parts);
     return deleted;
@@ -206,7 +206,7 @@ export class Store {
     return (await this.jetStream.run(({ manager }) => manager.streams.info(this.settings.name))).state.last_seq + 1;
   }
 
-  async #get(query: MsgRequest | { seq: number; next_by_subj: string }): Promise<Entry | undefined> {
+  async #get(query: MsgRequest | { seq: number; next_by_subj: string }): Promise<StoredMessage | undefined> {
     const stored = await this.jetStream.run(
       ({ manager }) => manager.streams.getMessage(this.settings.name, query),
       (error) => orNothing(error, null),
@@ -223,7 +223,7 @@ export class Store {
       return manager.streams.add(wanted).catch((rival) => {
         if (apiCode(rival) === ApiCode.streamExists) return manager.streams.info(name);
         // A cluster says this while it forms, but also for ever if it is too small.
-        if (/peers|replicas/.test(rival.message) && !this.bus.connection.info?.cluster) throw tooFewNodes(rival);
+        if (/peers|replicas/.test(rival.message) && !this.transport.connection.info?.cluster) throw tooFewNodes(rival);
         throw rival;
       });
     });

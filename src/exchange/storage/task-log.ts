@@ -2,10 +2,10 @@ import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
 import { quote } from "../../wire/errors.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import type { Entry } from "./stored-message.js";
 import type { Exchange } from "../exchange.js";
-import type { Store } from "./stream-store.js";
 import { token } from "../nats/subjects.js";
+import type { StoredMessage } from "./stored-message.js";
+import type { StreamStore } from "./stream-store.js";
 
 /** One write to a task's log: whose task it is, the state it is now in, and one or more encoded updates. */
 export interface TaskPage {
@@ -29,7 +29,7 @@ const BATCH = 256;
 
 /** The history of one task. Every write names the one before it, so that it has one order and one end. */
 export class TaskLog {
-  readonly #store: Store;
+  readonly #store: StreamStore;
   readonly #key: string;
 
   constructor(
@@ -68,12 +68,12 @@ export class TaskLog {
 
   /** Calls back when there may be a new page, until the function returned is called. */
   watch(changed: () => void): () => void {
-    const { bus, subjects } = this.exchange;
-    const subscription = bus.subscribe(subjects.task(this.id), changed);
+    const { transport, subjects } = this.exchange;
+    const subscription = transport.subscribe(subjects.task(this.id), changed);
     return () => subscription.unsubscribe();
   }
 
-  async #page(entry: Entry): Promise<StoredPage | undefined> {
+  async #page(entry: StoredMessage): Promise<StoredPage | undefined> {
     const bytes = await this.#store.load(entry);
     if (!bytes) return undefined;
     const { v, ...page } = decodeValue(bytes) as TaskPage & { v: unknown };

@@ -1,11 +1,11 @@
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
 import type { Exchange } from "../exchange.js";
-import type { Owner } from "../registry/presence.js";
-import type { Store } from "./stream-store.js";
 import { token } from "../nats/subjects.js";
+import type { Owner } from "../registry/agent-record.js";
+import type { StreamStore } from "./stream-store.js";
 
 /** A request to post a task's updates. */
-export interface Hook {
+export interface WebhookRegistration {
   task: string;
   id: string;
   url: string;
@@ -18,7 +18,7 @@ export interface Hook {
 
 /** A hook that is not finished: who posts it, and the index of the first update that may not have arrived. */
 export interface Posting {
-  hook: Hook;
+  hook: WebhookRegistration;
   owner: Pick<Owner, "peer" | "run">;
   next: number;
 }
@@ -26,16 +26,16 @@ export interface Posting {
 const DAY = 86_400_000;
 
 /** The unfinished hooks of a namespace. One is deleted, with its secrets, when its last update has been posted. */
-export class HookStore {
-  readonly #store: Store;
+export class WebhookStore {
+  readonly #store: StreamStore;
   readonly #ttl: number;
 
-  constructor({ stores, bus }: Exchange) {
+  constructor({ stores, transport }: Exchange) {
     this.#store = stores.registry;
-    this.#ttl = bus.limits.taskRetention + DAY;
+    this.#ttl = transport.limits.taskRetention + DAY;
   }
 
-  keyOf({ task, id }: Pick<Hook, "task" | "id">): string {
+  keyOf({ task, id }: Pick<WebhookRegistration, "task" | "id">): string {
     return `hook.${token(task)}.${token(id)}`;
   }
 

@@ -1,19 +1,20 @@
 // The program of a thread or a process that runs one agent.
 import { parentPort, Worker } from "node:worker_threads";
-import { Deferred, within } from "../../async/timers.js";
-import type { Runtime } from "../../runtime/agent-run.js";
+import { Deferred } from "../../async/deferred.js";
+import { within } from "../../async/timers.js";
+import type { AgentRun } from "../../runtime/agent-run.js";
 import type { StopRequest } from "../../runtime/run.js";
 import { adoptSetup } from "../../telemetry/setup.js";
-import type { Assignment, FromChild, ToChild } from "./child-run.js";
-import { type Hub, joinHub } from "../membership.js";
-import { loadClass } from "./class-loading.js";
 import { AgentManager } from "../agent-manager.js";
+import { joinNamespace, type Membership } from "../membership.js";
+import type { Assignment, FromChild, ToChild } from "./child-run.js";
+import { loadClass } from "./class-loading.js";
 import { carryOut, newsOf } from "./launch-request.js";
 
 const assigned = new Deferred<Assignment>();
-const begun = new Deferred<Runtime>();
+const begun = new Deferred<AgentRun>();
 let closeTelemetry: (() => Promise<void>) | undefined;
-let hub: Hub | undefined;
+let membership: Membership | undefined;
 let crashing = false;
 let pulse: NodeJS.Timeout | undefined;
 
@@ -48,7 +49,7 @@ async function crashed(error: unknown): Promise<void> {
   const told = tell(newsOf({ reason: "lost", error, terminated: false, faults: [] }));
   crashing = true;
   // Its memory may be in any state, so it must answer and store nothing more.
-  void hub?.caller.exchange.bus.connection.close();
+  void membership?.caller.exchange.transport.connection.close();
   // Or the run would report that connection as its cause.
   stop({ reason: "lost", error });
   await told;
@@ -64,19 +65,23 @@ if (!parentPort) {
   process.on("SIGTERM", () => stop({ reason: "shutdown" }));
   // A terminal sends this to the parent too, which decides in what order its agents stop.
   process.on("SIGINT", () => {});
-  new Worker(new URL("./parent-watch.js", import.meta.url), { execArgv: [], env: {}, workerData: process.ppid }).unref();
+  new Worker(new URL("./parent-watch.js", import.meta.url), {
+    execArgv: [],
+    env: {},
+    workerData: process.ppid,
+  }).unref();
   if (!process.connected) process.exit(1);
 }
 
 const { order, origin, access } = await assigned.promise;
 try {
   closeTelemetry = await adoptSetup(order.setup);
-  const joined = await joinHub(access);
-  hub = joined;
+  const joined = await joinNamespace(access);
+  membership = joined;
   void begun.promise.then(({ signal }) => (signal.aborted ? keepPulse() : signal.addEventListener("abort", keepPulse)));
-  const setting = { caller: hub.caller, childManager: (id: string) => new AgentManager(joined, id) };
+  const setting = { caller: membership.caller, childManager: (id: string) => new AgentManager(joined, id) };
   for await (const news of carryOut(order, () => loadClass(origin), setting, begun.resolve)) await tell(news);
-  await hub.close();
+  await membership.close();
 } catch (error) {
   await tell(newsOf({ reason: "error", error, terminated: false, faults: [] }));
 }

@@ -1,25 +1,26 @@
 import { fork } from "node:child_process";
 import { Worker } from "node:worker_threads";
+import { Deferred } from "../../async/deferred.js";
+import { after } from "../../async/timers.js";
 import { inheritedFlags } from "../../modules/node-flags.js";
-import { after, Deferred } from "../../async/timers.js";
 import type { Run, RunEnding, StopRequest } from "../../runtime/run.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
-import type { Access } from "../membership.js";
+import type { MembershipSettings } from "../membership.js";
 import type { ClassOrigin } from "./class-loading.js";
-import { endingOf, type News, type Order } from "./launch-request.js";
+import { endingOf, type LaunchEvent, type LaunchRequest } from "./launch-request.js";
 
 /** The first message to a child. Credentials travel here, never in its arguments or environment. */
 export interface Assignment {
-  order: Order;
+  order: LaunchRequest;
   origin: ClassOrigin;
-  access: Access;
+  access: MembershipSettings;
 }
 
 /** What a child is told. */
 export type ToChild = Assignment | { stop: StopRequest };
 
 /** What a child tells. While it stops it says that it is alive, so that one that is stuck can be told from a slow one. */
-export type FromChild = News | { alive: true };
+export type FromChild = LaunchEvent | { alive: true };
 
 /** How long past the grace a stopping child may be silent before it is killed. */
 const PATIENCE = 3000;

@@ -1,8 +1,8 @@
 import type { AgentClass } from "../../agent/agent.js";
-import { Anatomy } from "../../agent/definition.js";
+import { AgentDefinition } from "../../agent/definition.js";
 import { scopes } from "../../agent/scope.js";
-import type { StopReason } from "../../exchange/registry/registry.js";
-import { Runtime, type Setting } from "../../runtime/agent-run.js";
+import type { StopReason } from "../../exchange/registry/agent-record.js";
+import { AgentRun, type RunEnvironment } from "../../runtime/agent-run.js";
 import type { RunEnding, RunPlan, Waiter } from "../../runtime/run.js";
 import { continuing } from "../../telemetry/carrier.js";
 import type { PortableSetup } from "../../telemetry/setup.js";
@@ -12,7 +12,7 @@ import { errorOf, failed, type Outcome } from "../../wire/outcome.js";
 import { decodeValue } from "../../wire/value-reader.js";
 
 /** What a launcher tells another thread, process or host to run. It holds no code. */
-export interface Order {
+export interface LaunchRequest {
   plan: RunPlan;
   type: string;
   /** The constructor's arguments, encoded. */
@@ -23,7 +23,7 @@ export interface Order {
 }
 
 /** What the launcher hears back: that the agent has started, or how it ended. */
-export type News = { started: true } | { ending: SentEnding };
+export type LaunchEvent = { started: true } | { ending: SentEnding };
 
 interface SentEnding {
   reason: StopReason;
@@ -34,16 +34,16 @@ interface SentEnding {
 
 /** Runs the agent that an order asks for, and yields the news of it. `begun` gets the runtime, so it can be stopped. */
 export async function* carryOut(
-  order: Order,
+  order: LaunchRequest,
   load: () => AgentClass | Promise<AgentClass>,
-  setting: Omit<Setting, "waiter">,
-  begun: (runtime: Runtime) => void,
-): AsyncGenerator<News> {
-  let runtime: Runtime | undefined;
+  setting: Omit<RunEnvironment, "waiter">,
+  begun: (runtime: AgentRun) => void,
+): AsyncGenerator<LaunchEvent> {
+  let runtime: AgentRun | undefined;
   try {
     const Class = await load();
     const args = decodeValue(order.args, setting.caller.bind) as unknown[];
-    const begin = () => new Runtime(Anatomy.of(Class, args), order.plan, { ...setting, waiter: order.waiter });
+    const begin = () => new AgentRun(AgentDefinition.of(Class, args), order.plan, { ...setting, waiter: order.waiter });
     runtime = continuing(order.headers, () => scopes.run(undefined, begin));
     begun(runtime);
     await runtime.started;
@@ -56,7 +56,7 @@ export async function* carryOut(
 }
 
 /** An ending in the form that travels. */
-export function newsOf({ reason, terminated, error, faults }: Omit<RunEnding, "id">): News {
+export function newsOf({ reason, terminated, error, faults }: Omit<RunEnding, "id">): LaunchEvent {
   return {
     ending: { reason, terminated, error: error === undefined ? undefined : failed(error), faults: faults.map(failed) },
   };

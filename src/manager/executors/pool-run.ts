@@ -1,10 +1,11 @@
 import { createHash } from "node:crypto";
-import { Deferred, LATE, pause, within } from "../../async/timers.js";
+import { Deferred } from "../../async/deferred.js";
+import { LATE, pause, within } from "../../async/timers.js";
 import type { Caller } from "../../handle/caller.js";
 import { asControl } from "../../handle/handle-proxy.js";
 import type { Run, RunEnding, StopRequest } from "../../runtime/run.js";
 import { hasCode, LyceumError, quote } from "../../wire/errors.js";
-import { endingOf, type News, type Order } from "./launch-request.js";
+import { endingOf, type LaunchEvent, type LaunchRequest } from "./launch-request.js";
 
 /** The type of the agent that each `lyceum serve --pool` runs. It takes orders as ordinary calls. */
 export const HOST_TYPE = "lyceum.Host";
@@ -26,7 +27,7 @@ type HostOffer = Offer & { host: string };
 /** An order that a host has taken. */
 interface Placed {
   host: string;
-  news: AsyncIterable<News>;
+  news: AsyncIterable<LaunchEvent>;
 }
 
 const LOOK_EVERY = 250;
@@ -47,7 +48,7 @@ export class PoolRun implements Run {
   constructor(
     private readonly caller: Caller,
     { pool, wait = 0 }: { pool: string; wait?: number },
-    private readonly order: Order,
+    private readonly order: LaunchRequest,
   ) {
     this.#pool = pool;
     this.ended = this.#follow(wait).then((ending) => {
@@ -110,7 +111,7 @@ export class PoolRun implements Run {
     for (const [host] of [...load].sort(([, a], [, b]) => a - b)) {
       placing.set(host, (placing.get(host) ?? 0) + 1);
       try {
-        return { host, news: (await this.#call(host, "run", [order])) as AsyncIterable<News> };
+        return { host, news: (await this.#call(host, "run", [order])) as AsyncIterable<LaunchEvent> };
       } catch (error) {
         if (!hasCode(error, "AGENT_OFFLINE", "AGENT_TERMINATED")) throw error;
       } finally {

@@ -3,9 +3,9 @@ import { asControl } from "../../handle/handle-proxy.js";
 import type { ChainLink } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
+import type { AgentRun } from "../agent-run.js";
 import { findDeadlock, type Wait } from "./deadlock-search.js";
 import type { Execution } from "./execution.js";
-import type { Runtime } from "../agent-run.js";
 
 /** A call that is not awaited looks like one that is, so its maker gets this long to end. */
 const FIRST_CHECK = 500;
@@ -20,10 +20,10 @@ interface LocalWait {
 }
 
 /** Looks for deadlocks while calls wait here that other calls wait for, and fails one call of each. */
-export class Cycles {
+export class DeadlockDetector {
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly runtime: Runtime) {
+  constructor(private readonly runtime: AgentRun) {
     runtime.signal.addEventListener("abort", () => clearTimeout(this.#timer), { once: true });
   }
 

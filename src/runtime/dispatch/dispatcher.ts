@@ -1,14 +1,14 @@
-import type { Incoming } from "../../exchange/inbound/incoming-call.js";
-import { terminated } from "../../exchange/outbound/agent-locator.js";
+import { Deferred } from "../../async/deferred.js";
 import { Queue } from "../../async/queue.js";
-import { Deferred } from "../../async/timers.js";
+import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
+import { terminated } from "../../exchange/registry/agent-errors.js";
 import { report } from "../../telemetry/reports.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
-import { Execution } from "./execution.js";
-import { type Admitted, Intake } from "./mailbox-reader.js";
+import type { AgentRun } from "../agent-run.js";
 import type { Earlier } from "../state/state-committer.js";
-import type { Runtime } from "../agent-run.js";
+import { Execution } from "./execution.js";
+import { type Admitted, MailboxReader } from "./mailbox-reader.js";
 
 /** A place in the queue for the mail up to a sequence number, which is read when its turn comes. */
 interface MailMark {
@@ -29,13 +29,13 @@ export class Dispatcher {
   #preparing: Promise<void> | undefined;
   #moving: Promise<void> | undefined;
   #pumping = false;
-  #intake: Intake | undefined;
+  #intake: MailboxReader | undefined;
   #idle: Deferred | undefined;
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly runtime: AgentRun) {}
 
-  get intake(): Intake {
-    this.#intake ??= new Intake(this.runtime);
+  get intake(): MailboxReader {
+    this.#intake ??= new MailboxReader(this.runtime);
     return this.#intake;
   }
 
@@ -61,11 +61,11 @@ export class Dispatcher {
     }
   }
 
-  accept(call: Incoming): void {
+  accept(call: IncomingCall): void {
     const { runtime } = this;
     if (call.terms.after !== undefined) this.mail(call.terms.after);
     const execution = new Execution(runtime, call);
-    if (!execution.isKnown) return execution.refuse(runtime.anatomy.unknownAction(runtime.id, call.action));
+    if (!execution.isKnown) return execution.refuse(runtime.definition.unknownAction(runtime.id, call.action));
     const free = this.#state === "open" && this.#queue.length === 0 && !this.isBlocked;
     if (free && !execution.recorded && !execution.oneWay) return this.#start(execution, false);
     if (this.#isFull(call)) return execution.refuse(this.#overloaded());
@@ -209,7 +209,7 @@ export class Dispatcher {
     const { runtime } = this;
     const execution = new Execution(runtime, call);
     if (execution.isKnown) this.#start(execution, false, earlier);
-    else execution.refuse(runtime.anatomy.unknownAction(runtime.id, call.action));
+    else execution.refuse(runtime.definition.unknownAction(runtime.id, call.action));
   }
 
   async #recall(execution: Execution): Promise<void> {
@@ -240,7 +240,7 @@ export class Dispatcher {
     this.#waitingBytes += by * incoming.body.length;
   }
 
-  #isFull({ body }: Incoming): boolean {
+  #isFull({ body }: IncomingCall): boolean {
     const { plan, maxValueBytes } = this.runtime;
     // Those that have a slot coming wait only for a moment.
     const slots = this.#state === "open" ? Math.min(plan.maxConcurrency - this.running.size, 1000) : 0;

@@ -1,25 +1,25 @@
 import type { NamedAction } from "../../agent/definition.js";
 import { checkArguments } from "../../agent/schema.js";
-import { type Call, type Legacy, type Scope, scopes } from "../../agent/scope.js";
-import type { CallListener, Incoming } from "../../exchange/inbound/incoming-call.js";
+import { type Call, type InheritedContext, type Scope, scopes } from "../../agent/scope.js";
 import { after } from "../../async/timers.js";
+import type { CallListener, IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import { AgentTrace, type CallFacts, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
 import { continuing } from "../../telemetry/carrier.js";
 import type { ChainLink } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
-import { MAX_CHAIN } from "../../wire/limits.js";
 import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.js";
+import { MAX_CHAIN } from "../../wire/size-bounds.js";
 import { decodeValue, malformed } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
+import type { AgentRun } from "../agent-run.js";
 import { isAbort } from "../errors.js";
-import type { Runtime } from "../agent-run.js";
 import { isStream, StreamWriter } from "./stream-writer.js";
 
 /** Where a call is at its agent. A running one holds a slot; a committing one waits for the state to be stored. */
 export type Phase = "queued" | "running" | "committing" | "over";
 
 /** One call on the agent's side, from its arrival until its answer. It is the scope of the action's code. */
-export class Execution implements Scope, Legacy, CallFacts, CallListener {
+export class Execution implements Scope, InheritedContext, CallFacts, CallListener {
   phase: Phase = "queued";
   readonly arrivedAt = Date.now();
   readonly trace: AgentTrace | undefined;
@@ -34,11 +34,11 @@ export class Execution implements Scope, Legacy, CallFacts, CallListener {
   #call: Call | undefined;
 
   constructor(
-    private readonly runtime: Runtime,
-    readonly incoming: Incoming,
+    private readonly runtime: AgentRun,
+    readonly incoming: IncomingCall,
   ) {
     const { terms, deadline } = incoming;
-    this.#action = runtime.anatomy.actions.get(incoming.action);
+    this.#action = runtime.definition.actions.get(incoming.action);
     if (!terms.quiet && isObserved(runtime.id)) {
       this.trace = new AgentTrace(this, runtime.type, incoming.headers, incoming.mailed?.time);
     }
@@ -103,13 +103,13 @@ export class Execution implements Scope, Legacy, CallFacts, CallListener {
   /** The chain starts at the first call that holds something others may wait for. */
   get chain(): ChainLink[] | undefined {
     const { chain } = this.incoming.terms;
-    const { plan, anatomy } = this.runtime;
-    if (!chain && !Number.isFinite(plan.maxConcurrency) && !(this.recorded && anatomy.cells.length > 0))
+    const { plan, definition } = this.runtime;
+    if (!chain && !Number.isFinite(plan.maxConcurrency) && !(this.recorded && definition.cells.length > 0))
       return undefined;
     return [...(chain ?? []).slice(1 - MAX_CHAIN), [this.agent, this.id, this.method]];
   }
 
-  get legacy(): Legacy | undefined {
+  get inherited(): InheritedContext | undefined {
     return this.phase === "running" ? this : undefined;
   }
 
@@ -214,7 +214,7 @@ export class Execution implements Scope, Legacy, CallFacts, CallListener {
     }
     let value: unknown;
     try {
-      value = action.member.run.apply(this.runtime.anatomy.agent, args);
+      value = action.member.run.apply(this.runtime.definition.agent, args);
       if (typeof (value as PromiseLike<unknown> | undefined)?.then === "function") {
         Promise.resolve(value).then(returned, (error) => this.#threw(error));
         return;
@@ -269,8 +269,8 @@ export class Execution implements Scope, Legacy, CallFacts, CallListener {
 
   #finish(outcome: Outcome, failure?: { error: unknown }): void {
     if (this.phase !== "running") return;
-    const { dispatcher, anatomy } = this.runtime;
-    if (this.recorded || anatomy.cells.length > 0) void this.#commit(outcome, failure);
+    const { dispatcher, definition } = this.runtime;
+    if (this.recorded || definition.cells.length > 0) void this.#commit(outcome, failure);
     else this.#answer(outcome, failure);
     dispatcher.release(this);
   }
@@ -314,9 +314,9 @@ class CallView implements Call {
   readonly source: string;
   readonly deadline: number | undefined;
   readonly #execution: Execution;
-  readonly #runtime: Runtime;
+  readonly #runtime: AgentRun;
 
-  constructor(execution: Execution, runtime: Runtime) {
+  constructor(execution: Execution, runtime: AgentRun) {
     this.id = execution.id;
     this.source = execution.source;
     this.deadline = execution.deadline;

@@ -1,10 +1,10 @@
-import type { Mail } from "../../exchange/inbound/mailbox.js";
 import { pause, within } from "../../async/timers.js";
+import type { Mail } from "../../exchange/inbound/mailbox.js";
 import { report } from "../../telemetry/reports.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
+import type { AgentRun } from "../agent-run.js";
 import type { Earlier } from "../state/state-committer.js";
-import type { Runtime } from "../agent-run.js";
 
 /** A letter that must now be started, with the answer that it got before, if it is a repeat. */
 export interface Admitted {
@@ -13,7 +13,7 @@ export interface Admitted {
 }
 
 /** One step through the mailbox. */
-export interface Batch {
+export interface MailBatch {
   admitted: Admitted[];
   /** There is no more mail up to the sequence number asked for. */
   done: boolean;
@@ -27,12 +27,12 @@ const TRIES_ALONE = 2;
 const ALONE_WAIT = 5000;
 
 /** Takes an agent's mail, no more at a time than can start: a plain letter is lost with the agent once it is taken. */
-export class Intake {
+export class MailboxReader {
   /** The mail up to here has been dealt with. */
   cursor = 0;
   #expected = 0;
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly runtime: AgentRun) {}
 
   get isBehind(): boolean {
     return this.#expected > this.cursor;
@@ -44,7 +44,7 @@ export class Intake {
     return upTo > this.cursor;
   }
 
-  async next(upTo: number, slots: number): Promise<Batch> {
+  async next(upTo: number, slots: number): Promise<MailBatch> {
     const { port, signal } = this.runtime;
     const read = await this.#persist(async () => {
       if (this.runtime.hasLedger) await this.runtime.ledger.room();
@@ -63,7 +63,7 @@ export class Intake {
     this.cursor = suspect < 0 ? read.through : (mail.at(-1) as Mail).mailed.sequence;
     const admitted = await Promise.all(mail.map((call) => this.#persist(() => this.#admit(call))));
     const wanted = admitted.filter((each) => each !== undefined).filter((each) => !this.#dropIfWithdrawn(each));
-    const batch: Batch = { admitted: wanted, done: this.cursor >= upTo };
+    const batch: MailBatch = { admitted: wanted, done: this.cursor >= upTo };
     if (suspect === 0)
       batch.alone = () => within(ALONE_WAIT, this.runtime.ledger.settled((mail[0] as Mail).id), signal);
     return batch;
@@ -99,7 +99,7 @@ export class Intake {
   }
 
   async #admit(call: Mail): Promise<Admitted | undefined> {
-    const { id, port, ledger, anatomy } = this.runtime;
+    const { id, port, ledger, definition } = this.runtime;
     const { mailbox } = port;
     const { terms, deadline } = call;
     if (deadline !== undefined && deadline <= Date.now() && !(terms.durable && ledger.knows(call.id))) {
@@ -108,7 +108,7 @@ export class Intake {
       if (await mailbox.take(call)) call.answer(failed(new LyceumError("TIMEOUT", message)));
       return undefined;
     }
-    if (!anatomy.actions.has(call.action)) {
+    if (!definition.actions.has(call.action)) {
       if (terms.oneWay && terms.durable) return void (await mailbox.park(call, "its action is unknown to the agent"));
       return (await mailbox.take(call)) ? { call } : undefined;
     }

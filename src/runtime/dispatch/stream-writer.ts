@@ -1,7 +1,8 @@
 import { Readable } from "node:stream";
 import { types } from "node:util";
-import type { Incoming } from "../../exchange/inbound/incoming-call.js";
-import { Deferred, onAbort } from "../../async/timers.js";
+import { Deferred } from "../../async/deferred.js";
+import { onAbort } from "../../async/timers.js";
+import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import { FIRST_CREDIT } from "../../wire/envelope.js";
 import { encodeValue } from "../../wire/value-writer.js";
 
@@ -53,7 +54,7 @@ export class StreamWriter {
   #flushing: NodeJS.Immediate | undefined;
 
   constructor(
-    private readonly call: Incoming,
+    private readonly call: IncomingCall,
     private readonly signal: AbortSignal,
     private readonly maxBytes: number,
   ) {

@@ -1,16 +1,16 @@
 import type { NamedAction } from "../../agent/definition.js";
 import { scopes } from "../../agent/scope.js";
-import { TaskLog } from "../../exchange/storage/task-log.js";
-import { Job } from "../../tasks/task-run.js";
 import type { Task, TaskContext } from "../../agent/task.js";
+import { MAX_DELAY } from "../../async/timers.js";
+import { TaskLog } from "../../exchange/storage/task-log.js";
+import { TaskRun } from "../../tasks/task-run.js";
 import { inject } from "../../telemetry/carrier.js";
 import { traceOnly } from "../../telemetry/outbound.js";
-import { MAX_DELAY } from "../../wire/limits.js";
-import type { Runtime } from "../agent-run.js";
+import type { AgentRun } from "../agent-run.js";
 
 /** A task whose function has not returned. */
 interface Running {
-  job: Job;
+  job: TaskRun;
   action: string;
   since: number;
   traceId: string | undefined;
@@ -18,26 +18,26 @@ interface Running {
 }
 
 /** The tasks that an agent is running. They take no slot, and belong to no call once they have started. */
-export class Jobs {
+export class TaskRunner {
   readonly running = new Map<string, Running>();
   #interrupted = false;
   #stopTending: (() => void) | undefined;
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly runtime: AgentRun) {}
 
   /** Starts a task, unless one with this id exists. */
   async start(id: string, { name, member }: NamedAction, args: unknown[]): Promise<Task> {
     const { runtime } = this;
-    const { caller, plan, anatomy } = runtime;
-    const headers = inject() ?? scopes.getStore()?.legacy?.headers;
+    const { caller, plan, definition } = runtime;
+    const headers = inject() ?? scopes.getStore()?.inherited?.headers;
     const trace = traceOnly(headers);
     const owner = { agent: runtime.id, run: plan.run, action: name, trace };
-    const job = new Job(new TaskLog(caller.exchange, id), owner, runtime.maxValueBytes);
+    const job = new TaskRun(new TaskLog(caller.exchange, id), owner, runtime.maxValueBytes);
     if (await job.submit()) {
       if (this.#interrupted) job.interrupt();
-      const work = (context: TaskContext) => member.run.call(anatomy.agent, context, ...args);
+      const work = (context: TaskContext) => member.run.call(definition.agent, context, ...args);
       // Its calls name it as their parent, and inherit no deadline and no cancellation.
-      const scope = { agent: runtime.id, legacy: { id, headers } };
+      const scope = { agent: runtime.id, inherited: { id, headers } };
       const done = scopes.run(scope, () => job.run(runtime, work, () => runtime.saveState()));
       this.running.set(id, { job, action: name, since: Date.now(), traceId: trace?.traceparent?.split("-")[1], done });
       this.#stopTending ??= runtime.detached(() => this.#tend());
@@ -47,7 +47,7 @@ export class Jobs {
   }
 
   /** Passes a client's word to a task, and gives its answer once that is stored. False if it is not running here. */
-  async tell(id: unknown, word: (job: Job) => unknown): Promise<unknown> {
+  async tell(id: unknown, word: (job: TaskRun) => unknown): Promise<unknown> {
     const job = this.running.get(String(id))?.job;
     if (!job) return false;
     const heard = word(job) ?? true;
@@ -67,7 +67,7 @@ export class Jobs {
     await Promise.all([...this.running.values()].map(({ done }) => done));
   }
 
-  #forget(id: string, job: Job): void {
+  #forget(id: string, job: TaskRun): void {
     if (this.running.get(id)?.job === job) this.running.delete(id);
     if (this.running.size > 0) return;
     this.#stopTending?.();
@@ -76,8 +76,8 @@ export class Jobs {
 
   /** Looks after the tasks that make no updates, until the function returned is called. */
   #tend(): () => void {
-    const { watchers, limits } = this.runtime.caller.exchange.bus;
-    const each = (work: (job: Job) => unknown) => () => {
+    const { watchers, limits } = this.runtime.caller.exchange.transport;
+    const each = (work: (job: TaskRun) => unknown) => () => {
       for (const { job } of this.running.values()) work(job);
     };
     const watcher = { reconnected: each((job) => job.checkStanding()) };

@@ -1,8 +1,8 @@
-import { type Legacy, scopes } from "../../agent/scope.js";
+import { type InheritedContext, scopes } from "../../agent/scope.js";
 import { currentTraceId } from "../../telemetry/spans.js";
 import type { ChainLink } from "../../wire/envelope.js";
-import { MAX_CHAIN } from "../../wire/limits.js";
-import type { Runtime } from "../agent-run.js";
+import { MAX_CHAIN } from "../../wire/size-bounds.js";
+import type { AgentRun } from "../agent-run.js";
 import type { Waiter } from "../run.js";
 
 /** An agent's code that is running for no call: a hook, a loop, or one run of a timer or an event. */
@@ -24,7 +24,7 @@ let count = 0;
  * With a `waiter` it is also a link in their chains, since others may wait for it to end.
  */
 export async function runChore(
-  runtime: Runtime,
+  runtime: AgentRun,
   kind: Chore["kind"],
   name: string,
   work: () => unknown,
@@ -34,12 +34,12 @@ export async function runChore(
   const chore = { id, kind, method: `${runtime.type}/${name}`, since: Date.now(), traceId: currentTraceId(), waiter };
   const link: ChainLink = [runtime.id, id, chore.method];
   const chain = waiter && [...(waiter.chain ?? []).slice(1 - MAX_CHAIN), link];
-  const scope: { agent: string; legacy?: Legacy } = { agent: runtime.id, legacy: { id, chain } };
+  const scope: { agent: string; inherited?: InheritedContext } = { agent: runtime.id, inherited: { id, chain } };
   runtime.chores.push(chore);
   try {
     await scopes.run(scope, work);
   } finally {
-    scope.legacy = undefined;
+    scope.inherited = undefined;
     runtime.chores.splice(runtime.chores.indexOf(chore), 1);
   }
 }

@@ -1,8 +1,9 @@
-import { type AwaitedCall, awaitedBy, traceIdIn } from "../../exchange/registry/mail-inspection.js";
 import type { TaskState } from "../../agent/task.js";
-import type { Chore } from "./background-work.js";
+import { type AwaitedCall, awaitedBy } from "../../exchange/outbound/awaited-calls.js";
+import { traceIdIn } from "../../wire/envelope.js";
+import type { AgentRun } from "../agent-run.js";
 import type { Execution, Phase } from "../dispatch/execution.js";
-import type { Runtime } from "../agent-run.js";
+import type { Chore } from "./background-work.js";
 
 /** A call, a task or a chore that is at an agent now. */
 export interface Work {
@@ -34,7 +35,7 @@ export interface Inspection {
 const MAX_LISTED = 1000;
 
 /** What an agent is doing and waiting for, with at most `limit` entries of each kind. */
-export function inspect(runtime: Runtime, limit: unknown): Inspection {
+export function inspect(runtime: AgentRun, limit: unknown): Inspection {
   const { dispatcher, made, type, lifecycle } = runtime;
   const most = typeof limit === "number" && limit >= 0 ? Math.min(limit, MAX_LISTED) : MAX_LISTED;
   const now = Date.now();

@@ -1,18 +1,19 @@
 import { hostname } from "node:os";
-import { answerWhileStopping } from "../../exchange/registry/mail-inspection.js";
-import { Port } from "../../exchange/inbound/agent-listener.js";
-import type { Ended } from "../../exchange/registry/registry.js";
-import { Deferred, LATE, within } from "../../async/timers.js";
+import { Deferred } from "../../async/deferred.js";
+import { LATE, within } from "../../async/timers.js";
+import { AgentListener } from "../../exchange/inbound/agent-listener.js";
+import { answerWhileStopping } from "../../exchange/inbound/stop-inspection.js";
+import type { Ended } from "../../exchange/registry/agent-record.js";
 import { continuing, inject } from "../../telemetry/carrier.js";
 import { report } from "../../telemetry/reports.js";
 import { spans } from "../../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
-import { runChore } from "./background-work.js";
+import type { AgentRun } from "../agent-run.js";
 import { combined } from "../errors.js";
+import type { RunEnding, StopRequest, Waiter } from "../run.js";
+import { runChore } from "./background-work.js";
 import { inspect } from "./inspection.js";
 import { runBackground } from "./loops.js";
-import type { Runtime } from "../agent-run.js";
-import type { RunEnding, StopRequest, Waiter } from "../run.js";
 
 const MAX_FAULTS = 10;
 
@@ -28,7 +29,7 @@ export class Lifecycle {
   readonly #faults: unknown[] = [];
   #loops: Promise<unknown> | undefined;
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(private readonly runtime: AgentRun) {}
 
   get signal(): AbortSignal {
     return this.#abort.signal;
@@ -87,26 +88,26 @@ export class Lifecycle {
 
   async #start(waiter: Waiter): Promise<void> {
     const { runtime } = this;
-    const { anatomy, plan, id } = runtime;
+    const { definition, plan, id } = runtime;
     const { exchange } = runtime.caller;
     await exchange.host();
     const owner = { peer: exchange.peer, run: plan.run, host: hostname(), pid: process.pid };
     const claim = { ephemeral: plan.terminateOnError, unused: plan.unused };
-    const record = await exchange.registry.claim(id, anatomy.profile, owner, claim);
+    const record = await exchange.registry.claim(id, definition.profile, owner, claim);
     if (runtime.isStopped) return void (await this.#release(plan.terminateOnError));
-    runtime.port = new Port(exchange, record, plan.run, runtime);
+    runtime.port = new AgentListener(exchange, record, plan.run, runtime);
     if (this.request) runtime.port.stopTaking();
     await runtime.port.open();
     await spans.start(runtime, async () => {
-      if (anatomy.cells.length > 0) await runtime.ledger.load();
-      await runChore(runtime, "hook", "onStart", () => anatomy.start(), waiter);
+      if (definition.cells.length > 0) await runtime.ledger.load();
+      await runChore(runtime, "hook", "onStart", () => definition.start(), waiter);
       await runtime.saveState();
       report.started(id);
     });
     if (this.request) return;
     this.state = "running";
     this.#loops = Promise.all(
-      anatomy.background.map(([name, member]) => runtime.detached(() => runBackground(runtime, name, member))),
+      definition.background.map(([name, member]) => runtime.detached(() => runBackground(runtime, name, member))),
     );
     runtime.dispatcher.open();
   }
@@ -116,7 +117,7 @@ export class Lifecycle {
     const { runtime } = this;
     const { dispatcher, plan, id, made } = runtime;
     const { shutdownGrace: grace } = plan;
-    const storeWait = Math.max(grace, runtime.caller.exchange.bus.storeWait);
+    const storeWait = Math.max(grace, runtime.caller.exchange.transport.storeWait);
     this.state = "stopping";
     const sendAway = async () => {
       await within(storeWait, dispatcher.handOver(this.#terminates(request)));
@@ -141,7 +142,7 @@ export class Lifecycle {
     dispatcher.abandon();
     await (sentAway ?? (runtime.port && sendAway()));
 
-    const onStop = () => runChore(runtime, "hook", "onStop", () => runtime.anatomy.agent.onStop(request.reason));
+    const onStop = () => runChore(runtime, "hook", "onStop", () => runtime.definition.agent.onStop(request.reason));
     if (began) await this.#step("onStop", grace, onStop);
     await made.manager?.close().catch((error) => this.fault(error));
     await this.#step("its last writes", storeWait, () =>
@@ -179,7 +180,7 @@ export class Lifecycle {
     const { id, plan, caller } = this.runtime;
     try {
       const ending = caller.exchange.registry.end(id, terminate, this.ending, ({ owner }) => owner?.run === plan.run);
-      const ended = await within(caller.exchange.bus.storeWait, ending);
+      const ended = await within(caller.exchange.transport.storeWait, ending);
       if (ended === LATE) report.notReleased(id, "the server did not answer in time");
       return ended === true && terminate;
     } catch (error) {

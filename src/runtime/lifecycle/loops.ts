@@ -1,18 +1,19 @@
 import type { Background } from "../../agent/members.js";
-import { Deferred, pause } from "../../async/timers.js";
+import { Deferred } from "../../async/deferred.js";
+import { pause } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import { spans } from "../../telemetry/spans.js";
-import { runChore } from "./background-work.js";
+import type { AgentRun } from "../agent-run.js";
 import { isAbort } from "../errors.js";
-import type { Runtime } from "../agent-run.js";
+import { runChore } from "./background-work.js";
 
 /** Runs one loop, timer or event of an agent until the agent stops. It never rejects. */
-export async function runBackground(runtime: Runtime, name: string, member: Background): Promise<void> {
+export async function runBackground(runtime: AgentRun, name: string, member: Background): Promise<void> {
   const { signal } = runtime;
   const { kind } = member;
   const body = async () => {
     try {
-      await runChore(runtime, kind, name, () => member.run.call(runtime.anatomy.agent, signal));
+      await runChore(runtime, kind, name, () => member.run.call(runtime.definition.agent, signal));
     } catch (error) {
       if (isAbort(error, signal)) return;
       report.loopFailed(runtime.id, `${kind} ${runtime.type}/${name}`, error);

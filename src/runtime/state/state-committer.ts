@@ -1,14 +1,15 @@
 import { scopes } from "../../agent/scope.js";
-import type { Keeper } from "../../agent/state.js";
-import type { Incoming } from "../../exchange/inbound/incoming-call.js";
+import type { StateObserver } from "../../agent/state.js";
+import { Deferred } from "../../async/deferred.js";
+import { within } from "../../async/timers.js";
+import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import type { Mail } from "../../exchange/inbound/mailbox.js";
-import { Deferred, within } from "../../async/timers.js";
 import type { Answered } from "../../exchange/storage/state-repository.js";
 import { report } from "../../telemetry/reports.js";
 import { hasCode, LyceumError, quote } from "../../wire/errors.js";
 import { failed, type Outcome } from "../../wire/outcome.js";
+import type { AgentRun } from "../agent-run.js";
 import type { Execution } from "../dispatch/execution.js";
-import type { Runtime } from "../agent-run.js";
 import { StateStore } from "./state-store.js";
 
 /** How long after a loop or a task used the state it is stored. */
@@ -29,7 +30,7 @@ export interface Earlier {
  * Such a call's answer is stored in the same write as its effect. So no snapshot is taken while one that has used the
  * state is still running: half of its effect would be stored, and its repeat after a crash would add it again.
  */
-export class Ledger implements Keeper {
+export class Ledger implements StateObserver {
   /** The running recorded calls that have used the state. */
   readonly holders = new Set<Execution>();
   /** The calls that wait for a snapshot. */
@@ -49,7 +50,7 @@ export class Ledger implements Keeper {
   #saving: NodeJS.Timeout | undefined;
   readonly #chores = new Set<Promise<unknown>>();
 
-  constructor(private readonly runtime: Runtime) {
+  constructor(private readonly runtime: AgentRun) {
     this.#store = new StateStore(runtime, () => this.#snapshot());
   }
 
@@ -81,11 +82,11 @@ export class Ledger implements Keeper {
   }
 
   /** The answer to an earlier run of the same call, if there was one. */
-  async recall({ id, terms, mailed }: Incoming): Promise<Earlier | undefined> {
+  async recall({ id, terms, mailed }: IncomingCall): Promise<Earlier | undefined> {
     await this.load();
     const known = this.#known(id);
     if (known || (terms.id === undefined && !mailed?.again)) return known;
-    const answer = await this.#store.vault.receipt(id);
+    const answer = await this.#store.repository.receipt(id);
     return answer && { answer };
   }
 
@@ -138,8 +139,8 @@ export class Ledger implements Keeper {
   }
 
   /** Sends a recorded call's answer, and forgets the call once a repeat would be answered without the book. */
-  deliver(call: Incoming, outcome: Outcome, repeat: boolean): void {
-    const { book, vault } = this.#store;
+  deliver(call: IncomingCall, outcome: Outcome, repeat: boolean): void {
+    const { book, repository } = this.#store;
     const stored = repeat || book.answered.has(call.id);
     if (!stored || this.#store.failure) return call.answer(outcome);
     this.#chore(async () => {
@@ -147,7 +148,7 @@ export class Ledger implements Keeper {
       const named = terms.id !== undefined;
       const delivered = named ? void call.answer(outcome) : await call.answerForSure(outcome);
       const ttl = terms.oneWay && !named ? ONE_WAY_RECEIPT : this.runtime.limits.receiptRetention;
-      if ((!delivered || mailed?.again) && book.answered.has(id)) await vault.keepReceipt(id, outcome, ttl);
+      if ((!delivered || mailed?.again) && book.answered.has(id)) await repository.keepReceipt(id, outcome, ttl);
       if (terms.durable && mailed) await this.runtime.port.mailbox.remove(call as Mail);
       if (mailed) book.tries.delete(mailed.sequence);
       if (!repeat || book.answered.get(id)?.letter === mailed?.sequence) book.answered.delete(id);
@@ -204,16 +205,16 @@ export class Ledger implements Keeper {
   }
 
   async #load(): Promise<void> {
-    const { anatomy, port, limits } = this.runtime;
+    const { definition, port, limits } = this.runtime;
     await this.#store.load();
-    for (const [, cell] of anatomy.cells) cell.keeper = this;
+    for (const [, cell] of definition.cells) cell.observer = this;
     // What the last run left half cleared away. A letter that is still there comes up again, and is cleared then.
-    const { book, vault } = this.#store;
+    const { book, repository } = this.#store;
     const gone = async (letter: number | undefined) => letter === undefined || !(await port.mailbox.holds(letter));
     await Promise.all([
       ...[...book.answered].map(async ([id, answered]) => {
         if (!(await gone(answered.letter))) return;
-        await vault.keepReceipt(id, answered, limits.receiptRetention);
+        await repository.keepReceipt(id, answered, limits.receiptRetention);
         book.answered.delete(id);
       }),
       ...[...book.tries.keys()].map(async (letter) => (await gone(letter)) && book.tries.delete(letter)),

@@ -1,17 +1,17 @@
-import type { Cell } from "../../agent/state.js";
-import { Deferred } from "../../async/timers.js";
-import { type Book, type StoredCell, Vault } from "../../exchange/storage/state-repository.js";
+import type { StateCell } from "../../agent/state.js";
+import { Deferred } from "../../async/deferred.js";
+import { type StateRecord, StateRepository, type StoredCell } from "../../exchange/storage/state-repository.js";
 import { report } from "../../telemetry/reports.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import type { Runtime } from "../agent-run.js";
+import type { AgentRun } from "../agent-run.js";
 
 /** Loads an agent's book and writes it: one write at a time, each covering all that was asked for before it began. */
 export class StateStore {
-  readonly vault: Vault;
+  readonly repository: StateRepository;
   /** What the next write stores. Its cells are the last snapshot, not the live values. */
-  book: Book = { cells: new Map(), answered: new Map(), tries: new Map() };
+  book: StateRecord = { cells: new Map(), answered: new Map(), tries: new Map() };
   /** Why nothing more can be stored. */
   failure: LyceumError | undefined;
   #next: Deferred | undefined;
@@ -19,10 +19,10 @@ export class StateStore {
 
   /** `beforeWrite` may change the book, and ask for a write, which then is the one about to begin. */
   constructor(
-    private readonly runtime: Runtime,
+    private readonly runtime: AgentRun,
     private readonly beforeWrite: () => void,
   ) {
-    this.vault = new Vault(runtime.caller.exchange, runtime.id);
+    this.repository = new StateRepository(runtime.caller.exchange, runtime.id);
   }
 
   get isWriting(): boolean {
@@ -31,14 +31,14 @@ export class StateStore {
 
   /** Reads the book and writes it back, after which no earlier run can write. */
   async load(): Promise<void> {
-    const { id, plan, caller, anatomy } = this.runtime;
+    const { id, plan, caller, definition } = this.runtime;
     while (!plan.unused) {
-      this.book = await this.vault.read();
+      this.book = await this.repository.read();
       // Checked between the read and the write, so that a replaced run can't shut out the one that replaced it.
       if ((await caller.exchange.registry.read(id))?.owner?.run !== plan.run) throw this.#replaced();
-      if (await this.vault.write(this.book)) break;
+      if (await this.repository.write(this.book)) break;
     }
-    for (const [name, cell] of anatomy.cells) {
+    for (const [name, cell] of definition.cells) {
       const stored = this.book.cells.get(name);
       if (stored) cell.value = await this.#revive(name, cell, stored);
     }
@@ -48,9 +48,9 @@ export class StateStore {
 
   /** Copies the live values into the book, and tells whether any changed. If one can't be encoded, none is copied. */
   snapshot(): boolean {
-    const { anatomy, maxValueBytes } = this.runtime;
+    const { definition, maxValueBytes } = this.runtime;
     const changed: [string, StoredCell][] = [];
-    for (const [name, { value, version }] of anatomy.cells) {
+    for (const [name, { value, version }] of definition.cells) {
       const bytes = encodeValue(value, `${name}.value`, maxValueBytes);
       const old = this.book.cells.get(name);
       if (old?.version !== version || Buffer.compare(old.bytes, bytes) !== 0) changed.push([name, { version, bytes }]);
@@ -61,7 +61,7 @@ export class StateStore {
 
   /** Puts the last snapshot back into the live values. */
   rollBack(): void {
-    for (const [name, cell] of this.runtime.anatomy.cells) {
+    for (const [name, cell] of this.runtime.definition.cells) {
       cell.value = decodeValue((this.book.cells.get(name) as StoredCell).bytes, this.runtime.caller.bind);
     }
   }
@@ -88,7 +88,7 @@ export class StateStore {
       this.#next = undefined;
       try {
         if (this.failure) throw this.failure;
-        if (!(await this.vault.write(this.book))) throw this.#replaced();
+        if (!(await this.repository.write(this.book))) throw this.#replaced();
         write.resolve();
       } catch (error) {
         write.reject(this.#fail(error as LyceumError));
@@ -116,7 +116,7 @@ export class StateStore {
     return new LyceumError("ID_TAKEN", `Another run has taken over the id ${quote(this.runtime.id)}.`);
   }
 
-  async #revive(name: string, { version, migrate }: Cell, stored: StoredCell): Promise<unknown> {
+  async #revive(name: string, { version, migrate }: StateCell, stored: StoredCell): Promise<unknown> {
     const value = decodeValue(stored.bytes, this.runtime.caller.bind);
     if (stored.version === version) return value;
     if (stored.version < version && migrate) return migrate(value, stored.version);

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { dial } from "../../../dist/src/exchange/nats/connection.js";
+import { openConnection } from "../../../dist/src/exchange/nats/connection.js";
 import { isRunning } from "../../support/processes.js";
 import { readHistory } from "../fixtures/history.js";
 import { randomFrom } from "../fixtures/random.js";
@@ -105,7 +105,10 @@ async function finish(stage) {
   await callers[0].ask("read");
   for (const seat of [...callers, ...hosts, collector]) await seat.close();
 
-  const connection = await dial({ servers: `127.0.0.1:${servers[0].port}`, nats: { token: stage.settings.token } });
+  const connection = await openConnection({
+    servers: `127.0.0.1:${servers[0].port}`,
+    nats: { token: stage.settings.token },
+  });
   const query = JSON.stringify({ subjects_filter: "lyceum.default.mail.box.>" });
   const inspect = async () => {
     const answer = await connection.request("$JS.API.STREAM.INFO.LYCEUM_default_MAIL", query).catch(() => undefined);
