@@ -5,6 +5,7 @@ import { checkServer, type NatsConnection } from "./nats/connection.js";
 import { JetStream } from "./nats/jetstream.js";
 import { randomName, type Subjects, token } from "./nats/subjects.js";
 import { type Message, type Subscription, Transport } from "./nats/transport.js";
+import { type AwaitedCall, awaitedBy } from "./outbound/awaited-calls.js";
 import { CallRouter } from "./outbound/call-router.js";
 import type { CallerChannel } from "./outbound/caller-channel.js";
 import { Presence } from "./registry/presence.js";
@@ -65,7 +66,7 @@ export class Exchange {
   }
 
   /** The link to an agent. One that has been idle is dropped, so don't keep it beyond a call. */
-  link(id: string): CallRouter {
+  routerTo(id: string): CallRouter {
     let link = this.#links.get(id);
     if (!link) {
       if (this.transport.failure) throw this.transport.failure;
@@ -79,6 +80,11 @@ export class Exchange {
   /** An agent's type, if a recent call has learnt it. */
   typeOf(id: string): string | undefined {
     return this.#links.get(id)?.type;
+  }
+
+  /** The oldest calls that one of this exchange's agents has made and that have not settled. */
+  awaitedBy(agent: string, most: number): AwaitedCall[] {
+    return awaitedBy(this, agent, most);
   }
 
   dropLink(link: CallRouter): void {

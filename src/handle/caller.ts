@@ -37,7 +37,7 @@ export class Caller {
     this.source = `client:${exchange.name}`;
     this.webhookDispatcher = new WebhookDispatcher(exchange, allowedWebhooks, {
       task: (id) => this.task(id),
-      hasAgents: () => this.launched.size > 0 || exchange.presence.runs.size > 0,
+      hasAgents: () => this.launched.size > 0 || exchange.presence.hasRuns,
     });
     this.#tasks = {
       webhookDispatcher: this.webhookDispatcher,

@@ -43,10 +43,10 @@ export class PendingCall implements OutgoingCall, CallFacts {
     if (inherited?.deadline !== undefined) this.#timeout = Math.min(this.#timeout, inherited.deadline - this.madeAt);
     this.deadline = Number.isFinite(this.#timeout) ? this.madeAt + this.#timeout : undefined;
     const { id, oneWay, durable, quiet } = options;
-    const urgent = options.ifOffline === "fail";
+    const failIfOffline = options.ifOffline === "fail";
     const source = this.#scope?.agent;
     this.terms =
-      source === undefined && id === undefined && !(oneWay || durable || urgent || quiet)
+      source === undefined && id === undefined && !(oneWay || durable || failIfOffline || quiet)
         ? NO_TERMS
         : {
             source,
@@ -54,7 +54,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
             id,
             oneWay,
             durable: durable || undefined,
-            urgent: urgent || undefined,
+            failIfOffline: failIfOffline || undefined,
             quiet,
             chain: inherited?.chain,
           };
@@ -85,7 +85,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
       this.#follow(this.options.signal);
       if (!this.oneWay) this.#follow(scope?.inherited?.signal);
       if (this.deadline !== undefined) this.#expire(this.#timeout);
-      this.#link = exchange.link(this.target);
+      this.#link = exchange.routerTo(this.target);
     } catch (error) {
       this.fail(error as Error);
       return;

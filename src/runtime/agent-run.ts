@@ -59,7 +59,12 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
   /** Set once the id is claimed, which is before any call can come. */
   port!: AgentListener;
 
-  constructor(
+  /** Begins a run. */
+  static start(definition: AgentDefinition, plan: RunPlan, environment: RunEnvironment): AgentRun {
+    return new AgentRun(definition, plan, environment);
+  }
+
+  private constructor(
     readonly definition: AgentDefinition,
     readonly plan: RunPlan,
     private readonly setting: RunEnvironment,

@@ -87,7 +87,7 @@ export class WebhookDispatcher {
     const owner = this.#owner;
     this.standBy();
     await exchange.presence.announce();
-    exchange.presence.runs.add(owner.run);
+    exchange.presence.addRun(owner.run);
     const trace = (await new TaskLog(exchange, hook.task).last())?.trace;
     let sequence = await this.#store.write({ hook, owner, next: from }, expected);
     if (sequence === undefined) return;

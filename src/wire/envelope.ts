@@ -27,8 +27,8 @@ export interface CallTerms {
   deadline?: number;
   oneWay?: boolean;
   durable?: boolean;
-  /** The call fails rather than go to the mailbox. */
-  urgent?: boolean;
+  /** The call fails rather than go to the mailbox. On the wire this key is `urgent`. */
+  failIfOffline?: boolean;
   /** The mail up to this sequence number starts first. */
   after?: number;
   chain?: ChainLink[];
@@ -95,7 +95,10 @@ const isFlag = (value: unknown) => typeof value === "boolean";
 const isText = (value: unknown) => typeof value === "string" && value.length <= 4 * MAX_NAME_BYTES;
 const isLink = (value: unknown) => Array.isArray(value) && value.length === 3 && value.every(isText);
 
-const TERM_CHECKS: Record<keyof CallTerms, (value: unknown) => boolean> = {
+/** The terms under the keys that they have on the wire. */
+type WireTerms = Omit<CallTerms, "failIfOffline"> & { urgent?: boolean };
+
+const TERM_CHECKS: Record<keyof WireTerms, (value: unknown) => boolean> = {
   source: isName,
   parent: isName,
   id: isName,
@@ -112,6 +115,13 @@ const TERM_CHECKS: Record<keyof CallTerms, (value: unknown) => boolean> = {
 /** The terms of a call that has none. */
 export const NO_TERMS: CallTerms = Object.freeze({});
 
+/** The terms as they are sent or stored. */
+export function writeTerms(terms: CallTerms): WireTerms {
+  if (terms.failIfOffline === undefined) return terms;
+  const { failIfOffline, ...others } = terms;
+  return { ...others, urgent: failIfOffline };
+}
+
 /** Checks the terms that a peer sent. Unknown fields are left out. */
 export function readTerms(given: unknown): CallTerms {
   if (given === undefined || given === null) return NO_TERMS;
@@ -119,8 +129,8 @@ export function readTerms(given: unknown): CallTerms {
   const terms: Record<string, unknown> = {};
   for (const [key, value] of Object.entries(given)) {
     if (value === null || value === undefined || !Object.hasOwn(TERM_CHECKS, key)) continue;
-    if (!TERM_CHECKS[key as keyof CallTerms](value)) throw malformed(`its field "${key}" has the wrong type or size`);
-    terms[key] = value;
+    if (!TERM_CHECKS[key as keyof WireTerms](value)) throw malformed(`its field "${key}" has the wrong type or size`);
+    terms[key === "urgent" ? "failIfOffline" : key] = value;
   }
   return terms;
 }

@@ -1,5 +1,5 @@
 import { encodePlain } from "./cbor-writer.js";
-import { type CallTerms, checkFormat, FORMAT, readAction, readTerms } from "./envelope.js";
+import { type CallTerms, checkFormat, FORMAT, readAction, readTerms, writeTerms } from "./envelope.js";
 import { malformed, Reader } from "./value-reader.js";
 
 /** A call as it lies in a mailbox: a CBOR map, then the encoded arguments. */
@@ -23,7 +23,7 @@ export function readAddress(given: unknown): string {
 }
 
 export function encodeMailboxMessage({ body, ...head }: MailboxMessage): Uint8Array {
-  return Buffer.concat([encodePlain({ v: FORMAT, ...head }), body]);
+  return Buffer.concat([encodePlain({ v: FORMAT, ...head, terms: writeTerms(head.terms) }), body]);
 }
 
 export function readMailboxMessage(bytes: Uint8Array): MailboxMessage {

@@ -4,7 +4,7 @@ import { textOf, token } from "../../dist/src/exchange/nats/subjects.js";
 import { frameHead, readFrame, readTerms } from "../../dist/src/wire/envelope.js";
 import { LyceumError, RemoteError } from "../../dist/src/wire/errors.js";
 import { fromJson, toJson, Unbound } from "../../dist/src/wire/json.js";
-import { encodeLetter, readLetter } from "../../dist/src/wire/mailbox-message.js";
+import { encodeMailboxMessage, readMailboxMessage } from "../../dist/src/wire/mailbox-message.js";
 import { errorOf, thrown } from "../../dist/src/wire/outcome.js";
 import { decodeValue } from "../../dist/src/wire/value-reader.js";
 import { encodeValue } from "../../dist/src/wire/value-writer.js";
@@ -172,7 +172,9 @@ describe("an envelope", () => {
   test("is read as it was written, and unknown fields are ignored", () => {
     fc.assert(
       fc.property(letter, (given) => {
-        const got = readLetter(encodeLetter({ ...given, from, later: 1, terms: { ...given.terms, later: 1 } }));
+        const got = readMailboxMessage(
+          encodeMailboxMessage({ ...given, from, later: 1, terms: { ...given.terms, later: 1 } }),
+        );
         expect(got).toEqual({ ...given, body: new Uint8Array(given.body), from, again: false });
       }),
       { ...SEEDED, numRuns: 300 },
@@ -180,8 +182,8 @@ describe("an envelope", () => {
   });
 
   test("of another version is refused", () => {
-    const bytes = encodeLetter({ v: 2, from, call: 1, action: "a", terms: {}, body: encodeValue([]) });
-    expect(refusal(() => readLetter(bytes))).toMatchObject({
+    const bytes = encodeMailboxMessage({ v: 2, from, call: 1, action: "a", terms: {}, body: encodeValue([]) });
+    expect(refusal(() => readMailboxMessage(bytes))).toMatchObject({
       code: "PROTOCOL",
       message: expect.stringContaining("version 2"),
     });
@@ -193,12 +195,12 @@ describe("an envelope", () => {
     );
     const whole = fc.oneof(
       frames,
-      letter.map((given) => encodeLetter({ ...given, from })),
+      letter.map((given) => encodeMailboxMessage({ ...given, from })),
       fc.uint8Array(),
     );
     const edits = fc.array(fc.tuple(fc.nat(), fc.nat(255)), { maxLength: 4 });
     const readers = [
-      (bytes) => decodeValue(readLetter(bytes).body),
+      (bytes) => decodeValue(readMailboxMessage(bytes).body),
       (bytes) => [readTerms(readFrame(bytes).head[3]), decodeValue(readFrame(bytes).body)],
     ];
     fc.assert(

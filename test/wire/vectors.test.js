@@ -5,7 +5,7 @@ import { textOf, token } from "../../dist/src/exchange/nats/subjects.js";
 import { errorType } from "../../dist/src/telemetry/spans.js";
 import { frameHead, Kind, readFrame } from "../../dist/src/wire/envelope.js";
 import { toJson, Unbound } from "../../dist/src/wire/json.js";
-import { encodeLetter, readLetter } from "../../dist/src/wire/mailbox-message.js";
+import { encodeMailboxMessage, readMailboxMessage } from "../../dist/src/wire/mailbox-message.js";
 import { errorOf } from "../../dist/src/wire/outcome.js";
 import { REFERENCE } from "../../dist/src/wire/tags.js";
 import { decodeValue } from "../../dist/src/wire/value-reader.js";
@@ -84,10 +84,10 @@ test.each(vectors.frames)("the frame: $name", ({ name, hex, head, body }) => {
 });
 
 test.each(vectors.letters)("the letter: $name", ({ hex, letter, refused }) => {
-  if (refused) return expect(() => readLetter(bytesOf(hex))).toThrow(refusal(refused));
+  if (refused) return expect(() => readMailboxMessage(bytesOf(hex))).toThrow(refusal(refused));
   const expected = { ...letter, again: false, body: bytesOf(letter.body) };
-  expect(readLetter(bytesOf(hex))).toEqual(expected);
-  expect(readLetter(encodeLetter(expected))).toEqual(expected);
+  expect(readMailboxMessage(bytesOf(hex))).toEqual(expected);
+  expect(readMailboxMessage(encodeMailboxMessage(expected))).toEqual(expected);
 });
 
 describe("on a server", () => {

@@ -69,7 +69,7 @@ export class AgentListener implements TransportWatcher {
   /** Listens, and tells the receiver of the mail that waits before any new call. */
   async open(): Promise<void> {
     const { transport } = this.exchange;
-    transport.watchers.add(this);
+    transport.watch(this);
     this.exchange.presence.doubts.set(this.run, () => this.#recheck());
     this.#subscription = transport.subscribe(this.subject, (message) => this.#receive(message));
     await this.#resume();
@@ -140,7 +140,7 @@ export class AgentListener implements TransportWatcher {
   close(): void {
     this.#state = "closed";
     this.#subscription?.unsubscribe();
-    this.exchange.transport.watchers.delete(this);
+    this.exchange.transport.unwatch(this);
     this.exchange.presence.doubts.delete(this.run);
     for (const session of this.#allSessions()) session.close();
   }

@@ -143,7 +143,7 @@ export class Mailbox {
 
   async #handOver(call: IncomingCall, behind: Promise<unknown> | undefined, absences: number): Promise<void> {
     const { id, mailbox } = this.port.record;
-    if (!call.terms.oneWay && (call.terms.urgent || !call.from)) throw notOnline(id);
+    if (!call.terms.oneWay && (call.terms.failIfOffline || !call.from)) throw notOnline(id);
     const placed = await this.#store
       .put(this.#key, letterOf(call), {
         id: randomName(),

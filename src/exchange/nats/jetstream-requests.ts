@@ -26,7 +26,7 @@ export class Requests implements Ticker, TransportWatcher {
 
   constructor(private readonly transport: Transport) {
     this.#inbox = transport.newInbox();
-    transport.watchers.add(this);
+    transport.watch(this);
   }
 
   /** Stores a message, and gives its sequence number. */

@@ -50,7 +50,7 @@ export class JetStream {
     const abandon = () => {
       for (const reject of this.#unanswered) reject(new Error("the connection dropped"));
     };
-    transport.watchers.add({ disconnected: abandon, failed: abandon });
+    transport.watch({ disconnected: abandon, failed: abandon });
   }
 
   /**

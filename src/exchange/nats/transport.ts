@@ -170,6 +170,15 @@ export class Transport {
     }
   }
 
+  /** Tells the watcher what happens to the connection, until `unwatch`. */
+  watch(watcher: TransportWatcher): void {
+    this.watchers.add(watcher);
+  }
+
+  unwatch(watcher: TransportWatcher): void {
+    this.watchers.delete(watcher);
+  }
+
   startTicking(ticker: Ticker): void {
     if (this.#state === "closed") return;
     this.#tickers.add(ticker);

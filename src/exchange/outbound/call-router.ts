@@ -1,6 +1,6 @@
 import { Queue } from "../../async/queue.js";
 import { ShortLivedMap } from "../../async/short-lived-map.js";
-import { type Frame, frameHead, Kind, NO_BODY, NO_TERMS, outcomeIn } from "../../wire/envelope.js";
+import { type Frame, frameHead, Kind, NO_BODY, NO_TERMS, outcomeIn, writeTerms } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
 import { BYE, isBye, opensChannel } from "../channel/packet.js";
 import type { Exchange } from "../exchange.js";
@@ -46,7 +46,7 @@ export class CallRouter implements Ticker, TransportWatcher {
     readonly number: number,
   ) {
     this.subject = exchange.subjects.agent(id);
-    exchange.transport.watchers.add(this);
+    exchange.transport.watch(this);
     exchange.transport.startTicking(this);
   }
 
@@ -131,7 +131,7 @@ export class CallRouter implements Ticker, TransportWatcher {
       call.fail(new LyceumError("TOO_LARGE", message));
     } else if (outcome) {
       const { stage, terms } = call;
-      const tookTurn = stage.at === "direct" && outcome.kind === "result" && !terms.urgent;
+      const tookTurn = stage.at === "direct" && outcome.kind === "result" && !terms.failIfOffline;
       if (tookTurn) line.succeeded(stage.packet, terms.oneWay === true);
       this.finish(call);
       call.settle(outcome);
@@ -200,7 +200,7 @@ export class CallRouter implements Ticker, TransportWatcher {
 
   #end(): void {
     this.hangUp();
-    this.exchange.transport.watchers.delete(this);
+    this.exchange.transport.unwatch(this);
     this.exchange.transport.stopTicking(this);
     this.exchange.dropLink(this);
   }
@@ -213,7 +213,7 @@ export class CallRouter implements Ticker, TransportWatcher {
     const head =
       terms === NO_TERMS
         ? frameHead(Kind.call, call.number, call.action)
-        : frameHead(Kind.call, call.number, call.action, terms);
+        : frameHead(Kind.call, call.number, call.action, writeTerms(terms));
     line.lastCall = line.channel.send(head, call.body, call.headers);
     this.move(call, { at: "direct", line, packet: line.lastCall });
     call.sent(this.type as string);

@@ -43,7 +43,7 @@ export class MailboxSender {
       if (large && puts.length > 0) break;
       waiting.shift();
       if (call.stage.at !== "waiting") continue;
-      const refused = (call.terms.urgent && !place.channel) || (place.record?.ending?.gaveUp && awaitsRun(call));
+      const refused = (call.terms.failIfOffline && !place.channel) || (place.record?.ending?.gaveUp && awaitsRun(call));
       if (refused) this.link.fail(call, notOnline(this.link.id, place.record));
       else puts.push(this.#put(call, place, puts.at(-1)).catch((error) => this.link.fail(call, error)));
       if (large) break;

@@ -18,7 +18,7 @@ const LINGER = 120e9;
  */
 export class Presence {
   /** The runs that this manager hosts. */
-  readonly runs = new Set<string>();
+  readonly #runs = new Set<string>();
   /** What each does when a rival says that it has taken its id. */
   readonly doubts = new Map<string, () => void>();
   #announced: Promise<void> | undefined;
@@ -33,7 +33,7 @@ export class Presence {
     private readonly peer: string,
   ) {
     // A long outage outlasts the consumer.
-    transport.watchers.add({ reconnected: () => void (this.#announced && this.#addConsumer().catch(() => {})) });
+    transport.watch({ reconnected: () => void (this.#announced && this.#addConsumer().catch(() => {})) });
   }
 
   /** Makes this manager's presence known. It must come before any record names it as an owner. */
@@ -41,13 +41,27 @@ export class Presence {
     this.#pings ??= this.transport.subscribe(this.subjects.peer(this.peer), (ping) => {
       if (!ping.reply) return this.doubts.get(ping.string())?.();
       if (!this.subjects.allowsReply(ping.reply)) return;
-      this.transport.publish(ping.reply, this.runs.has(ping.string()) ? "1" : "0");
+      this.transport.publish(ping.reply, this.#runs.has(ping.string()) ? "1" : "0");
     });
     this.#announced ??= this.#addConsumer();
     this.#announced.catch(() => {
       this.#announced = undefined;
     });
     return this.#announced;
+  }
+
+  /** Whether this manager hosts any run. */
+  get hasRuns(): boolean {
+    return this.#runs.size > 0;
+  }
+
+  /** From now on, pings are told that this run is here. */
+  addRun(run: string): void {
+    this.#runs.add(run);
+  }
+
+  removeRun(run: string): void {
+    this.#runs.delete(run);
   }
 
   /** Whether this run is on the server now. One that is not may only be reconnecting. */
@@ -57,7 +71,7 @@ export class Presence {
 
   /** A busy run is on the server, but its process does not answer. */
   async of({ peer, run }: Pick<Owner, "peer" | "run">): Promise<"present" | "busy" | "absent"> {
-    if (peer === this.peer) return this.runs.has(run) ? "present" : "absent";
+    if (peer === this.peer) return this.#runs.has(run) ? "present" : "absent";
     const answer = await this.transport.request(this.subjects.peer(peer), run, PING_TIMEOUT);
     if (answer === "absent") return answer;
     if (answer !== "silent") return answer.string() === "1" ? "present" : "absent";

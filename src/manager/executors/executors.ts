@@ -33,7 +33,11 @@ export function executorFor(plan: LaunchPlan, launcher: Launcher): (run: RunPlan
     return (run) => {
       const definition = isAgentClass(agent) ? AgentDefinition.of(agent, plan.args) : new AgentDefinition(agent);
       const disown = parent === undefined ? undefined : inheritSetup(parent, run.id);
-      const runtime = new AgentRun(definition, run, { caller: membership.caller, childManager, waiter: waiters.pop() });
+      const runtime = AgentRun.start(definition, run, {
+        caller: membership.caller,
+        childManager,
+        waiter: waiters.pop(),
+      });
       if (disown) void runtime.ended.then(disown);
       return runtime;
     };

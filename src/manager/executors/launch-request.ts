@@ -43,7 +43,8 @@ export async function* carryOut(
   try {
     const Class = await load();
     const args = decodeValue(order.args, setting.caller.bind) as unknown[];
-    const begin = () => new AgentRun(AgentDefinition.of(Class, args), order.plan, { ...setting, waiter: order.waiter });
+    const begin = () =>
+      AgentRun.start(AgentDefinition.of(Class, args), order.plan, { ...setting, waiter: order.waiter });
     runtime = continuing(order.headers, () => scopes.run(undefined, begin));
     begun(runtime);
     await runtime.started;

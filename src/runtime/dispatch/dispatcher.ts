@@ -130,7 +130,7 @@ export class Dispatcher {
 
   /** A call that the mailbox refuses goes back into the queue. One that may not go there stays. */
   async moveToMailbox(from: string): Promise<void> {
-    const moving = [...this.queued()].filter(({ incoming }) => incoming.from === from && !incoming.terms.urgent);
+    const moving = [...this.queued()].filter(({ incoming }) => incoming.from === from && !incoming.terms.failIfOffline);
     if (moving.length === 0) return;
     for (const execution of moving) {
       this.#count(execution, -1);

@@ -64,7 +64,7 @@ export class Lifecycle {
     const { id, plan } = runtime;
     const { presence } = runtime.caller.exchange;
     let failure: { error: unknown } | undefined;
-    presence.runs.add(plan.run);
+    presence.addRun(plan.run);
     const starting = this.#start(waiter).then(
       () => started.resolve(),
       (error) => {
@@ -79,7 +79,7 @@ export class Lifecycle {
       spans.stop(runtime, request.reason, runtime.origin, stop),
     );
     fallSilent();
-    presence.runs.delete(plan.run);
+    presence.removeRun(plan.run);
     started.reject(failure ? failure.error : this.signal.reason);
     const faults = this.#faults;
     const error = combined(request.error === undefined ? faults : [request.error, ...faults], `Agent ${quote(id)}`);
