@@ -3,7 +3,7 @@ import { hostname } from "node:os";
 import { isMainThread, threadId } from "node:worker_threads";
 import type { TextMapPropagator } from "@opentelemetry/api";
 import type { ReadableSpan, Sampler, SpanLimits } from "@opentelemetry/sdk-trace";
-import { warnOfTelemetry } from "../src/telemetry/log-text.js";
+import { warnOfTelemetry } from "../src/telemetry/logs/log-text.js";
 import { sdkPackage } from "./packages.js";
 
 /** A variable's value. An empty one counts as unset, as the specification says. */

@@ -1,4 +1,4 @@
-export type { CaptureOptions } from "../src/telemetry/settings.js";
+export type { CaptureOptions } from "../src/telemetry/setup/settings.js";
 export { bridgeConsole } from "./bridges/console.js";
 export { pinoBridge } from "./bridges/pino.js";
 export { bridgeWinston } from "./bridges/winston.js";

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { fileURLToPath } from "node:url";
-import { captureFault } from "../src/telemetry/capture.js";
-import { isRunName, moduleUrl } from "../src/telemetry/host-policy.js";
+import { captureFault } from "../src/telemetry/setup/capture.js";
+import { isRunName, moduleUrl } from "../src/telemetry/setup/host-policy.js";
 import {
   type CaptureOptions,
   type Destination,
@@ -12,7 +12,7 @@ import {
   type PortableSetup,
   type Protocol,
   settings,
-} from "../src/telemetry/settings.js";
+} from "../src/telemetry/setup/settings.js";
 import { ignoreVariable, listVariable, variable } from "./environment.js";
 import { isProcessor, type Processor } from "./handlers/processor.js";
 import { isProtocol, otlpDestinations, parseEndpoint } from "./otlp/destinations.js";

@@ -1,10 +1,10 @@
 import { context, DiagConsoleLogger, diag, metrics, propagation, trace } from "@opentelemetry/api";
 import type { LoggerProvider } from "@opentelemetry/api-logs";
 import type { MetricReader } from "@opentelemetry/sdk-metrics";
-import { hostLoggerProvider, logsGlobals, providerIn } from "../src/telemetry/log.js";
+import { hostLoggerProvider, logsGlobals, providerIn } from "../src/telemetry/logs/log.js";
 import { isTracing, meter, tracerProvider } from "../src/telemetry/scope.js";
-import type { Signal } from "../src/telemetry/settings.js";
-import { OWN_PROVIDER } from "../src/telemetry/setup.js";
+import type { Signal } from "../src/telemetry/setup/settings.js";
+import { OWN_PROVIDER } from "../src/telemetry/setup/setup.js";
 import {
   attributeLimits,
   describeProcess,

@@ -1,6 +1,6 @@
 // For `node --import lyceum/register`: telemetry that is set up by environment variables alone.
-import { toText } from "../src/telemetry/fields.js";
-import { warnOfTelemetry } from "../src/telemetry/log-text.js";
+import { toText } from "../src/telemetry/logs/fields.js";
+import { warnOfTelemetry } from "../src/telemetry/logs/log-text.js";
 import { startTelemetry } from "./start.js";
 
 try {

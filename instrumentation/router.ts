@@ -1,10 +1,10 @@
 import { type Context, SpanKind, TraceFlags, trace } from "@opentelemetry/api";
 import type { LogRecordProcessor, SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan, Span, SpanProcessor } from "@opentelemetry/sdk-trace";
-import { hostLoggerProvider } from "../src/telemetry/log.js";
-import { writeUnhandled } from "../src/telemetry/log-text.js";
+import { hostLoggerProvider } from "../src/telemetry/logs/log.js";
+import { writeUnhandled } from "../src/telemetry/logs/log-text.js";
 import { SCOPE } from "../src/telemetry/scope.js";
-import { type AgentSetup, agentSetup, runningAgent, SEVERITY, settings } from "../src/telemetry/settings.js";
+import { type AgentSetup, agentSetup, runningAgent, SEVERITY, settings } from "../src/telemetry/setup/settings.js";
 import type { Handler } from "./handlers/handler.js";
 import { levelOf, messageOf } from "./handlers/record.js";
 import { countLoss, describeFailure } from "./otlp/losses.js";

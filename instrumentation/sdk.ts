@@ -1,5 +1,5 @@
 import type { LoggerProvider } from "@opentelemetry/api-logs";
-import { warnOfTelemetry } from "../src/telemetry/log-text.js";
+import { warnOfTelemetry } from "../src/telemetry/logs/log-text.js";
 import {
   type AgentSetup,
   type AppliedSetup,
@@ -11,7 +11,7 @@ import {
   SEVERITY,
   setProcessSetup,
   settings,
-} from "../src/telemetry/settings.js";
+} from "../src/telemetry/setup/settings.js";
 import { isSdkDisabled } from "./environment.js";
 import type { Handler } from "./handlers/handler.js";
 import { otlpHandler } from "./handlers/otlp.js";

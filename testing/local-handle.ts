@@ -18,7 +18,7 @@ import { TaskRun } from "../src/tasks/task-run.js";
 import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
 import { allowedBy } from "../src/tasks/webhook-policy.js";
 import { hookFor, plainFormat } from "../src/tasks/webhook-registration.js";
-import { createLog } from "../src/telemetry/log.js";
+import { createLog } from "../src/telemetry/logs/log.js";
 import { agentTracer } from "../src/telemetry/scope.js";
 import { LyceumError, quote } from "../src/wire/errors.js";
 import { DEFAULT_LIMITS } from "../src/wire/limits.js";

@@ -3,7 +3,7 @@ import { parseArgs } from "node:util";
 import { type Exposure, startGateway } from "../../src/a2a/index.js";
 import type { Manager } from "../../src/agent/manager.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
-import { flushTelemetry } from "../../src/telemetry/setup.js";
+import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
 import { quote } from "../../src/wire/errors.js";
 import { UsageError } from "../command.js";
 import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";

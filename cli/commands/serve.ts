@@ -9,7 +9,7 @@ import { Deferred } from "../../src/async/deferred.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
 import { exportedClasses } from "../../src/manager/executors/class-loading.js";
 import { joinPool } from "../../src/manager/pool-host.js";
-import { flushTelemetry } from "../../src/telemetry/setup.js";
+import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
 import { quote } from "../../src/wire/errors.js";
 import { fromJson } from "../../src/wire/json.js";
 import { checkName } from "../../src/wire/option-checks.js";

@@ -1,4 +1,4 @@
-import { isLogLevel, type LogLevel } from "../../src/telemetry/settings.js";
+import { isLogLevel, type LogLevel } from "../../src/telemetry/setup/settings.js";
 import { UsageError } from "../command.js";
 
 /** The options that `run` and `demo` share, for parseArgs. */

@@ -1,8 +1,8 @@
 import { type Context, context } from "@opentelemetry/api";
 import { now } from "../../src/telemetry/clock.js";
-import { toAttributes, toText } from "../../src/telemetry/fields.js";
-import { deliverLog } from "../../src/telemetry/log.js";
-import { type LogLevel, runningAgent } from "../../src/telemetry/settings.js";
+import { toAttributes, toText } from "../../src/telemetry/logs/fields.js";
+import { deliverLog } from "../../src/telemetry/logs/log.js";
+import { type LogLevel, runningAgent } from "../../src/telemetry/setup/settings.js";
 
 /** When and where a log call was made. */
 export interface Origin {

@@ -1,4 +1,4 @@
-import type { LogLevel } from "../../src/telemetry/settings.js";
+import type { LogLevel } from "../../src/telemetry/setup/settings.js";
 import { forward, levelNamed } from "./forward.js";
 
 /**

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { PushMetricExporter } from "@opentelemetry/sdk-metrics";
-import { exitDeadline, waitAtMost } from "../../src/telemetry/setup.js";
+import { exitDeadline, waitAtMost } from "../../src/telemetry/setup/setup.js";
 import { countVariable } from "../environment.js";
 import { Batches, exportFailure, PAST_DEADLINE, placeOf } from "../otlp/batches.js";
 import type { OtlpDestination } from "../otlp/destinations.js";

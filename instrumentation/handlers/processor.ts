@@ -3,9 +3,9 @@ import { fileURLToPath } from "node:url";
 import type { Context } from "@opentelemetry/api";
 import type { SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
-import { warnOfTelemetry } from "../../src/telemetry/log-text.js";
-import type { Destination, Signal } from "../../src/telemetry/settings.js";
-import { exitDeadline, waitAtMost } from "../../src/telemetry/setup.js";
+import { warnOfTelemetry } from "../../src/telemetry/logs/log-text.js";
+import type { Destination, Signal } from "../../src/telemetry/setup/settings.js";
+import { exitDeadline, waitAtMost } from "../../src/telemetry/setup/setup.js";
 import { countLoss, describeFailure } from "../otlp/losses.js";
 import type { Handler } from "./handler.js";
 

@@ -1,7 +1,7 @@
 import type { HrTime } from "@opentelemetry/api";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
-import { toText } from "../../src/telemetry/fields.js";
-import { type LogLevel, SEVERITY } from "../../src/telemetry/settings.js";
+import { toText } from "../../src/telemetry/logs/fields.js";
+import { type LogLevel, SEVERITY } from "../../src/telemetry/setup/settings.js";
 
 /** The level of a record from any logger. One with no severity counts as info. */
 export function levelOf({ severityNumber }: ReadableLogRecord): LogLevel {

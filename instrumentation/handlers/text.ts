@@ -1,6 +1,6 @@
 import { isatty } from "node:tty";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
-import { fieldsText, harmless, stackText, writeStderr } from "../../src/telemetry/log-text.js";
+import { fieldsText, harmless, stackText, writeStderr } from "../../src/telemetry/logs/log-text.js";
 import type { Handler } from "./handler.js";
 import { LineFile } from "./line-file.js";
 import { isoTime, levelOf, messageOf } from "./record.js";

@@ -1,5 +1,5 @@
-import { publicUrl } from "../../src/telemetry/host-policy.js";
-import { exitDeadline } from "../../src/telemetry/setup.js";
+import { publicUrl } from "../../src/telemetry/setup/host-policy.js";
+import { exitDeadline } from "../../src/telemetry/setup/setup.js";
 import { countVariable } from "../environment.js";
 import type { OtlpDestination } from "./destinations.js";
 import { Exporter } from "./exporter.js";

@@ -2,7 +2,7 @@
 import { writeSync } from "node:fs";
 import { buffer } from "node:stream/consumers";
 import { deserialize } from "node:v8";
-import { exitDeadline, waitAtMost } from "../../src/telemetry/setup.js";
+import { exitDeadline, waitAtMost } from "../../src/telemetry/setup/setup.js";
 import { Exporter } from "./exporter.js";
 import type { Parcel } from "./last-export.js";
 

@@ -1,4 +1,4 @@
-import type { Destination, Protocol, Signal } from "../../src/telemetry/settings.js";
+import type { Destination, Protocol, Signal } from "../../src/telemetry/setup/settings.js";
 import { ignoreVariable, listVariable, variable } from "../environment.js";
 import { hostProvides } from "../providers.js";
 

@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { fileURLToPath } from "node:url";
 import { serialize } from "node:v8";
-import { exitDeadline } from "../../src/telemetry/setup.js";
+import { exitDeadline } from "../../src/telemetry/setup/setup.js";
 import type { Batches } from "./batches.js";
 import type { OtlpDestination } from "./destinations.js";
 

@@ -1,7 +1,7 @@
-import { toText } from "../../src/telemetry/fields.js";
-import { warnOfTelemetry, writeUnhandled } from "../../src/telemetry/log-text.js";
+import { toText } from "../../src/telemetry/logs/fields.js";
+import { warnOfTelemetry, writeUnhandled } from "../../src/telemetry/logs/log-text.js";
 import { meter } from "../../src/telemetry/scope.js";
-import type { Signal } from "../../src/telemetry/settings.js";
+import type { Signal } from "../../src/telemetry/setup/settings.js";
 
 /** How much telemetry did not reach a destination. One lost at two destinations counts twice. */
 export interface Dropped {

@@ -1,5 +1,5 @@
 import type { StopReason } from "../exchange/registry/agent-record.js";
-import type { Log } from "../telemetry/log.js";
+import type { Log } from "../telemetry/logs/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkFlag, checkKeys } from "../wire/option-checks.js";

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import { trackAgents } from "../telemetry/settings.js";
+import { trackAgents } from "../telemetry/setup/settings.js";
 import type { ChainLink, Headers } from "../wire/envelope.js";
 import type { Handle } from "./handle.js";
 

@@ -3,7 +3,7 @@ import { after, onAbort } from "../async/timers.js";
 import type { CallRouter } from "../exchange/outbound/call-router.js";
 import { type OutgoingCall, type Stage, WAITING } from "../exchange/outbound/outgoing-call.js";
 import { CallerTrace, type CallFacts, isObserved } from "../telemetry/call-trace.js";
-import { inject, passOn } from "../telemetry/carrier.js";
+import { inject, passOn } from "../telemetry/propagation.js";
 import { type CallTerms, type Frame, type Headers, Kind, NO_BODY, NO_TERMS } from "../wire/envelope.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { DONE, type Outcome, unwrap } from "../wire/outcome.js";

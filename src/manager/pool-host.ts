@@ -5,7 +5,7 @@ import { action } from "../agent/members.js";
 import { currentCall } from "../agent/scope.js";
 import type { AgentRun } from "../runtime/agent-run.js";
 import type { StopRequest } from "../runtime/run.js";
-import { adoptForAgent, type HostPolicy } from "../telemetry/setup.js";
+import { adoptForAgent, type HostPolicy } from "../telemetry/setup/setup.js";
 import { readTerms } from "../wire/envelope.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { AgentManager } from "./agent-manager.js";

@@ -6,10 +6,10 @@ import { randomName } from "../exchange/nats/subjects.js";
 import type { AgentRecord } from "../exchange/registry/agent-record.js";
 import type { Launched } from "../handle/caller.js";
 import type { Run, RunEnding, RunPlan, StopRequest } from "../runtime/run.js";
-import { inject } from "../telemetry/carrier.js";
 import { countRestart } from "../telemetry/metrics.js";
+import { inject } from "../telemetry/propagation.js";
 import { report } from "../telemetry/reports.js";
-import { currentOrigin, type Origin, spans, untraced } from "../telemetry/spans.js";
+import { currentSpanLink, type SpanLink, spans, untraced } from "../telemetry/spans.js";
 import { hasCode, messageOf } from "../wire/errors.js";
 import type { LaunchPlan } from "./launch-plan.js";
 
@@ -25,7 +25,7 @@ export class Supervisor implements Launched {
   /** Whether a `wait` has been told how it ended. */
   reported = false;
 
-  #origin: Origin;
+  #origin: SpanLink;
   #run: Run | undefined;
   readonly #runs = new Set<string>();
   #request: StopRequest | undefined;
@@ -42,7 +42,7 @@ export class Supervisor implements Launched {
     const ended = new Deferred<RunEnding>();
     this.ended = ended.promise;
     this.started = spans.launch(this, typeof executor === "string" ? executor : "pool", async () => {
-      this.#origin = currentOrigin();
+      this.#origin = currentSpanLink();
       const first = await this.#start(run.unused);
       untraced(() =>
         scopes.run(undefined, () => ended.resolve(first ? this.#finish(first, false) : this.#supervise())),

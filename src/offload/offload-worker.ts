@@ -1,6 +1,6 @@
 import { importUserModule } from "../modules/user-module.js";
-import { continuing } from "../telemetry/carrier.js";
-import { adoptSetup, flushTelemetry, type PortableSetup } from "../telemetry/setup.js";
+import { continuing } from "../telemetry/propagation.js";
+import { adoptSetup, flushTelemetry, type PortableSetup } from "../telemetry/setup/setup.js";
 import type { Headers } from "../wire/envelope.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { failed, type Outcome } from "../wire/outcome.js";

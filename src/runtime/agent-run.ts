@@ -9,11 +9,11 @@ import type { AgentListener, CallReceiver } from "../exchange/inbound/agent-list
 import type { IncomingCall } from "../exchange/inbound/incoming-call.js";
 import type { Ended } from "../exchange/registry/agent-record.js";
 import type { Caller } from "../handle/caller.js";
-import { inject } from "../telemetry/carrier.js";
-import { createLog, type Log } from "../telemetry/log.js";
+import { createLog, type Log } from "../telemetry/logs/log.js";
+import { inject } from "../telemetry/propagation.js";
 import { report } from "../telemetry/reports.js";
 import { agentTracer } from "../telemetry/scope.js";
-import { currentOrigin, type Origin, untraced } from "../telemetry/spans.js";
+import { currentSpanLink, type SpanLink, untraced } from "../telemetry/spans.js";
 import type { LyceumError } from "../wire/errors.js";
 import type { Limits } from "../wire/limits.js";
 import { DeadlockDetector } from "./dispatch/deadlock-detector.js";
@@ -52,7 +52,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
   readonly started: Promise<void>;
   readonly ended: Promise<RunEnding>;
   /** The span of the launch. */
-  readonly origin: Origin = currentOrigin();
+  readonly origin: SpanLink = currentSpanLink();
   readonly lifecycle = new Lifecycle(this);
   readonly chores: Chore[] = [];
   readonly made: Made = {};

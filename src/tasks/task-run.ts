@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { TaskContext, TaskState } from "../agent/task.js";
 import { Deferred } from "../async/deferred.js";
 import type { TaskPage } from "../exchange/storage/task-log.js";
-import { type Subject, spans, type TaskStates } from "../telemetry/spans.js";
+import { spans, type TaskStates, type TracedAgent } from "../telemetry/spans.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { checkKeys } from "../wire/option-checks.js";
 import { failed, thrown } from "../wire/outcome.js";
@@ -54,7 +54,7 @@ export class TaskRun {
   }
 
   /** Runs the task to its end. `commit` stores the agent's state, before the result is told. It never rejects. */
-  async run(agent: Subject, work: (job: TaskContext) => unknown, commit: () => Promise<void>): Promise<void> {
+  async run(agent: TracedAgent, work: (job: TaskContext) => unknown, commit: () => Promise<void>): Promise<void> {
     const run = async (note: TaskStates) => {
       this.#note = note;
       try {

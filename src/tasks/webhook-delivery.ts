@@ -1,7 +1,7 @@
 import type { Task } from "../agent/task.js";
 import { pause } from "../async/timers.js";
 import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
-import { webhookReport, webhookSpan } from "../telemetry/outbound.js";
+import { webhookReport, webhookSpan } from "../telemetry/webhook-trace.js";
 import type { Headers } from "../wire/envelope.js";
 import { hasCode } from "../wire/errors.js";
 import type { Guard, Webhook } from "./webhook.js";

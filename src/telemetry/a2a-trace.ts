@@ -1,13 +1,13 @@
 import { type Attributes, type Context, context, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
-import { extract, inject } from "./carrier.js";
 import { now, spanTime } from "./clock.js";
-import { emitLog } from "./log.js";
+import { emitLog } from "./logs/log.js";
 import { instruments } from "./metrics.js";
-import { serverOf, traceOnly } from "./outbound.js";
+import { extract, inject } from "./propagation.js";
 import { sparingly } from "./reports.js";
 import { isTracing, tracer } from "./scope.js";
 import { errorType, markFailed } from "./spans.js";
+import { serverOf, traceOnly } from "./webhook-trace.js";
 
 const METHOD =
   /^(Send(Streaming)?Message|(Get|Cancel|SubscribeTo)Task|ListTasks|(Create|Get|Delete)TaskPushNotificationConfig|ListTaskPushNotificationConfigs|Get(Extended)?AgentCard)$/;

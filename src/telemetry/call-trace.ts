@@ -1,12 +1,12 @@
 import { type Attributes, type Context, context, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { hasCode } from "../wire/errors.js";
-import { captured } from "./capture.js";
-import { extract, inject } from "./carrier.js";
 import { now, spanTime } from "./clock.js";
-import { emitLog, type LogFields, logEnabled } from "./log.js";
+import { emitLog, type LogFields, logEnabled } from "./logs/log.js";
 import { callAttributes, type Instruments, inFlight, instruments } from "./metrics.js";
+import { extract, inject } from "./propagation.js";
 import { isTracing, tracer } from "./scope.js";
+import { captured } from "./setup/capture.js";
 import { errorType, markFailed } from "./spans.js";
 
 /** What both sides know of a call. */

@@ -1,6 +1,6 @@
 import { type Context, ROOT_CONTEXT } from "@opentelemetry/api";
 import { LyceumError, messageOf } from "../wire/errors.js";
-import { emitLog, type LogFields, type LogLevel } from "./log.js";
+import { emitLog, type LogFields, type LogLevel } from "./logs/log.js";
 
 const AGENT = "lyceum.agent.id";
 const CALL = "lyceum.call.id";

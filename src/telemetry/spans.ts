@@ -13,13 +13,13 @@ import { now, spanTime } from "./clock.js";
 import { isTracing, tracer } from "./scope.js";
 
 /** The agent that a span is about. */
-export interface Subject {
+export interface TracedAgent {
   id: string;
   type: string;
 }
 
 /** A span that later traces link to. */
-export type Origin = SpanContext | undefined;
+export type SpanLink = SpanContext | undefined;
 
 /** The value of `error.type`: the framework's code, a plain error's code such as `ENOENT`, or else the error's name. */
 export function errorType(error: unknown): string {
@@ -39,7 +39,7 @@ export function markFailed(span: Span, error: unknown, detail: boolean): void {
   span.recordException({ name: errorType(error), message, stack: error.stack?.slice(0, 16_384) }, spanTime(now()));
 }
 
-async function spanned<T>(name: string, attributes: Attributes, work: () => T, origin?: Origin): Promise<Awaited<T>> {
+async function spanned<T>(name: string, attributes: Attributes, work: () => T, origin?: SpanLink): Promise<Awaited<T>> {
   if (!isTracing()) return await work();
   const links = origin ? [{ context: origin }] : undefined;
   const span = tracer().startSpan(name, { attributes, links, startTime: spanTime(now()) });
@@ -53,17 +53,17 @@ async function spanned<T>(name: string, attributes: Attributes, work: () => T, o
   }
 }
 
-const about = ({ id, type }: Subject): Attributes => ({ "lyceum.agent.id": id, "lyceum.agent.type": type });
+const about = ({ id, type }: TracedAgent): Attributes => ({ "lyceum.agent.id": id, "lyceum.agent.type": type });
 
 /** The active span, for a later trace to link to. */
-export function currentOrigin(): Origin {
+export function currentSpanLink(): SpanLink {
   const origin = trace.getSpanContext(context.active());
   return origin && isSpanContextValid(origin) ? origin : undefined;
 }
 
 /** The id of the active trace, if there is one. */
 export function currentTraceId(): string | undefined {
-  return currentOrigin()?.traceId;
+  return currentSpanLink()?.traceId;
 }
 
 /** Runs `work` outside any trace. */
@@ -76,18 +76,18 @@ export type TaskStates = (state: string) => void;
 
 /** The spans other than those of calls. Each runs its work inside. */
 export const spans = {
-  launch: <T>(agent: Subject, executor: string, work: () => T) =>
+  launch: <T>(agent: TracedAgent, executor: string, work: () => T) =>
     spanned(`launch ${agent.type}`, { ...about(agent), "lyceum.agent.executor": executor }, work),
   /** A new trace, linked to the first launch. */
-  restart: <T>(agent: Subject, restart: number, origin: Origin, work: () => T) =>
+  restart: <T>(agent: TracedAgent, restart: number, origin: SpanLink, work: () => T) =>
     untraced(() =>
       spanned(`restart ${agent.type}`, { ...about(agent), "lyceum.agent.restart": restart }, work, origin),
     ),
-  start: <T>(agent: Subject, work: () => T) => spanned(`start ${agent.type}`, about(agent), work),
-  stop: <T>(agent: Subject, reason: string, origin: Origin, work: () => T) =>
+  start: <T>(agent: TracedAgent, work: () => T) => spanned(`start ${agent.type}`, about(agent), work),
+  stop: <T>(agent: TracedAgent, reason: string, origin: SpanLink, work: () => T) =>
     spanned(`stop ${agent.type}`, { ...about(agent), "lyceum.agent.stop_reason": reason }, work, origin),
   /** One run of a timer or an event: a new trace, linked to the launch. */
-  run: <T>(kind: "timer" | "event", agent: Subject, name: string, origin: Origin, work: () => T) =>
+  run: <T>(kind: "timer" | "event", agent: TracedAgent, name: string, origin: SpanLink, work: () => T) =>
     untraced(() => spanned(`${kind} ${agent.type}/${name}`, about(agent), work, origin)),
   broadcast: <T>(count: number, work: (failures: (count: number) => void) => T) =>
     spanned("broadcast", { "lyceum.broadcast.count": count }, () => {
@@ -95,7 +95,7 @@ export const spans = {
       return work((failures) => span?.setAttribute("lyceum.broadcast.failures", failures));
     }),
   offload: <T>(name: string, work: () => T) => spanned(`offload ${name}`, {}, work),
-  task: <T>(agent: Subject, action: string, id: string, work: (note: TaskStates) => T) =>
+  task: <T>(agent: TracedAgent, action: string, id: string, work: (note: TaskStates) => T) =>
     spanned(`task ${agent.type}/${action}`, { ...about(agent), "lyceum.task.id": id }, () => {
       const span = isTracing() ? trace.getActiveSpan() : undefined;
       return work((state) => {

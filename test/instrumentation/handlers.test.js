@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { SpanKind, SpanStatusCode } from "@opentelemetry/api";
 import { startTelemetry } from "lyceum/instrumentation";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { createLog } from "../../dist/src/telemetry/log.js";
+import { createLog } from "../../dist/src/telemetry/logs/log.js";
 import { tracer } from "../../dist/src/telemetry/scope.js";
 import { scratchFolder } from "../support/processes.js";
 import { fixture, readJsonLines, readPool, run } from "./fixtures/programs.js";

@@ -1,6 +1,6 @@
 import { captureTelemetry } from "lyceum/testing";
 import { expect, test } from "vitest";
-import { createLog } from "../../dist/src/telemetry/log.js";
+import { createLog } from "../../dist/src/telemetry/logs/log.js";
 import { isTracing, meter, tracer } from "../../dist/src/telemetry/scope.js";
 
 function work(amount) {

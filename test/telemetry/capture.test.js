@@ -1,6 +1,6 @@
 import { captureTelemetry } from "lyceum/testing";
 import { expect, onTestFinished, test } from "vitest";
-import { captured } from "../../dist/src/telemetry/capture.js";
+import { captured } from "../../dist/src/telemetry/setup/capture.js";
 
 function use(capture) {
   const telemetry = captureTelemetry({ capture });

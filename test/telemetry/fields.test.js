@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { captureTelemetry } from "lyceum/testing";
 import { expect, test } from "vitest";
-import { toAttributes } from "../../dist/src/telemetry/fields.js";
-import { createLog } from "../../dist/src/telemetry/log.js";
+import { toAttributes } from "../../dist/src/telemetry/logs/fields.js";
+import { createLog } from "../../dist/src/telemetry/logs/log.js";
 
 test("values that JSON lacks keep their meaning", () => {
   const shared = { n: 1 };

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { acceptSetup } from "../../dist/src/telemetry/host-policy.js";
+import { acceptSetup } from "../../dist/src/telemetry/setup/host-policy.js";
 import { scratchFolder } from "../support/processes.js";
 
 const NOTHING = { endpoints: [], folders: [], modules: [] };

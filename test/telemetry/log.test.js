@@ -2,7 +2,7 @@ import { logs } from "@opentelemetry/api-logs";
 import { LoggerProvider } from "@opentelemetry/sdk-logs";
 import { captureTelemetry } from "lyceum/testing";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { createLog } from "../../dist/src/telemetry/log.js";
+import { createLog } from "../../dist/src/telemetry/logs/log.js";
 import { agentTracer, isTracing, meter } from "../../dist/src/telemetry/scope.js";
 
 // Made before any SDK, and kept across all of them.

@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { pinoBridge } from "lyceum/instrumentation";
 import pino from "pino";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { createLog } from "../../dist/src/telemetry/log.js";
+import { createLog } from "../../dist/src/telemetry/logs/log.js";
 import { agentTracer, isTracing } from "../../dist/src/telemetry/scope.js";
-import { trackAgents } from "../../dist/src/telemetry/settings.js";
-import { adoptForAgent, portableSetup } from "../../dist/src/telemetry/setup.js";
+import { trackAgents } from "../../dist/src/telemetry/setup/settings.js";
+import { adoptForAgent, portableSetup } from "../../dist/src/telemetry/setup/setup.js";
 import { readPool } from "../instrumentation/fixtures/programs.js";
 import { scratchFolder } from "../support/processes.js";
 

@@ -4,7 +4,7 @@ import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
 import type { AgentRun } from "../../runtime/agent-run.js";
 import type { StopRequest } from "../../runtime/run.js";
-import { adoptSetup } from "../../telemetry/setup.js";
+import { adoptSetup } from "../../telemetry/setup/setup.js";
 import { AgentManager } from "../agent-manager.js";
 import { joinNamespace, type Membership } from "../membership.js";
 import type { Assignment, FromChild, ToChild } from "./child-run.js";

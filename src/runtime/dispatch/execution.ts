@@ -4,7 +4,7 @@ import { type Call, type InheritedContext, type Scope, scopes } from "../../agen
 import { after } from "../../async/timers.js";
 import type { CallListener, IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import { AgentTrace, type CallFacts, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
-import { continuing } from "../../telemetry/carrier.js";
+import { continuing } from "../../telemetry/propagation.js";
 import type { ChainLink } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
 import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.js";

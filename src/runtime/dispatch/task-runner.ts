@@ -4,8 +4,8 @@ import type { Task, TaskContext } from "../../agent/task.js";
 import { MAX_DELAY } from "../../async/timers.js";
 import { TaskLog } from "../../exchange/storage/task-log.js";
 import { TaskRun } from "../../tasks/task-run.js";
-import { inject } from "../../telemetry/carrier.js";
-import { traceOnly } from "../../telemetry/outbound.js";
+import { inject } from "../../telemetry/propagation.js";
+import { traceOnly } from "../../telemetry/webhook-trace.js";
 import type { AgentRun } from "../agent-run.js";
 
 /** A task whose function has not returned. */

@@ -4,7 +4,7 @@ import { LATE, within } from "../../async/timers.js";
 import { AgentListener } from "../../exchange/inbound/agent-listener.js";
 import { answerWhileStopping } from "../../exchange/inbound/stop-inspection.js";
 import type { Ended } from "../../exchange/registry/agent-record.js";
-import { continuing, inject } from "../../telemetry/carrier.js";
+import { continuing, inject } from "../../telemetry/propagation.js";
 import { report } from "../../telemetry/reports.js";
 import { spans } from "../../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";

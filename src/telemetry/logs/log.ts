@@ -1,11 +1,11 @@
 import * as api from "@opentelemetry/api";
 import { type Logger, type LoggerProvider, type LogRecord, logs } from "@opentelemetry/api-logs";
-import { VERSION } from "../version.js";
-import { now, spanTime } from "./clock.js";
+import { VERSION } from "../../version.js";
+import { now, spanTime } from "../clock.js";
+import { SCOPE } from "../scope.js";
+import { agentSetup, type LogLevel, SEVERITY, settings } from "../setup/settings.js";
 import { type PlainValue, toAttributes, toText } from "./fields.js";
 import { writeUnhandled } from "./log-text.js";
-import { SCOPE } from "./scope.js";
-import { agentSetup, type LogLevel, SEVERITY, settings } from "./settings.js";
 
 export type { LogLevel };
 

@@ -1,4 +1,4 @@
-import { type Limits, plainValue } from "./fields.js";
+import { type Limits, plainValue } from "../logs/fields.js";
 import { agentSetup, type CaptureOptions, settings } from "./settings.js";
 
 const DEFAULT_LENGTH = 1024;

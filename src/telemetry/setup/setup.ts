@@ -1,9 +1,9 @@
 import { metrics } from "@opentelemetry/api";
-import { toText } from "./fields.js";
+import { toText } from "../logs/fields.js";
+import { emitLog, hostLoggerProvider } from "../logs/log.js";
+import { warnOfTelemetry } from "../logs/log-text.js";
+import { tracerProvider } from "../scope.js";
 import { acceptSetup, type HostPolicy } from "./host-policy.js";
-import { emitLog, hostLoggerProvider } from "./log.js";
-import { warnOfTelemetry } from "./log-text.js";
-import { tracerProvider } from "./scope.js";
 import {
   type AgentSetup,
   type AppliedSetup,
@@ -110,7 +110,7 @@ function flushHost(): Promise<void> {
 async function apply(setup: PortableSetup, agent?: AgentSetup): Promise<AppliedSetup | undefined> {
   try {
     // Named by URL, so that neither the compiler nor a bundler makes the SDK a part of the library.
-    const url = new URL("../../instrumentation/sdk.js", import.meta.url).href;
+    const url = new URL("../../../instrumentation/sdk.js", import.meta.url).href;
     const { applySetup }: { applySetup: RunningSdk["apply"] } = await import(url);
     const applied = applySetup(setup, agent);
     await applied.ready;

@@ -1,9 +1,9 @@
 import { type Attributes, context, ROOT_CONTEXT, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { messageOf } from "../wire/errors.js";
-import { extract, inject } from "./carrier.js";
 import { now, spanTime } from "./clock.js";
-import { emitLog } from "./log.js";
+import { emitLog } from "./logs/log.js";
+import { extract, inject } from "./propagation.js";
 import { isTracing, tracer } from "./scope.js";
 import { markFailed } from "./spans.js";
 
