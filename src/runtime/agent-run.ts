@@ -1,31 +1,33 @@
+// One run of one agent. This file makes the parts of the run and connects them; the logic is in the parts.
 import { setMaxListeners } from "node:events";
 import type { AgentServices, ShutdownOptions } from "../agent/agent.js";
 import type { AgentDefinition } from "../agent/definition.js";
 import type { Handle } from "../agent/handle.js";
 import type { Manager } from "../agent/manager.js";
 import { scopes } from "../agent/scope.js";
-import { Deferred } from "../async/deferred.js";
-import type { AgentListener, CallReceiver } from "../exchange/inbound/agent-listener.js";
+import type { CallReceiver } from "../exchange/inbound/agent-listener.js";
 import type { IncomingCall } from "../exchange/inbound/incoming-call.js";
-import type { Ended } from "../exchange/registry/agent-record.js";
+import { StateRepository } from "../exchange/storage/state-repository.js";
 import type { Caller } from "../handle/caller.js";
 import { createLog, type Log } from "../telemetry/logs/log.js";
 import { inject } from "../telemetry/propagation.js";
 import { report } from "../telemetry/reports.js";
 import { agentTracer } from "../telemetry/scope.js";
-import { currentSpanLink, type SpanLink, untraced } from "../telemetry/spans.js";
 import type { LyceumError } from "../wire/errors.js";
-import type { Limits } from "../wire/limits.js";
 import { DeadlockDetector } from "./dispatch/deadlock-detector.js";
 import { Dispatcher } from "./dispatch/dispatcher.js";
+import { MailboxReader } from "./dispatch/mailbox-reader.js";
 import { TaskRunner } from "./dispatch/task-runner.js";
-import type { Chore } from "./lifecycle/background-work.js";
+import { Lazy } from "./lazy.js";
+import { BackgroundWork } from "./lifecycle/background-work.js";
 import { answerControl } from "./lifecycle/controls.js";
+import { inspect } from "./lifecycle/inspection.js";
 import { Lifecycle } from "./lifecycle/lifecycle.js";
 import type { Run, RunEnding, RunPlan, StopRequest, Waiter } from "./run.js";
-import { Ledger } from "./state/state-committer.js";
+import type { RunContext } from "./run-context.js";
+import { Persistence } from "./state/persistence.js";
 
-/** What a runtime is given by whoever launches it. */
+/** What a run is given by whoever launches it. */
 export interface RunEnvironment {
   caller: Caller;
   /** Makes the manager for the agent's children. */
@@ -33,150 +35,180 @@ export interface RunEnvironment {
   waiter?: Waiter | undefined;
 }
 
-/** The parts of a run that are made on demand, so that an agent that uses none of them stays small. */
-interface Made {
-  log?: Log;
-  tracer?: AgentServices["tracer"];
-  manager?: Manager;
-  ledger?: Ledger;
-  jobs?: TaskRunner;
-  cycles?: DeadlockDetector;
-}
-
-/** One run of one agent. It holds the parts of the run, and is what the agent and the exchange see of it. */
+/** A run as others see it. To its launcher it is a `Run`, to the exchange a `CallReceiver`, and to the agent its services. */
 export class AgentRun implements Run, CallReceiver, AgentServices {
-  readonly id: string;
-  readonly type: string;
-  readonly caller: Caller;
-  readonly dispatcher = new Dispatcher(this);
-  readonly started: Promise<void>;
-  readonly ended: Promise<RunEnding>;
-  /** The span of the launch. */
-  readonly origin: SpanLink = currentSpanLink();
-  readonly lifecycle = new Lifecycle(this);
-  readonly chores: Chore[] = [];
-  readonly made: Made = {};
-  /** Set once the id is claimed, which is before any call can come. */
-  port!: AgentListener;
+  readonly #context: RunContext;
+  readonly #caller: Caller;
+  readonly #lifecycle: Lifecycle;
+  readonly #dispatcher: Dispatcher;
+  readonly #background: BackgroundWork;
+  readonly #children: Lazy<Manager>;
+  readonly #persistence = new Lazy(() => this.#makePersistence());
+  readonly #mailboxReader = new Lazy(() => this.#makeMailboxReader());
+  readonly #tasks = new Lazy(() => new TaskRunner(this.#context, this.#caller, this.#persistence));
+  #deadlockDetector: DeadlockDetector | undefined;
+  #log: Log | undefined;
+  #tracer: AgentServices["tracer"] | undefined;
 
-  /** Begins a run. */
+  /** Begins a run. It throws if the agent is an instance that has been launched before. */
   static start(definition: AgentDefinition, plan: RunPlan, environment: RunEnvironment): AgentRun {
-    return new AgentRun(definition, plan, environment);
+    const run = new AgentRun(definition, plan, environment);
+    const earlyShutdown = definition.bind(run);
+    scopes.run({ agent: plan.id }, () => run.#lifecycle.begin(environment.waiter ?? {}));
+    if (earlyShutdown) run.shutdown(earlyShutdown);
+    return run;
   }
 
   private constructor(
     readonly definition: AgentDefinition,
-    readonly plan: RunPlan,
-    private readonly setting: RunEnvironment,
+    plan: RunPlan,
+    { caller, childManager }: RunEnvironment,
   ) {
-    this.id = plan.id;
-    this.type = definition.profile.type;
-    this.caller = setting.caller;
-    setMaxListeners(0, this.signal);
-    const askedBefore = definition.bind(this);
-    const started = new Deferred();
-    this.started = started.promise;
-    this.ended = scopes.run({ agent: this.id }, () => this.lifecycle.live(started, setting.waiter ?? {}));
-    if (askedBefore) this.shutdown(askedBefore);
+    const stopping = new AbortController();
+    const { signal } = stopping;
+    setMaxListeners(0, signal);
+    const { limits } = caller.exchange.transport;
+    const context = { id: plan.id, type: definition.profile.type, definition, plan, limits, bind: caller.bind, signal };
+    this.#context = context;
+    this.#caller = caller;
+    this.#background = new BackgroundWork(context);
+    this.#children = new Lazy(() => {
+      const manager = childManager(plan.id);
+      if (this.#lifecycle.state === "stopped") void manager.close();
+      return manager;
+    });
+    this.#dispatcher = new Dispatcher(context, {
+      handles: caller,
+      persistence: this.#persistence,
+      tasks: this.#tasks,
+      mailboxReader: this.#mailboxReader,
+      mailbox: () => this.#lifecycle.listener.mailbox,
+      suspectDeadlock: () => this.#deadlocks.suspect(),
+    });
+    this.#lifecycle = new Lifecycle(context, stopping, {
+      exchange: caller.exchange,
+      receiver: this,
+      dispatcher: this.#dispatcher,
+      background: this.#background,
+      persistence: this.#persistence,
+      tasks: this.#tasks,
+      children: this.#children,
+      inspect: (most) => this.#inspect(most),
+    });
+  }
+
+  // For the launcher
+
+  get started(): Promise<void> {
+    return this.#lifecycle.started;
+  }
+
+  get ended(): Promise<RunEnding> {
+    return this.#lifecycle.ended;
+  }
+
+  stop(request: StopRequest): Promise<void> {
+    return this.#lifecycle.stop(request);
+  }
+
+  // For the agent
+
+  get id(): string {
+    return this.#context.id;
   }
 
   get signal(): AbortSignal {
-    return this.lifecycle.signal;
-  }
-
-  get limits(): Limits {
-    return this.caller.exchange.transport.limits;
-  }
-
-  get maxValueBytes(): number {
-    return this.limits.maxValueBytes;
-  }
-
-  get isStopped(): boolean {
-    return this.lifecycle.state === "stopped";
+    return this.#context.signal;
   }
 
   get log(): Log {
-    this.made.log ??= createLog({ id: this.id, type: this.type });
-    return this.made.log;
+    this.#log ??= createLog({ id: this.id, type: this.#context.type });
+    return this.#log;
   }
 
   get tracer(): AgentServices["tracer"] {
-    this.made.tracer ??= agentTracer(this.type);
-    return this.made.tracer;
+    this.#tracer ??= agentTracer(this.#context.type);
+    return this.#tracer;
   }
 
   get manager(): Manager {
-    if (!this.made.manager) {
-      this.made.manager = this.setting.childManager(this.id);
-      if (this.isStopped) void this.made.manager.close();
-    }
-    return this.made.manager;
-  }
-
-  get ledger(): Ledger {
-    this.made.ledger ??= new Ledger(this);
-    return this.made.ledger;
-  }
-
-  get hasLedger(): boolean {
-    return this.made.ledger !== undefined;
-  }
-
-  get jobs(): TaskRunner {
-    this.made.jobs ??= new TaskRunner(this);
-    return this.made.jobs;
-  }
-
-  get cycles(): DeadlockDetector {
-    this.made.cycles ??= new DeadlockDetector(this);
-    return this.made.cycles;
-  }
-
-  get ending(): Ended | undefined {
-    return this.lifecycle.ending;
+    return this.#children.get();
   }
 
   self(): Handle {
-    return this.caller.handle(this.id, this.type);
+    return this.#caller.handle(this.id, this.#context.type);
   }
 
   shutdown({ terminate, error }: ShutdownOptions): void {
     void this.stop({ reason: error === undefined ? "shutdown" : "error", terminate, error, headers: inject() });
   }
 
-  stop(request: StopRequest): Promise<void> {
-    return this.lifecycle.stop(request);
-  }
+  // For the exchange
 
   call(call: IncomingCall): void {
-    if (!call.action.startsWith("$") || !answerControl(this, call)) this.dispatcher.accept(call);
+    if (!call.action.startsWith("$") || !this.#answerControl(call)) this.#dispatcher.accept(call);
   }
 
   mail(sequence: number): void {
-    this.dispatcher.mail(sequence);
+    this.#dispatcher.expectMail(sequence);
   }
 
   moveToMailbox(from: string): Promise<void> {
-    return this.dispatcher.moveToMailbox(from);
+    return this.#dispatcher.moveToMailbox(from);
   }
 
   evicted(error: LyceumError): void {
-    if (!this.lifecycle.request) report.evicted(this.id, error);
+    if (!this.#lifecycle.isAskedToStop) report.evicted(this.id, error);
     void this.stop({ reason: error.code === "ID_TAKEN" ? "replaced" : "error", error });
   }
 
-  loopFailed(error: unknown): void {
-    this.lifecycle.fault(error);
-    if (this.plan.shutdownOnLoopError) void this.stop({ reason: "error", error, headers: inject() });
+  #answerControl(call: IncomingCall): boolean {
+    return answerControl(call, this.#context, {
+      tasks: this.#tasks,
+      webhooks: this.#caller.webhookDispatcher,
+      stop: (request) => this.stop(request),
+      inspect: (most) => this.#inspect(most),
+      waits: () => this.#deadlocks.waits(),
+    });
   }
 
-  async saveState(): Promise<void> {
-    if (this.definition.cells.length > 0) await this.ledger.save();
+  #inspect(most: unknown) {
+    return inspect(this.#context, most, {
+      state: this.#lifecycle.state,
+      dispatcher: this.#dispatcher,
+      committing: this.#persistence.ifMade?.committer.committing ?? [],
+      tasks: this.#tasks.ifMade?.running ?? [],
+      background: this.#background.running,
+      exchange: this.#caller.exchange,
+    });
   }
 
-  /** Runs the agent's work outside any call and any trace. */
-  detached<T>(work: () => T): T {
-    return untraced(() => scopes.run({ agent: this.id }, work));
+  get #deadlocks(): DeadlockDetector {
+    this.#deadlockDetector ??= new DeadlockDetector(this.#context, {
+      caller: this.#caller,
+      dispatcher: this.#dispatcher,
+      mailboxReader: this.#mailboxReader,
+      persistence: this.#persistence,
+      onStartId: () => this.#background.onStartId,
+    });
+    return this.#deadlockDetector;
+  }
+
+  #makeMailboxReader(): MailboxReader {
+    return new MailboxReader(this.#context, this.#lifecycle.listener, this.#persistence, this.#caller.exchange);
+  }
+
+  #makePersistence(): Persistence {
+    const { id, plan } = this.#context;
+    const { exchange } = this.#caller;
+    return new Persistence(this.#context, {
+      repository: new StateRepository(exchange, id),
+      mailbox: this.#lifecycle.listener.mailbox,
+      ownsId: async () => (await exchange.registry.read(id))?.owner?.run === plan.run,
+      stop: (request) => void this.stop(request),
+      slots: this.#dispatcher,
+      isStopped: () => this.#lifecycle.state === "stopped",
+      suspectDeadlock: () => this.#deadlocks.suspect(),
+    });
   }
 }

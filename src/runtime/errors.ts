@@ -1,3 +1,4 @@
+// Ways to combine and to recognise what an agent's code throws.
 /** Several errors as one. */
 export function combined(errors: unknown[], what: string): unknown {
   const distinct = [...new Set(errors)];

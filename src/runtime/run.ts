@@ -1,16 +1,18 @@
+// What a launcher and a run tell each other. A run is one life of an agent, from its start to its stop.
 import type { Ending, RunOptions } from "../agent/run-options.js";
 import type { StopReason } from "../exchange/registry/agent-record.js";
 import type { CallTerms, Headers } from "../wire/envelope.js";
 
-/** One run of an agent. */
+/** The settings of one run. */
 export interface RunPlan extends Required<RunOptions> {
   id: string;
+  /** A random name for this run. */
   run: string;
   /** The id was just generated, so nothing is stored under it. */
   unused: boolean;
 }
 
-/** Who waits for a launch: an agent, its call or chore, and the calls that wait for that. */
+/** Who waits for a launch: an agent, its call or background work, and the calls that wait for that. */
 export type Waiter = Pick<CallTerms, "source" | "parent" | "chain">;
 
 /** A request to stop. */

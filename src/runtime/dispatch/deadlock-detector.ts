@@ -1,13 +1,21 @@
-import type { Mail } from "../../exchange/inbound/mailbox.js";
+// Finds calls that wait for each other in a circle, across agents, and fails one call of each circle.
+//
+// A call that others wait for carries a "chain": the list of those calls. When such a call has to wait here, this agent
+// asks the agents in the chain what waits there, and deadlock-search.ts looks for a circle in the answers.
+import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
+import type { Caller } from "../../handle/caller.js";
 import { asControl } from "../../handle/handle-proxy.js";
 import type { ChainLink } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
-import type { AgentRun } from "../agent-run.js";
+import type { Lazy } from "../lazy.js";
+import { outsideAnyCall, type RunContext } from "../run-context.js";
+import type { Persistence } from "../state/persistence.js";
 import { findDeadlock, type Wait } from "./deadlock-search.js";
-import type { Execution } from "./execution.js";
+import type { Dispatcher } from "./dispatcher.js";
+import type { MailboxReader } from "./mailbox-reader.js";
 
-/** A call that is not awaited looks like one that is, so its maker gets this long to end. */
+/** A call that nobody awaits has a chain too. This delay lets the call that made it end, which breaks the circle. */
 const FIRST_CHECK = 500;
 const LATER_CHECKS = 1500;
 const MAX_WAITS = 500;
@@ -19,17 +27,31 @@ interface LocalWait {
   fail(error: LyceumError): unknown;
 }
 
-/** Looks for deadlocks while calls wait here that other calls wait for, and fails one call of each. */
+/** The places where a call can wait at an agent, and the way to ask other agents. */
+interface DetectorPeers {
+  caller: Pick<Caller, "call">;
+  dispatcher: Pick<Dispatcher, "isBlocked" | "hasMail" | "running" | "queued" | "remove">;
+  mailboxReader: Lazy<MailboxReader>;
+  persistence: Lazy<Persistence>;
+  onStartId(): string | undefined;
+}
+
 export class DeadlockDetector {
+  /** Set from a suspicion until its check has ended. */
   #timer: NodeJS.Timeout | undefined;
+  readonly #cancelCheck = () => clearTimeout(this.#timer);
 
-  constructor(private readonly runtime: AgentRun) {
-    runtime.signal.addEventListener("abort", () => clearTimeout(this.#timer), { once: true });
-  }
+  constructor(
+    private readonly context: Pick<RunContext, "id" | "type" | "signal">,
+    private readonly peers: DetectorPeers,
+  ) {}
 
+  /** Checks for a deadlock after a delay, and again for as long as calls wait here. */
   suspect(delay = FIRST_CHECK): void {
-    if (this.runtime.signal.aborted) return;
-    this.#timer ??= setTimeout(() => this.runtime.detached(() => this.#check()), delay).unref();
+    const { id, signal } = this.context;
+    if (signal.aborted || this.#timer) return;
+    this.#timer = setTimeout(() => outsideAnyCall(id, () => this.#check()), delay).unref();
+    signal.addEventListener("abort", this.#cancelCheck, { once: true });
   }
 
   /** What waits here, for another agent's search. */
@@ -38,7 +60,8 @@ export class DeadlockDetector {
   }
 
   async #check(): Promise<void> {
-    const { dispatcher, id } = this.runtime;
+    const { id } = this.context;
+    const { dispatcher } = this.peers;
     let again = true;
     try {
       const local = await this.#localWaits();
@@ -60,7 +83,8 @@ export class DeadlockDetector {
 
   /** The chains name the agents that wait for this one. Following them goes round any cycle. */
   async #gather(own: Wait[]): Promise<Wait[]> {
-    const { id, caller } = this.runtime;
+    const { id } = this.context;
+    const { caller } = this.peers;
     const waits = [...own];
     const asked = new Set([id]);
     for (const wait of waits) {
@@ -76,27 +100,28 @@ export class DeadlockDetector {
   }
 
   async #localWaits(): Promise<LocalWait[]> {
-    const { runtime } = this;
-    const { dispatcher, id: agent, type } = runtime;
-    const mail: Mail[] = dispatcher.isBlocked ? await dispatcher.intake.peek() : [];
+    const { id: agent, type } = this.context;
+    const { dispatcher, mailboxReader, persistence } = this.peers;
+    const mail = (dispatcher.isBlocked && (await mailboxReader.ifMade?.peek())) || [];
     const found: LocalWait[] = [];
-    const add = (call: Mail | Execution["incoming"], wait: Pick<Wait, "on" | "what">, fail: LocalWait["fail"]) => {
+    const add = (call: IncomingCall, wait: Pick<Wait, "on" | "what">, fail: LocalWait["fail"]) => {
       const { chain } = call.terms;
       if (!chain || found.length >= MAX_WAITS) return;
       found.push({ wait: { agent, call: call.id, method: `${type}/${call.action}`, chain, ...wait }, fail });
     };
     if (dispatcher.isBlocked) {
-      const starting = runtime.chores.find(({ waiter }) => waiter);
-      const on = starting ? [starting.id] : [...dispatcher.running].map(({ id }) => id);
+      const starting = this.peers.onStartId();
+      const on = starting ? [starting] : [...dispatcher.running].map(({ id }) => id);
       const wait = { on, what: starting ? ("start" as const) : ("slot" as const) };
       for (const execution of dispatcher.queued()) {
         add(execution.incoming, wait, (error) => execution.phase === "queued" && dispatcher.remove(execution, error));
       }
-      for (const call of mail) add(call, wait, (error) => dispatcher.intake.refuse(call, error));
+      for (const call of mail) add(call, wait, (error) => mailboxReader.get().refuse(call, error));
     }
-    if (runtime.hasLedger && runtime.ledger.holders.size > 0) {
-      const wait = { on: [...runtime.ledger.holders].map(({ id }) => id), what: "commit" as const };
-      for (const { incoming } of runtime.ledger.committing) {
+    const committer = persistence.ifMade?.committer;
+    if (committer && committer.holders.size > 0) {
+      const wait = { on: [...committer.holders].map(({ id }) => id), what: "commit" as const };
+      for (const { incoming } of committer.committing) {
         if (incoming.replier) add(incoming, wait, (error) => incoming.answer(failed(error)));
       }
     }

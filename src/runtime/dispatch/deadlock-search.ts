@@ -1,3 +1,4 @@
+// Searches a list of waiting calls, gathered from several agents, for a circle that can never end.
 import type { ChainLink } from "../../wire/envelope.js";
 
 /** A call that can't go on at its agent, while the calls in its chain wait for it. */

@@ -1,42 +1,58 @@
+// Decides when each of an agent's calls starts.
+//
+// Calls start in the order in which they came, whether directly or through the mailbox. A running call takes a
+// "slot", and an agent has `maxConcurrency` of them. Calls that find none free wait in the queue.
 import { Deferred } from "../../async/deferred.js";
 import { Queue } from "../../async/queue.js";
 import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
-import { terminated } from "../../exchange/registry/agent-errors.js";
+import type { Mailbox } from "../../exchange/inbound/mailbox.js";
 import { report } from "../../telemetry/reports.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
-import type { AgentRun } from "../agent-run.js";
-import type { Earlier } from "../state/state-committer.js";
-import { Execution } from "./execution.js";
-import { type Admitted, MailboxReader } from "./mailbox-reader.js";
+import type { Lazy } from "../lazy.js";
+import type { RunContext } from "../run-context.js";
+import type { EarlierAnswer } from "../state/call-deduplicator.js";
+import { Execution, type ExecutionPeers, type Scheduler } from "./execution.js";
+import type { AdmittedMail, MailboxReader } from "./mailbox-reader.js";
 
-/** A place in the queue for the mail up to a sequence number, which is read when its turn comes. */
-interface MailMark {
+/** What the dispatcher needs from the rest of the run. */
+export interface DispatcherPeers extends ExecutionPeers {
+  mailboxReader: Lazy<MailboxReader>;
+  /** It exists once the agent's id is claimed, which is before any call can come. */
+  mailbox(): Pick<Mailbox, "handOver">;
+  suspectDeadlock(): void;
+}
+
+/** A place in the queue for the mail up to a sequence number. That mail is read only when its turn comes. */
+interface MailMarker {
   upTo: number;
 }
 
-/** The arguments of waiting calls may take this many times the size of the largest value. */
+/** The arguments of the waiting calls may take this many times `limits.maxValueBytes`, and at least 64 MiB. */
 const QUEUE_BYTES_PER_VALUE = 4;
+const MIN_QUEUE_BYTES = 2 ** 26;
 
-/** Starts an agent's calls in the order in which they came, direct calls and mail alike, as slots allow. */
-export class Dispatcher {
-  readonly running = new Set<Execution>();
-  readonly #queue = new Queue<Execution | MailMark>();
+export class Dispatcher implements Scheduler {
+  readonly #running = new Set<Execution>();
+  /** It may still hold calls that were cancelled. Only those in the phase "queued" count. */
+  readonly #queue = new Queue<Execution | MailMarker>();
   #waiting = 0;
   #waitingBytes = 0;
   #state: "starting" | "open" | "closed" = "starting";
-  /** What the call at the front waits for: its letters, or the answer to whether it ran before. */
+  /** Set while the front of the queue waits for a read: of its mail, or of an earlier answer. Nothing overtakes it. */
   #preparing: Promise<void> | undefined;
+  /** Resolves when the calls that are on their way from the queue to the mailbox have arrived, or are back. */
   #moving: Promise<void> | undefined;
-  #pumping = false;
-  #intake: MailboxReader | undefined;
+  #isInsideAdvance = false;
   #idle: Deferred | undefined;
 
-  constructor(private readonly runtime: AgentRun) {}
+  constructor(
+    private readonly context: RunContext,
+    private readonly peers: DispatcherPeers,
+  ) {}
 
-  get intake(): MailboxReader {
-    this.#intake ??= new MailboxReader(this.runtime);
-    return this.#intake;
+  get running(): ReadonlySet<Execution> {
+    return this.#running;
   }
 
   /** How many direct calls wait. */
@@ -46,11 +62,12 @@ export class Dispatcher {
 
   /** Whether nothing more can start until the agent has started or a running call ends. */
   get isBlocked(): boolean {
-    return this.#state === "starting" || this.running.size >= this.runtime.plan.maxConcurrency;
+    return this.#state === "starting" || this.#freeSlots <= 0;
   }
 
+  /** Whether there is known to be mail that has not been read. */
   get hasMail(): boolean {
-    return this.intake.isBehind;
+    return this.peers.mailboxReader.ifMade?.isBehind ?? false;
   }
 
   /** The calls that wait, from the front. */
@@ -61,30 +78,31 @@ export class Dispatcher {
     }
   }
 
+  /** Takes a call that came directly: starts it, queues it or refuses it. */
   accept(call: IncomingCall): void {
-    const { runtime } = this;
-    if (call.terms.after !== undefined) this.mail(call.terms.after);
-    const execution = new Execution(runtime, call);
-    if (!execution.isKnown) return execution.refuse(runtime.definition.unknownAction(runtime.id, call.action));
-    const free = this.#state === "open" && this.#queue.length === 0 && !this.isBlocked;
-    if (free && !execution.recorded && !execution.oneWay) return this.#start(execution, false);
+    if (call.terms.after !== undefined) this.expectMail(call.terms.after);
+    const execution = this.#receive(call);
+    if (!execution.isKnown) return this.#refuseUnknown(execution);
+    const isFree = this.#state === "open" && this.#queue.length === 0 && !this.isBlocked;
+    if (isFree && !execution.isRecorded && !execution.oneWay) return this.#start(execution, false);
     if (this.#isFull(call)) return execution.refuse(this.#overloaded());
     call.accept();
-    // The acknowledgement leaves in a microtask, and an action that blocks must not hold it up.
+    // The sender's acknowledgement leaves in a microtask. Waiting one keeps an action that blocks from holding it up.
     if (execution.oneWay && !this.#preparing) this.#prepare(Promise.resolve());
     this.#enqueue(execution);
   }
 
-  mail(upTo: number): void {
-    if (upTo === 0 || this.#state === "closed" || !this.intake.expect(upTo)) return;
+  /** Gives the mail up to this sequence number a place in the queue. */
+  expectMail(upTo: number): void {
+    if (upTo === 0 || this.#state === "closed" || !this.peers.mailboxReader.get().expect(upTo)) return;
     const last = this.#queue.at(this.#queue.length - 1);
     if (last && "upTo" in last) last.upTo = Math.max(last.upTo, upTo);
     else this.#queue.push({ upTo });
-    if (this.isBlocked) this.runtime.cycles.suspect();
-    this.pump();
+    if (this.isBlocked) this.peers.suspectDeadlock();
+    this.#advance();
   }
 
-  /** Fails a call that waits. It stays in the queue until it reaches the front, or until many have. */
+  /** Fails a call that waits. Its entry stays until it reaches the front, or until the queue has many such entries. */
   remove(execution: Execution, error: LyceumError): void {
     this.#count(execution, -1);
     execution.refuse(error);
@@ -92,43 +110,23 @@ export class Dispatcher {
     this.#queue.prepend(this.#queue.drain().filter((entry) => "upTo" in entry || entry.phase === "queued"));
   }
 
+  /** The agent has started, so its calls may. */
   open(): void {
     if (this.#state === "starting") this.#state = "open";
-    this.pump();
+    this.#advance();
   }
 
   /** A running call has given up its slot. */
   release(execution: Execution): void {
-    this.running.delete(execution);
-    if (this.running.size === 0) this.#idle?.resolve();
-    if (this.#queue.length > 0) this.pump();
+    this.#running.delete(execution);
+    if (this.#running.size === 0) this.#idle?.resolve();
+    if (this.#queue.length > 0) this.#advance();
   }
 
-  /** A durable call was cut short by the stop, and is left for the next run. */
-  interrupted(execution: Execution): void {
-    if (!this.running.has(execution)) return;
-    if (execution.recorded) this.runtime.ledger.interrupted(execution);
-    execution.abandon();
-    this.release(execution);
-  }
-
-  pump(): void {
-    // An action that returns at once releases its slot from inside this loop.
-    if (this.#pumping) return;
-    this.#pumping = true;
-    while (this.#state === "open" && !this.#preparing && !this.isBlocked) {
-      const next = this.#queue.at(0);
-      if (!next) break;
-      if ("upTo" in next) this.#prepare(this.#readMail(next));
-      else if (next.phase !== "queued") this.#queue.shift();
-      else if (next.recorded) this.#prepare(this.#recall(next));
-      else this.#startNext(next);
-    }
-    this.#pumping = false;
-    if (this.#queue.length > 0 && this.isBlocked && this.hasMail) this.runtime.cycles.suspect();
-  }
-
-  /** A call that the mailbox refuses goes back into the queue. One that may not go there stays. */
+  /**
+   * Stores one caller's waiting calls in the mailbox, because its next call goes there and must not overtake them.
+   * A call that the mailbox refuses goes back into the queue. One that may not wait in a mailbox stays.
+   */
   async moveToMailbox(from: string): Promise<void> {
     const moving = [...this.queued()].filter(({ incoming }) => incoming.from === from && !incoming.terms.failIfOffline);
     if (moving.length === 0) return;
@@ -137,102 +135,141 @@ export class Dispatcher {
       execution.handedOver();
     }
     const calls = moving.map(({ incoming }) => incoming);
-    const moved = this.runtime.port.mailbox.handOver(calls, (call) => this.#enqueue(new Execution(this.runtime, call)));
+    const moved = this.peers.mailbox().handOver(calls, (call) => this.#enqueue(this.#receive(call)));
     this.#moving = Promise.all([this.#moving, moved]).then(() => {});
     await moved;
   }
 
-  /** Starts nothing more. Mail that is being taken still starts, since it has left the mailbox. */
+  /** Starts nothing more from the queue. Mail that is being taken still starts, since it has left the mailbox. */
   close(): void {
     this.#state = "closed";
   }
 
-  /** Puts the calls that never started into the mailbox, or fails them if that is closing too. */
-  async handOver(terminating: boolean): Promise<void> {
-    const { runtime } = this;
+  /** After `close`, stores the calls that never started in the mailbox, for the agent's next run. */
+  async handOverUnstarted(): Promise<void> {
     await Promise.all([this.#preparing, this.#moving]);
-    const unstarted = [...this.queued()];
-    this.#queue.drain();
-    this.#waiting = 0;
-    if (!terminating) {
-      for (const execution of unstarted) execution.handedOver();
-      const calls = unstarted.map(({ incoming }) => incoming);
-      return runtime.port.mailbox.handOver(calls, (call, error) => {
-        if (call.terms.oneWay) report.messageDropped(runtime.id, call.id, messageOf(error));
-        call.answer(failed(error));
-      });
-    }
-    for (const execution of unstarted) execution.refuse(terminated(runtime.id, { ending: runtime.ending }));
+    const unstarted = this.#emptyQueue();
+    for (const execution of unstarted) execution.handedOver();
+    const calls = unstarted.map(({ incoming }) => incoming);
+    await this.peers.mailbox().handOver(calls, (call, error) => {
+      if (call.terms.oneWay) report.messageDropped(this.context.id, call.id, messageOf(error));
+      call.answer(failed(error));
+    });
+  }
+
+  /** After `close`, fails the calls that never started. */
+  async refuseUnstarted(error: () => LyceumError): Promise<void> {
+    await Promise.all([this.#preparing, this.#moving]);
+    for (const execution of this.#emptyQueue()) execution.refuse(error());
   }
 
   /** Resolves when no action runs. */
   async idle(): Promise<void> {
     await this.#preparing;
-    if (this.running.size === 0) return;
+    if (this.#running.size === 0) return;
     this.#idle = new Deferred();
     await this.#idle.promise;
   }
 
-  /** Gives up on the actions that still run. */
-  abandon(): void {
-    for (const execution of [...this.running]) {
-      execution.abort(this.runtime.signal.reason);
-      this.interrupted(execution);
+  /** Gives up on the actions that still run when a stop's grace is over. */
+  abandonRunning(): void {
+    for (const execution of [...this.#running]) {
+      execution.abort(this.context.signal.reason);
+      execution.interrupt();
     }
+  }
+
+  get #freeSlots(): number {
+    return this.context.plan.maxConcurrency - this.#running.size;
+  }
+
+  #receive(call: IncomingCall): Execution {
+    const execution = new Execution(this.context, this.peers, this, call);
+    execution.arrive();
+    return execution;
   }
 
   #enqueue(execution: Execution): void {
     this.#queue.push(execution);
     this.#count(execution, 1);
-    if (execution.incoming.terms.chain) this.runtime.cycles.suspect();
-    this.pump();
+    if (execution.incoming.terms.chain) this.peers.suspectDeadlock();
+    this.#advance();
+  }
+
+  /** Starts calls from the front of the queue for as long as that is possible. */
+  #advance(): void {
+    // An action that returns at once releases its slot from inside this loop, which calls this again.
+    if (this.#isInsideAdvance) return;
+    this.#isInsideAdvance = true;
+    while (this.#state === "open" && !this.#preparing && !this.isBlocked) {
+      const next = this.#queue.at(0);
+      if (!next) break;
+      if ("upTo" in next) this.#prepare(this.#readMail(next));
+      else if (next.phase !== "queued") this.#queue.shift();
+      else if (next.isRecorded) this.#prepare(this.#recallAndStart(next));
+      else this.#startFront(next);
+    }
+    this.#isInsideAdvance = false;
+    if (this.#queue.length > 0 && this.isBlocked && this.hasMail) this.peers.suspectDeadlock();
   }
 
   #prepare(work: Promise<void>): void {
     this.#preparing = work.finally(() => {
       this.#preparing = undefined;
-      this.pump();
+      this.#advance();
     });
   }
 
-  async #readMail(mark: MailMark): Promise<void> {
-    // Word of new letters comes in bursts, and one read should cover them all.
+  async #readMail(marker: MailMarker): Promise<void> {
+    // Notices of new mail come in bursts. Waiting a microtask lets one read cover them all.
     await undefined;
-    const { upTo } = mark;
-    const batch = await this.intake.next(upTo, this.runtime.plan.maxConcurrency - this.running.size);
+    const { upTo } = marker;
+    const batch = await this.peers.mailboxReader.get().next(upTo, this.#freeSlots);
     for (const admitted of batch.admitted) this.#startMail(admitted);
-    if (batch.done && mark.upTo === upTo && this.#queue.at(0) === mark) this.#queue.shift();
-    await batch.alone?.();
+    if (batch.done && marker.upTo === upTo && this.#queue.at(0) === marker) this.#queue.shift();
+    await batch.untilSuspectEnds?.();
   }
 
-  #startMail({ call, earlier }: Admitted): void {
-    const { runtime } = this;
-    const execution = new Execution(runtime, call);
+  #startMail({ call, earlier }: AdmittedMail): void {
+    const execution = this.#receive(call);
     if (execution.isKnown) this.#start(execution, false, earlier);
-    else execution.refuse(runtime.definition.unknownAction(runtime.id, call.action));
+    else this.#refuseUnknown(execution);
   }
 
-  async #recall(execution: Execution): Promise<void> {
+  async #recallAndStart(execution: Execution): Promise<void> {
     try {
-      const earlier = await this.runtime.ledger.recall(execution.incoming);
-      if (execution.phase === "queued" && this.#state === "open") this.#startNext(execution, earlier);
+      const earlier = await this.peers.persistence.get().recall(execution.incoming);
+      if (execution.phase === "queued" && this.#state === "open") this.#startFront(execution, earlier);
     } catch (error) {
-      report.stateNotStored(this.runtime.id, error);
+      report.stateNotStored(this.context.id, error);
       if (execution.phase === "queued") this.remove(execution, error as LyceumError);
     }
   }
 
-  #startNext(execution: Execution, earlier?: Earlier): void {
+  #startFront(execution: Execution, earlier?: EarlierAnswer): void {
     this.#queue.shift();
     this.#count(execution, -1);
     this.#start(execution, true, earlier);
   }
 
-  #start(execution: Execution, waited: boolean, earlier?: Earlier): void {
-    const first = execution.recorded ? (earlier ?? this.runtime.ledger.begin(execution)) : undefined;
-    if (first) return void execution.repeat(first.answer);
-    this.running.add(execution);
+  #start(execution: Execution, waited: boolean, earlier?: EarlierAnswer): void {
+    if (execution.isRecorded) {
+      const first = earlier ?? this.peers.persistence.get().deduplicator.begin(execution.id);
+      if (first) return void execution.repeat(first.answer);
+    }
+    this.#running.add(execution);
     execution.start(waited);
+  }
+
+  #refuseUnknown(execution: Execution): void {
+    execution.refuse(this.context.definition.unknownAction(this.context.id, execution.incoming.action));
+  }
+
+  #emptyQueue(): Execution[] {
+    const unstarted = [...this.queued()];
+    this.#queue.drain();
+    this.#waiting = 0;
+    return unstarted;
   }
 
   #count({ incoming }: Execution, by: 1 | -1): void {
@@ -241,15 +278,15 @@ export class Dispatcher {
   }
 
   #isFull({ body }: IncomingCall): boolean {
-    const { plan, maxValueBytes } = this.runtime;
-    // Those that have a slot coming wait only for a moment.
-    const slots = this.#state === "open" ? Math.min(plan.maxConcurrency - this.running.size, 1000) : 0;
+    const { plan, limits } = this.context;
+    // A call for which a slot is free waits only for a moment, and does not count against `maxQueue`.
+    const slots = this.#state === "open" ? Math.min(this.#freeSlots, 1000) : 0;
     if (this.#waiting >= plan.maxQueue + Math.max(slots, 0)) return true;
-    return this.#waitingBytes + body.length > Math.max(QUEUE_BYTES_PER_VALUE * maxValueBytes, 2 ** 26);
+    return this.#waitingBytes + body.length > Math.max(QUEUE_BYTES_PER_VALUE * limits.maxValueBytes, MIN_QUEUE_BYTES);
   }
 
   #overloaded(): LyceumError {
-    const message = `Agent ${quote(this.runtime.id)} has ${this.#waiting} calls (${this.#waitingBytes} bytes) waiting, and takes no more. Try later, or raise maxConcurrency or maxQueue.`;
+    const message = `Agent ${quote(this.context.id)} has ${this.#waiting} calls (${this.#waitingBytes} bytes) waiting, and takes no more. Try later, or raise maxConcurrency or maxQueue.`;
     return new LyceumError("OVERLOADED", message);
   }
 }

@@ -1,3 +1,4 @@
+// One call at its agent, from its arrival until its answer: runs the action, has its effect stored, and answers.
 import type { NamedAction } from "../../agent/definition.js";
 import { checkArguments } from "../../agent/schema.js";
 import { type Call, type InheritedContext, type Scope, scopes } from "../../agent/scope.js";
@@ -5,45 +6,82 @@ import { after } from "../../async/timers.js";
 import type { CallListener, IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import { AgentTrace, type CallFacts, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
 import { continuing } from "../../telemetry/propagation.js";
-import type { ChainLink } from "../../wire/envelope.js";
+import { type ChainLink, traceIdIn } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
 import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.js";
 import { MAX_CHAIN } from "../../wire/size-bounds.js";
 import { decodeValue, malformed } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import type { AgentRun } from "../agent-run.js";
 import { isAbort } from "../errors.js";
+import type { Lazy } from "../lazy.js";
+import type { RunContext } from "../run-context.js";
+import type { Persistence } from "../state/persistence.js";
+import type { StateUser } from "../state/state-committer.js";
+import { CallView, type HandleSource } from "./call-view.js";
 import { isStream, StreamWriter } from "./stream-writer.js";
+import type { TaskRunner } from "./task-runner.js";
 
 /** Where a call is at its agent. A running one holds a slot; a committing one waits for the state to be stored. */
 export type Phase = "queued" | "running" | "committing" | "over";
 
-/** One call on the agent's side, from its arrival until its answer. It is the scope of the action's code. */
-export class Execution implements Scope, InheritedContext, CallFacts, CallListener {
-  phase: Phase = "queued";
+/** What an execution needs from the rest of the run. */
+export interface ExecutionPeers {
+  handles: HandleSource;
+  persistence: Lazy<Persistence>;
+  tasks: Lazy<TaskRunner>;
+}
+
+/** Whoever keeps the queue and the slots. */
+export interface Scheduler {
+  /** Takes a queued call out of the queue, and fails it. */
+  remove(execution: Execution, error: LyceumError): void;
+  /** Frees a running call's slot. */
+  release(execution: Execution): void;
+}
+
+/** A call's error. It is wrapped because an action may throw `undefined`. */
+type Failure = { error: unknown };
+
+/** It is also the scope in which the action's code runs, and what the calls made there inherit from. */
+export class Execution implements Scope, InheritedContext, CallFacts, CallListener, StateUser {
   readonly arrivedAt = Date.now();
-  readonly trace: AgentTrace | undefined;
-  /** How many times the state had been rolled back when this call first used it. */
-  touchedState: number | undefined;
 
   readonly #action: NamedAction | undefined;
+  #phase: Phase = "queued";
+  #trace: AgentTrace | undefined;
   #abort: AbortController | undefined;
+  /** The first reason for which the action was told to stop. */
   #cancelled: LyceumError | undefined;
-  #disarm: (() => void) | undefined;
+  #cancelDeadline: (() => void) | undefined;
   #stream: StreamWriter | undefined;
   #call: Call | undefined;
 
   constructor(
-    private readonly runtime: AgentRun,
+    private readonly context: RunContext,
+    private readonly peers: ExecutionPeers,
+    private readonly scheduler: Scheduler,
     readonly incoming: IncomingCall,
   ) {
+    this.#action = context.definition.actions.get(incoming.action);
+  }
+
+  /** Opens the call's span, and from now on hears of a cancel and of the deadline. */
+  arrive(): void {
+    const { context, incoming } = this;
     const { terms, deadline } = incoming;
-    this.#action = runtime.definition.actions.get(incoming.action);
-    if (!terms.quiet && isObserved(runtime.id)) {
-      this.trace = new AgentTrace(this, runtime.type, incoming.headers, incoming.mailed?.time);
+    if (!terms.quiet && isObserved(context.id)) {
+      this.#trace = new AgentTrace(this, context.type, incoming.headers, incoming.mailed?.time);
     }
     incoming.listener = this;
-    if (deadline !== undefined) this.#disarm = after(deadline - Date.now(), () => this.cancel("TIMEOUT"));
+    if (deadline !== undefined) this.#cancelDeadline = after(deadline - Date.now(), () => this.cancel("TIMEOUT"));
+  }
+
+  get phase(): Phase {
+    return this.#phase;
+  }
+
+  get traceId(): string | undefined {
+    return this.#trace?.traceId ?? traceIdIn(this.headers);
   }
 
   get id(): string {
@@ -51,11 +89,11 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   }
 
   get agent(): string {
-    return this.runtime.id;
+    return this.context.id;
   }
 
   get target(): string {
-    return this.runtime.id;
+    return this.context.id;
   }
 
   get action(): string {
@@ -63,7 +101,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   }
 
   get method(): string {
-    return `${this.runtime.type}/${this.action}`;
+    return `${this.context.type}/${this.action}`;
   }
 
   get source(): string {
@@ -79,7 +117,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   }
 
   /** Whether its answer is stored with the state, so that it runs once however often it is sent. */
-  get recorded(): boolean {
+  get isRecorded(): boolean {
     return this.incoming.terms.id !== undefined || this.incoming.terms.durable === true;
   }
 
@@ -100,42 +138,45 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     return this.#abort.signal;
   }
 
-  /** The chain starts at the first call that holds something others may wait for. */
+  /**
+   * The calls that wait for the calls made inside this one, which the search for deadlocks follows. A chain begins at
+   * the first call that holds something scarce: one of a bounded number of slots, or the state.
+   */
   get chain(): ChainLink[] | undefined {
     const { chain } = this.incoming.terms;
-    const { plan, definition } = this.runtime;
-    if (!chain && !Number.isFinite(plan.maxConcurrency) && !(this.recorded && definition.cells.length > 0))
+    const { plan, definition } = this.context;
+    if (!chain && !Number.isFinite(plan.maxConcurrency) && !(this.isRecorded && definition.cells.length > 0))
       return undefined;
     return [...(chain ?? []).slice(1 - MAX_CHAIN), [this.agent, this.id, this.method]];
   }
 
   get inherited(): InheritedContext | undefined {
-    return this.phase === "running" ? this : undefined;
+    return this.#phase === "running" ? this : undefined;
   }
 
   get call(): Call {
-    this.#call ??= new CallView(this, this.runtime);
+    this.#call ??= new CallView(this, this.peers.handles);
     return this.#call;
   }
 
   /** Runs the action. `waited` tells whether it had to queue. */
   start(waited: boolean): void {
-    this.phase = "running";
+    this.#phase = "running";
     const invoke = () => scopes.run(this, () => this.#invoke());
     const { terms, mailed } = this.incoming;
-    if (terms.durable && mailed) this.trace?.tried(this.runtime.ledger.tries(mailed.sequence));
-    if (this.trace) this.trace.run(waited, invoke);
+    if (terms.durable && mailed) this.#trace?.tried(this.peers.persistence.get().tries.of(mailed.sequence));
+    if (this.#trace) this.#trace.run(waited, invoke);
     else continuing(this.incoming.headers, invoke);
   }
 
-  /** Answers with the outcome of an earlier run of the same call. Without one, that run was left to the next agent. */
+  /** Answers with the outcome of an earlier copy of the same call. If that has none, both are left to the next run. */
   async repeat(earlier: Outcome | Promise<Outcome | undefined>): Promise<void> {
-    this.phase = "committing";
-    this.trace?.repeated();
+    this.#phase = "committing";
+    this.#trace?.repeated();
     const outcome = await earlier;
-    if (!outcome) return this.abandon();
-    this.#end(outcome.kind === "result" ? undefined : { error: errorOf(outcome, this.runtime.caller.bind) });
-    this.runtime.ledger.deliver(this.incoming, outcome, true);
+    if (!outcome) return this.#abandon();
+    this.#end(outcome.kind === "result" ? undefined : { error: errorOf(outcome, this.context.bind) });
+    this.peers.persistence.get().delivery.deliver(this.incoming, outcome, true);
   }
 
   /** Fails a call that has not started. */
@@ -146,10 +187,10 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   cancel(code: ErrorCode, why?: string): void {
     const how = code === "TIMEOUT" ? "passed its deadline" : `was cancelled${why ? `: ${why}` : ""}`;
     const error = new LyceumError(code, `The call to ${this.method} of agent ${quote(this.agent)} ${how}.`);
-    if (this.phase === "queued") {
+    if (this.#phase === "queued") {
       this.#cancelled = error;
-      this.runtime.dispatcher.remove(this, error);
-    } else if (this.phase === "running") {
+      this.scheduler.remove(this, error);
+    } else if (this.#phase === "running") {
       this.abort(error);
       // The action may ignore its signal, and the caller must not wait for that.
       this.incoming.answer(failed(error));
@@ -167,9 +208,17 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     this.#abort?.abort(error);
   }
 
+  /** Cuts a running call short because its agent is stopping. */
+  interrupt(): void {
+    if (this.#phase !== "running") return;
+    if (this.isRecorded) this.peers.persistence.get().interrupted(this);
+    this.#abandon();
+    this.scheduler.release(this);
+  }
+
   /** Ends a call that this run can't finish. A durable one is left for the next run. */
-  abandon(): void {
-    if (this.phase === "over") return;
+  #abandon(): void {
+    if (this.#phase === "over") return;
     if (this.incoming.terms.durable) {
       this.handedOver();
       this.incoming.detach();
@@ -179,20 +228,20 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     this.refuse(this.#cancelled ?? new LyceumError("CANCELLED", message));
   }
 
-  /** Ends a call's time here, with no answer. */
+  /** Ends the call here with no answer, because it is in the mailbox and will be read from there. */
   handedOver(): void {
-    this.phase = "over";
-    this.#disarm?.();
-    this.trace?.handedOver();
+    this.#phase = "over";
+    this.#cancelDeadline?.();
+    this.#trace?.handedOver();
   }
 
   #invoke(): void {
     const { member } = this.#action as NamedAction;
     let args: unknown[] | Promise<unknown[]>;
     try {
-      const given = decodeValue(this.incoming.body, this.runtime.caller.bind);
+      const given = decodeValue(this.incoming.body, this.context.bind);
       if (!Array.isArray(given)) throw malformed("its arguments are not an array");
-      this.trace?.capture("arguments", given);
+      this.#trace?.capture("arguments", given);
       args = member.input ? checkArguments(this.method, member.input, given) : given;
     } catch (error) {
       return this.#failed(error);
@@ -209,12 +258,15 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     const action = this.#action as NamedAction;
     const returned = (value: unknown) => this.#returned(value);
     if (action.member.kind === "task") {
-      this.runtime.jobs.start(this.id, action, args).then(returned, (error) => this.#failed(error));
+      this.peers.tasks
+        .get()
+        .start(this.id, action, args)
+        .then(returned, (error) => this.#failed(error));
       return;
     }
     let value: unknown;
     try {
-      value = action.member.run.apply(this.runtime.definition.agent, args);
+      value = action.member.run.apply(this.context.definition.agent, args);
       if (typeof (value as PromiseLike<unknown> | undefined)?.then === "function") {
         Promise.resolve(value).then(returned, (error) => this.#threw(error));
         return;
@@ -227,39 +279,39 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
 
   #returned(value: unknown): void {
     if (isStream(value)) return void this.#streamOut(value);
-    if (this.oneWay && !this.recorded) return this.#finish(DONE);
+    if (this.oneWay && !this.isRecorded) return this.#finish(DONE);
     let body: Uint8Array;
     try {
-      body = encodeValue(value, "result", this.runtime.maxValueBytes);
+      body = encodeValue(value, "result", this.context.limits.maxValueBytes);
     } catch (error) {
       const { code, message } = error as LyceumError;
       return this.#failed(
         new LyceumError(code, `${this.method} of agent ${quote(this.agent)} ran, but its ${message}`),
       );
     }
-    this.trace?.capture("result", value);
+    this.#trace?.capture("result", value);
     this.#finish({ kind: "result", body });
   }
 
   async #streamOut(items: AsyncIterable<unknown>): Promise<void> {
-    if (this.recorded) {
+    if (this.isRecorded) {
       const message = `${this.method} is a stream, and a stream can't be durable or named. Use a task instead.`;
       return this.#failed(new LyceumError("INVALID_ARGUMENT", message));
     }
-    const stream = new StreamWriter(this.incoming, this.signal, this.runtime.maxValueBytes);
+    const stream = new StreamWriter(this.incoming, this.signal, this.context.limits.maxValueBytes);
     this.#stream = stream;
     const failure = await stream.write(items);
-    this.trace?.streamed(stream.count);
+    this.#trace?.streamed(stream.count);
     if (!failure) this.#finish(DONE);
     else if (failure.own) this.#failed(failure.error);
     else this.#threw(failure.error);
   }
 
   #threw(error: unknown): void {
-    const { runtime } = this;
-    if (this.incoming.terms.durable && isAbort(error, runtime.signal)) runtime.dispatcher.interrupted(this);
+    const { signal: stopping } = this.context;
+    if (this.incoming.terms.durable && isAbort(error, stopping)) this.interrupt();
     else if (this.#cancelled && isAbort(error, this.signal)) this.#failed(this.#cancelled);
-    else if (isAbort(error, runtime.signal)) this.#failed(runtime.signal.reason);
+    else if (isAbort(error, stopping)) this.#failed(stopping.reason);
     else this.#finish(thrown(error), { error });
   }
 
@@ -267,69 +319,42 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     this.#finish(failed(error), { error });
   }
 
-  #finish(outcome: Outcome, failure?: { error: unknown }): void {
-    if (this.phase !== "running") return;
-    const { dispatcher, definition } = this.runtime;
-    if (this.recorded || definition.cells.length > 0) void this.#commit(outcome, failure);
+  #finish(outcome: Outcome, failure?: Failure): void {
+    if (this.#phase !== "running") return;
+    if (this.isRecorded || this.context.definition.cells.length > 0) void this.#commit(outcome, failure);
     else this.#answer(outcome, failure);
-    dispatcher.release(this);
+    this.scheduler.release(this);
   }
 
-  async #commit(outcome: Outcome, failure: { error: unknown } | undefined): Promise<void> {
-    const { ledger } = this.runtime;
+  async #commit(outcome: Outcome, failure: Failure | undefined): Promise<void> {
+    const { committer, delivery } = this.peers.persistence.get();
     const since = performance.now();
-    this.phase = "committing";
-    const stored = await ledger.commit(this, outcome);
-    if (this.phase !== "committing") return;
-    this.trace?.committed(since);
-    if (!stored) return this.abandon();
+    this.#phase = "committing";
+    const stored = await committer.commit(this, outcome);
+    if (this.#phase !== "committing") return;
+    this.#trace?.committed(since);
+    if (!stored) return this.#abandon();
     const ending = stored === outcome ? failure : { error: errorOf(stored) };
-    if (!this.recorded) return this.#answer(stored, ending);
+    if (!this.isRecorded) return this.#answer(stored, ending);
     this.#end(ending);
-    ledger.deliver(this.incoming, stored, false);
+    delivery.deliver(this.incoming, stored, false);
   }
 
-  #answer(outcome: Outcome, failure: { error: unknown } | undefined): void {
+  #answer(outcome: Outcome, failure: Failure | undefined): void {
     this.incoming.answer(outcome);
     this.#end(failure);
   }
 
-  #end(failure: { error: unknown } | undefined): void {
-    this.phase = "over";
-    this.#disarm?.();
-    if (!failure) return this.trace?.succeeded();
+  #end(failure: Failure | undefined): void {
+    this.#phase = "over";
+    this.#cancelDeadline?.();
+    if (!failure) return this.#trace?.succeeded();
     const { error } = failure;
     if (this.oneWay) {
-      const log = () => oneWayFailed(this, this.runtime.type, error);
-      if (this.trace) this.trace.within(log);
+      const log = () => oneWayFailed(this, this.context.type, error);
+      if (this.#trace) this.#trace.within(log);
       else log();
     }
-    this.trace?.failed(error, error === this.#cancelled);
-  }
-}
-
-/** What `currentCall()` shows of an execution. */
-class CallView implements Call {
-  readonly id: string;
-  readonly source: string;
-  readonly deadline: number | undefined;
-  readonly #execution: Execution;
-  readonly #runtime: AgentRun;
-
-  constructor(execution: Execution, runtime: AgentRun) {
-    this.id = execution.id;
-    this.source = execution.source;
-    this.deadline = execution.deadline;
-    this.#execution = execution;
-    this.#runtime = runtime;
-  }
-
-  get signal(): AbortSignal {
-    return this.#execution.signal;
-  }
-
-  get sourceHandle() {
-    const { source } = this.#execution.incoming.terms;
-    return source === undefined ? undefined : this.#runtime.caller.handle(source);
+    this.#trace?.failed(error, error === this.#cancelled);
   }
 }

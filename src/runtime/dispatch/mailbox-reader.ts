@@ -1,144 +1,180 @@
+// Reads an agent's mail, and decides for each message whether it runs, is answered without running, or is set aside.
+//
+// A plain message is deleted before it runs, so it runs at most once and is lost if the agent dies with it. That is
+// why no more is read than can start. A durable message stays in the mailbox until it has been answered.
 import { pause, within } from "../../async/timers.js";
+import type { Exchange } from "../../exchange/exchange.js";
+import type { AgentListener } from "../../exchange/inbound/agent-listener.js";
 import type { Mail } from "../../exchange/inbound/mailbox.js";
 import { report } from "../../telemetry/reports.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
-import type { AgentRun } from "../agent-run.js";
-import type { Earlier } from "../state/state-committer.js";
+import type { Lazy } from "../lazy.js";
+import type { RunContext } from "../run-context.js";
+import type { EarlierAnswer } from "../state/call-deduplicator.js";
+import type { Persistence } from "../state/persistence.js";
 
-/** A letter that must now be started, with the answer that it got before, if it is a repeat. */
-export interface Admitted {
+/** A message that the dispatcher must now start, with the answer that it got before if it is a repeat. */
+export interface AdmittedMail {
   call: Mail;
-  earlier?: Earlier | undefined;
+  earlier?: EarlierAnswer | undefined;
 }
 
 /** One step through the mailbox. */
 export interface MailBatch {
-  admitted: Admitted[];
+  admitted: AdmittedMail[];
   /** There is no more mail up to the sequence number asked for. */
   done: boolean;
-  /** Waits for a call that must run by itself. */
-  alone?: () => Promise<unknown>;
+  /** Present if the batch is one suspect. The next batch must wait for this. */
+  untilSuspectEnds?: () => Promise<unknown>;
 }
 
-const BATCH = 200;
-/** A call's last tries run alone, so that one that crashes the agent does not use up the tries of those beside it. */
+const MAX_BATCH = 200;
+/**
+ * A durable call with only this many tries left is a "suspect": it may be what crashes the agent. It runs alone, so
+ * that it does not use up the tries of the calls beside it.
+ */
 const TRIES_ALONE = 2;
-const ALONE_WAIT = 5000;
+const MAX_TIME_ALONE = 5000;
 
-/** Takes an agent's mail, no more at a time than can start: a plain letter is lost with the agent once it is taken. */
 export class MailboxReader {
-  /** The mail up to here has been dealt with. */
-  cursor = 0;
+  /** The mail up to this sequence number has been dealt with. Only messages that were really read move it. */
+  #readThrough = 0;
+  /** The highest sequence number that a notice has named. Anyone can send a notice, so it may be wrong. */
   #expected = 0;
 
-  constructor(private readonly runtime: AgentRun) {}
+  constructor(
+    private readonly context: Pick<RunContext, "id" | "definition" | "limits" | "signal">,
+    private readonly listener: Pick<AgentListener, "mailbox" | "isOwner">,
+    private readonly persistence: Lazy<Persistence>,
+    private readonly exchange: Pick<Exchange, "finishLater">,
+  ) {}
 
   get isBehind(): boolean {
-    return this.#expected > this.cursor;
+    return this.#expected > this.#readThrough;
   }
 
-  /** Notes word of mail. False if that mail has been read. */
+  /** Notes that there is mail up to a sequence number. False if that mail has been read. */
   expect(upTo: number): boolean {
     this.#expected = Math.max(this.#expected, upTo);
-    return upTo > this.cursor;
+    return upTo > this.#readThrough;
   }
 
+  /** Takes the next messages up to a sequence number, at most one for each free slot. */
   async next(upTo: number, slots: number): Promise<MailBatch> {
-    const { port, signal } = this.runtime;
-    const read = await this.#persist(async () => {
-      if (this.runtime.hasLedger) await this.runtime.ledger.room();
-      const found = await port.mailbox.read(this.cursor + 1, upTo, Math.min(Math.ceil(slots), BATCH));
-      if (found.mail.some(({ terms }) => terms.durable)) await this.runtime.ledger.load();
-      return found;
-    });
+    const { signal } = this.context;
+    const read = await this.#retrying(() => this.#read(upTo, Math.min(Math.ceil(slots), MAX_BATCH)));
     if (!read || signal.aborted) return { admitted: [], done: false };
     if (read.through === undefined) {
-      // Only real letters move the cursor, since anyone can claim that there is mail.
-      if (this.#expected <= upTo) this.#expected = this.cursor;
+      if (this.#expected <= upTo) this.#expected = this.#readThrough;
       return { admitted: [], done: true };
     }
-    const suspect = read.mail.findIndex((call) => this.#mustRunAlone(call));
+    // The batch ends before the first suspect, or is that suspect alone.
+    const suspect = read.mail.findIndex((call) => this.#isSuspect(call));
     const mail = suspect < 0 ? read.mail : read.mail.slice(0, Math.max(suspect, 1));
-    this.cursor = suspect < 0 ? read.through : (mail.at(-1) as Mail).mailed.sequence;
-    const admitted = await Promise.all(mail.map((call) => this.#persist(() => this.#admit(call))));
+    this.#readThrough = suspect < 0 ? read.through : (mail.at(-1) as Mail).mailed.sequence;
+    const admitted = await Promise.all(mail.map((call) => this.#retrying(() => this.#admit(call))));
     const wanted = admitted.filter((each) => each !== undefined).filter((each) => !this.#dropIfWithdrawn(each));
-    const batch: MailBatch = { admitted: wanted, done: this.cursor >= upTo };
-    if (suspect === 0)
-      batch.alone = () => within(ALONE_WAIT, this.runtime.ledger.settled((mail[0] as Mail).id), signal);
+    const batch: MailBatch = { admitted: wanted, done: this.#readThrough >= upTo };
+    if (suspect === 0) {
+      const { deduplicator } = this.persistence.get();
+      batch.untilSuspectEnds = () => within(MAX_TIME_ALONE, deduplicator.ended((mail[0] as Mail).id), signal);
+    }
     return batch;
   }
 
   /** The mail that waits, without taking it. */
   async peek(): Promise<Mail[]> {
-    const { mailbox } = this.runtime.port;
-    return this.isBehind ? (await mailbox.read(this.cursor + 1, this.#expected, BATCH)).mail : [];
+    if (!this.isBehind) return [];
+    return (await this.listener.mailbox.read(this.#readThrough + 1, this.#expected, MAX_BATCH)).mail;
   }
 
-  /** Fails a letter out of turn. */
+  /** Fails a message that `peek` gave, unless its turn has come meanwhile. */
   async refuse(call: Mail, error: LyceumError): Promise<void> {
-    const { mailbox } = this.runtime.port;
-    if (call.mailed.sequence > this.cursor && (await mailbox.take(call))) call.answer(failed(error));
+    if (call.mailed.sequence <= this.#readThrough) return;
+    if (await this.listener.mailbox.take(call)) call.answer(failed(error));
   }
 
-  #dropIfWithdrawn({ call, earlier }: Admitted): boolean {
-    if (!call.withdrawn || earlier) return false;
-    call.detach();
-    if (!call.terms.durable) return true;
-    const { id, port, ledger } = this.runtime;
-    ledger.forgetTries(call.mailed.sequence);
-    port.exchange.finishLater(port.mailbox.remove(call).catch((error) => report.notWithdrawn(id, error)));
-    return true;
+  async #read(upTo: number, count: number) {
+    const committer = this.persistence.ifMade?.committer;
+    if (committer) await committer.untilRoom();
+    const found = await this.listener.mailbox.read(this.#readThrough + 1, upTo, count);
+    // The tries of durable calls are in the state record.
+    if (found.mail.some(({ terms }) => terms.durable)) await this.persistence.get().load();
+    return found;
   }
 
-  #mustRunAlone({ terms, mailed }: Mail): boolean {
-    const { durableTries } = this.runtime.limits;
-    return (
-      terms.durable === true && this.runtime.ledger.tries(mailed.sequence) >= Math.max(1, durableTries - TRIES_ALONE)
-    );
-  }
-
-  async #admit(call: Mail): Promise<Admitted | undefined> {
-    const { id, port, ledger, definition } = this.runtime;
-    const { mailbox } = port;
-    const { terms, deadline } = call;
-    if (deadline !== undefined && deadline <= Date.now() && !(terms.durable && ledger.knows(call.id))) {
-      if (terms.oneWay) report.messageDropped(id, call.id, "its deadline passed in the mailbox");
-      const message = `The call to ${quote(call.action)} passed its deadline in the mailbox of agent ${quote(id)}.`;
-      if (await mailbox.take(call)) call.answer(failed(new LyceumError("TIMEOUT", message)));
-      return undefined;
-    }
-    if (!definition.actions.has(call.action)) {
+  /** Does what must happen before a message runs. Gives nothing if it must not run. */
+  async #admit(call: Mail): Promise<AdmittedMail | undefined> {
+    const { mailbox } = this.listener;
+    const { terms } = call;
+    if (this.#isOverdue(call)) return void (await this.#dropOverdue(call));
+    if (!this.context.definition.actions.has(call.action)) {
+      // Nobody would hear that a one-way call failed, and a durable one must not be lost.
       if (terms.oneWay && terms.durable) return void (await mailbox.park(call, "its action is unknown to the agent"));
       return (await mailbox.take(call)) ? { call } : undefined;
     }
-    const earlier = terms.durable || terms.id !== undefined ? await ledger.recall(call) : undefined;
+    const earlier = terms.durable || terms.id !== undefined ? await this.persistence.get().recall(call) : undefined;
     if (!terms.durable) return (await mailbox.take(call)) ? { call, earlier } : undefined;
     mailbox.announce(call);
     if (earlier) return { call, earlier };
-    if (await this.#setAside(call)) return undefined;
-    await ledger.countTry(call.mailed.sequence);
+    if (await this.#parkIfOutOfTries(call)) return undefined;
+    await this.persistence.get().tries.count(call.mailed.sequence);
     return { call };
   }
 
-  async #setAside(call: Mail): Promise<boolean> {
-    const { id, port, ledger, limits } = this.runtime;
-    const tries = ledger.tries(call.mailed.sequence);
-    if (tries >= limits.durableTries) await port.mailbox.park(call, `its agent died in each of ${tries} tries`);
-    else if (call.mailed.again && (await port.mailbox.isParked(call))) await port.mailbox.remove(call);
+  /** A durable call that has run is not overdue: it still gets its answer. */
+  #isOverdue({ id, terms, deadline }: Mail): boolean {
+    if (deadline === undefined || deadline > Date.now()) return false;
+    return !(terms.durable && this.persistence.get().deduplicator.knows(id));
+  }
+
+  async #dropOverdue(call: Mail): Promise<void> {
+    const { id } = this.context;
+    if (call.terms.oneWay) report.messageDropped(id, call.id, "its deadline passed in the mailbox");
+    const message = `The call to ${quote(call.action)} passed its deadline in the mailbox of agent ${quote(id)}.`;
+    if (await this.listener.mailbox.take(call)) call.answer(failed(new LyceumError("TIMEOUT", message)));
+  }
+
+  /** The caller may have cancelled the call while it was being admitted. */
+  #dropIfWithdrawn({ call, earlier }: AdmittedMail): boolean {
+    if (!call.withdrawn || earlier) return false;
+    call.detach();
+    if (!call.terms.durable) return true;
+    this.persistence.get().tries.forget(call.mailed.sequence);
+    const removal = this.listener.mailbox.remove(call);
+    this.exchange.finishLater(removal.catch((error) => report.notWithdrawn(this.context.id, error)));
+    return true;
+  }
+
+  #isSuspect({ terms, mailed }: Mail): boolean {
+    if (!terms.durable) return false;
+    return (
+      this.persistence.get().tries.of(mailed.sequence) >= Math.max(1, this.context.limits.durableTries - TRIES_ALONE)
+    );
+  }
+
+  /** Sets aside a durable call that has used up its tries, and drops a second copy of one that was set aside. */
+  async #parkIfOutOfTries(call: Mail): Promise<boolean> {
+    const { id, limits } = this.context;
+    const { mailbox } = this.listener;
+    const { tries } = this.persistence.get();
+    const used = tries.of(call.mailed.sequence);
+    if (used >= limits.durableTries) await mailbox.park(call, `its agent died in each of ${used} tries`);
+    else if (call.mailed.again && (await mailbox.isParked(call))) await mailbox.remove(call);
     else return false;
-    ledger.forgetTries(call.mailed.sequence);
+    tries.forget(call.mailed.sequence);
     const message = `Agent ${quote(id)} died each time it ran the call ${quote(call.id)} to ${quote(call.action)}, so the call was set aside. Mend the cause, then use "lyceum parked --retry".`;
     call.answer(failed(new LyceumError("AGENT_LOST", message)));
     return true;
   }
 
-  /** Tries until it works or the agent stops, and only while this run is known to own its id. */
-  async #persist<T>(work: () => Promise<T>): Promise<T | undefined> {
-    const { id, port, signal } = this.runtime;
+  /** Tries until the work succeeds or the agent stops. It waits while this run is not sure that it owns its id. */
+  async #retrying<T>(work: () => Promise<T>): Promise<T | undefined> {
+    const { id, signal } = this.context;
     while (!signal.aborted) {
       try {
-        if (port.isOwner) return await work();
+        if (this.listener.isOwner) return await work();
         await pause(50, signal);
       } catch (error) {
         if (!signal.aborted) report.mailboxTrouble(id, error);

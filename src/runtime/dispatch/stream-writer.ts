@@ -1,3 +1,4 @@
+// Sends the items of a streaming action. The reader gives "credit" for more items as it reads, so a slow one pauses it.
 import { Readable } from "node:stream";
 import { types } from "node:util";
 import { Deferred } from "../../async/deferred.js";

@@ -1,95 +1,115 @@
+// The tasks that an agent is running. A task takes no slot, and belongs to no call once it has started.
+
 import type { NamedAction } from "../../agent/definition.js";
 import { scopes } from "../../agent/scope.js";
 import type { Task, TaskContext } from "../../agent/task.js";
 import { MAX_DELAY } from "../../async/timers.js";
 import { TaskLog } from "../../exchange/storage/task-log.js";
+import type { Caller } from "../../handle/caller.js";
 import { TaskRun } from "../../tasks/task-run.js";
 import { inject } from "../../telemetry/propagation.js";
 import { traceOnly } from "../../telemetry/webhook-trace.js";
-import type { AgentRun } from "../agent-run.js";
+import { traceIdIn } from "../../wire/envelope.js";
+import type { Lazy } from "../lazy.js";
+import { outsideAnyCall, type RunContext } from "../run-context.js";
+import { type Persistence, saveState } from "../state/persistence.js";
 
 /** A task whose function has not returned. */
-interface Running {
-  job: TaskRun;
+export interface RunningTask {
+  id: string;
+  task: TaskRun;
   action: string;
+  /** In epoch milliseconds. */
   since: number;
   traceId: string | undefined;
   done: Promise<void>;
 }
 
-/** The tasks that an agent is running. They take no slot, and belong to no call once they have started. */
 export class TaskRunner {
-  readonly running = new Map<string, Running>();
+  readonly #running = new Map<string, RunningTask>();
+  /** Once the agent has begun to stop, a task that starts is failed at once. */
   #interrupted = false;
-  #stopTending: (() => void) | undefined;
+  /** Set while any task runs. */
+  #stopKeepAlive: (() => void) | undefined;
 
-  constructor(private readonly runtime: AgentRun) {}
+  constructor(
+    private readonly context: RunContext,
+    private readonly caller: Pick<Caller, "exchange" | "task">,
+    private readonly persistence: Lazy<Persistence>,
+  ) {}
+
+  get running(): Iterable<RunningTask> {
+    return this.#running.values();
+  }
 
   /** Starts a task, unless one with this id exists. */
   async start(id: string, { name, member }: NamedAction, args: unknown[]): Promise<Task> {
-    const { runtime } = this;
-    const { caller, plan, definition } = runtime;
+    const { context, caller } = this;
+    const { plan, definition, limits } = context;
     const headers = inject() ?? scopes.getStore()?.inherited?.headers;
     const trace = traceOnly(headers);
-    const owner = { agent: runtime.id, run: plan.run, action: name, trace };
-    const job = new TaskRun(new TaskLog(caller.exchange, id), owner, runtime.maxValueBytes);
-    if (await job.submit()) {
-      if (this.#interrupted) job.interrupt();
-      const work = (context: TaskContext) => member.run.call(definition.agent, context, ...args);
+    const owner = { agent: context.id, run: plan.run, action: name, trace };
+    const task = new TaskRun(new TaskLog(caller.exchange, id), owner, limits.maxValueBytes);
+    if (await task.submit()) {
+      if (this.#interrupted) task.interrupt();
+      const work = (job: TaskContext) => member.run.call(definition.agent, job, ...args);
       // Its calls name it as their parent, and inherit no deadline and no cancellation.
-      const scope = { agent: runtime.id, inherited: { id, headers } };
-      const done = scopes.run(scope, () => job.run(runtime, work, () => runtime.saveState()));
-      this.running.set(id, { job, action: name, since: Date.now(), traceId: trace?.traceparent?.split("-")[1], done });
-      this.#stopTending ??= runtime.detached(() => this.#tend());
-      void done.then(() => this.#forget(id, job));
+      const scope = { agent: context.id, inherited: { id, headers } };
+      const done = scopes.run(scope, () => task.run(context, work, () => saveState(context, this.persistence)));
+      this.#running.set(id, { id, task, action: name, since: Date.now(), traceId: traceIdIn(trace), done });
+      this.#stopKeepAlive ??= outsideAnyCall(context.id, () => this.#keepAlive());
+      void done.then(() => this.#forget(id, task));
     }
     return caller.task(id);
   }
 
-  /** Passes a client's word to a task, and gives its answer once that is stored. False if it is not running here. */
-  async tell(id: unknown, word: (job: TaskRun) => unknown): Promise<unknown> {
-    const job = this.running.get(String(id))?.job;
-    if (!job) return false;
-    const heard = word(job) ?? true;
-    await job.written();
-    return heard;
+  /** Passes a cancel or a reply to a task, and gives the task's response once that is stored. False if it is not running here. */
+  async tell(id: unknown, message: (task: TaskRun) => unknown): Promise<unknown> {
+    const task = this.#running.get(String(id))?.task;
+    if (!task) return false;
+    const response = message(task) ?? true;
+    await task.written();
+    return response;
   }
 
   /** Fails every task, and resolves when that is stored. */
   async interrupt(): Promise<void> {
     this.#interrupted = true;
-    const jobs = [...this.running.values()].map(({ job }) => job);
-    for (const job of jobs) job.interrupt();
-    await Promise.all(jobs.map((job) => job.written()));
+    const tasks = [...this.#running.values()].map(({ task }) => task);
+    for (const task of tasks) task.interrupt();
+    await Promise.all(tasks.map((task) => task.written()));
   }
 
   async idle(): Promise<void> {
-    await Promise.all([...this.running.values()].map(({ done }) => done));
+    await Promise.all([...this.#running.values()].map(({ done }) => done));
   }
 
-  #forget(id: string, job: TaskRun): void {
-    if (this.running.get(id)?.job === job) this.running.delete(id);
-    if (this.running.size > 0) return;
-    this.#stopTending?.();
-    this.#stopTending = undefined;
+  #forget(id: string, task: TaskRun): void {
+    if (this.#running.get(id)?.task === task) this.#running.delete(id);
+    if (this.#running.size > 0) return;
+    this.#stopKeepAlive?.();
+    this.#stopKeepAlive = undefined;
   }
 
-  /** Looks after the tasks that make no updates, until the function returned is called. */
-  #tend(): () => void {
-    const { watchers, limits } = this.runtime.caller.exchange.transport;
-    const each = (work: (job: TaskRun) => unknown) => () => {
-      for (const { job } of this.running.values()) work(job);
+  /**
+   * Until the function returned is called, it keeps the logs of quiet tasks from expiring, and has each task check
+   * after a reconnect that nobody has ended it meanwhile.
+   */
+  #keepAlive(): () => void {
+    const { transport } = this.caller.exchange;
+    const each = (work: (task: TaskRun) => unknown) => () => {
+      for (const { task } of this.#running.values()) work(task);
     };
-    const watcher = { reconnected: each((job) => job.checkStanding()) };
-    const silence = limits.taskRetention / 3;
+    const watcher = { reconnected: each((task) => task.checkStanding()) };
+    const silence = transport.limits.taskRetention / 3;
     const timer = setInterval(
-      each((job) => job.restate(silence)),
+      each((task) => task.restate(silence)),
       Math.min(silence / 2, MAX_DELAY),
     ).unref();
-    watchers.add(watcher);
+    transport.watch(watcher);
     return () => {
       clearInterval(timer);
-      watchers.delete(watcher);
+      transport.unwatch(watcher);
     };
   }
 }

@@ -1,43 +1,56 @@
+// Controls are the calls that every agent answers besides its actions. Their names begin with "$".
+// They do not queue, so they are answered even while the agent starts or has no free slot.
 import type { NotifyOptions } from "../../agent/task.js";
 import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
+import type { WebhookDispatcher } from "../../tasks/webhook-dispatcher.js";
 import { hookFor } from "../../tasks/webhook-registration.js";
 import { failed } from "../../wire/outcome.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import type { AgentRun } from "../agent-run.js";
-import { inspect } from "./inspection.js";
+import type { Wait } from "../dispatch/deadlock-search.js";
+import type { TaskRunner } from "../dispatch/task-runner.js";
+import type { Lazy } from "../lazy.js";
+import type { StopRequest } from "../run.js";
+import { outsideAnyCall, type RunContext } from "../run-context.js";
 
-type Control = (runtime: AgentRun, args: unknown[], call: IncomingCall) => unknown;
+/** What the controls act on. */
+interface ControlPeers {
+  tasks: Lazy<TaskRunner>;
+  webhooks: Pick<WebhookDispatcher, "add">;
+  stop(request: StopRequest): unknown;
+  inspect(most: unknown): object;
+  waits(): Promise<Wait[]>;
+}
 
-/** What every agent answers besides its actions: at once, even while it starts or its slots are full. */
+type Control = (run: RunContext & ControlPeers, args: unknown[], call: IncomingCall) => unknown;
+
 const CONTROLS = new Map<string, Control>(
   Object.entries({
     $ping: () => undefined,
-    $describe: (runtime) => runtime.definition.describe(runtime.id),
-    $shutdown: (runtime, [terminate], { headers }) => {
-      void runtime.stop({
+    $describe: (run) => run.definition.describe(run.id),
+    $shutdown: (run, [terminate], { headers }) => {
+      void run.stop({
         reason: "shutdown",
         terminate: typeof terminate === "boolean" ? terminate : undefined,
         headers,
       });
-      return runtime.plan.run;
+      return run.plan.run;
     },
-    $inspect: (runtime, [most]) => inspect(runtime, most),
-    $waits: (runtime) => runtime.cycles.waits(),
-    $cancel: (runtime, [task]) => runtime.jobs.tell(task, (job) => job.cancel()),
-    $reply: (runtime, [task, value, key]) => runtime.jobs.tell(task, (job) => job.reply(value, key)),
-    $notify: (runtime, [task, options]) =>
-      runtime.caller.webhookDispatcher.add(hookFor(String(task), options as NotifyOptions)),
+    $inspect: (run, [most]) => run.inspect(most),
+    $waits: (run) => run.waits(),
+    $cancel: (run, [id]) => run.tasks.get().tell(id, (task) => task.cancel()),
+    $reply: (run, [id, value, key]) => run.tasks.get().tell(id, (task) => task.reply(value, key)),
+    $notify: (run, [id, options]) => run.webhooks.add(hookFor(String(id), options as NotifyOptions)),
   } satisfies Record<string, Control>),
 );
 
 /** Answers a call if it is to a control. */
-export function answerControl(runtime: AgentRun, call: IncomingCall): boolean {
+export function answerControl(call: IncomingCall, context: RunContext, peers: ControlPeers): boolean {
   const control = CONTROLS.get(call.action);
   if (!control) return false;
-  runtime.detached(async () => {
+  outsideAnyCall(context.id, async () => {
     try {
-      const value = await control(runtime, [decodeValue(call.body, runtime.caller.bind)].flat(), call);
+      const value = await control({ ...context, ...peers }, [decodeValue(call.body, context.bind)].flat(), call);
       call.answer({ kind: "result", body: encodeValue(value) });
     } catch (error) {
       call.answer(failed(error));

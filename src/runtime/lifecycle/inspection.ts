@@ -1,16 +1,20 @@
+// Lists what an agent is doing and waiting for. `lyceum ps`, `lyceum calls` and `manager.stats` show it.
 import type { TaskState } from "../../agent/task.js";
-import { type AwaitedCall, awaitedBy } from "../../exchange/outbound/awaited-calls.js";
-import { traceIdIn } from "../../wire/envelope.js";
-import type { AgentRun } from "../agent-run.js";
+import type { Exchange } from "../../exchange/exchange.js";
+import type { AwaitedCall } from "../../exchange/outbound/awaited-calls.js";
+import type { Dispatcher } from "../dispatch/dispatcher.js";
 import type { Execution, Phase } from "../dispatch/execution.js";
-import type { Chore } from "./background-work.js";
+import type { RunningTask } from "../dispatch/task-runner.js";
+import type { RunContext } from "../run-context.js";
+import type { StateUser } from "../state/state-committer.js";
+import type { BackgroundActivity } from "./background-work.js";
 
-/** A call, a task or a chore that is at an agent now. */
+/** A call, a task or background work that is at an agent now. */
 export interface Work {
   id: string;
   method: string;
   source?: string | undefined;
-  phase: Phase | "task" | Chore["kind"];
+  phase: Phase | "task" | BackgroundActivity["kind"];
   /** Only a task has one. */
   state?: TaskState;
   /** Milliseconds since it arrived or began. */
@@ -32,39 +36,49 @@ export interface Inspection {
   awaited?: AwaitedCall[];
 }
 
+/** The places where a run has work. */
+interface InspectedParts {
+  state: string;
+  dispatcher: Pick<Dispatcher, "running" | "queued" | "waiting">;
+  committing: Iterable<StateUser>;
+  tasks: Iterable<RunningTask>;
+  background: readonly BackgroundActivity[];
+  exchange: Pick<Exchange, "awaitedBy">;
+}
+
 const MAX_LISTED = 1000;
 
-/** What an agent is doing and waiting for, with at most `limit` entries of each kind. */
-export function inspect(runtime: AgentRun, limit: unknown): Inspection {
-  const { dispatcher, made, type, lifecycle } = runtime;
+/** Lists at most `limit` entries of each kind. The limit comes from a peer, so it may be anything. */
+export function inspect(agent: Pick<RunContext, "id" | "type">, limit: unknown, parts: InspectedParts): Inspection {
+  const { state, dispatcher, background, exchange } = parts;
   const most = typeof limit === "number" && limit >= 0 ? Math.min(limit, MAX_LISTED) : MAX_LISTED;
   const now = Date.now();
   const calls: Work[] = [];
   const list = (executions: Iterable<Execution>) => {
     const end = calls.length + most;
-    for (const { id, method, source, phase, arrivedAt, trace, headers, incoming } of executions) {
+    for (const { id, method, source, phase, arrivedAt, traceId, incoming } of executions) {
       if (calls.length >= end) break;
-      const traceId = trace?.traceId ?? traceIdIn(headers);
       const { quiet, parent } = incoming.terms;
       if (!quiet) calls.push({ id, method, source, phase, age: now - arrivedAt, traceId, parent });
     }
   };
   list(dispatcher.running);
-  list(made.ledger?.committing ?? []);
+  // Only executions are ever committed.
+  list(parts.committing as Iterable<Execution>);
   list(dispatcher.queued());
-  const jobs = [...(made.jobs?.running ?? [])];
-  for (const [id, { job, action, since, traceId }] of jobs.slice(0, most)) {
-    calls.push({ id, method: `${type}/${action}`, phase: "task", state: job.state, age: now - since, traceId });
+  const tasks = [...parts.tasks];
+  for (const { id, task, action, since, traceId } of tasks.slice(0, most)) {
+    calls.push({ id, method: `${agent.type}/${action}`, phase: "task", state: task.state, age: now - since, traceId });
   }
-  for (const { id, method, kind, since, traceId, waiter } of runtime.chores.slice(0, most)) {
+  for (const { id, method, kind, since, traceId, waiter } of background.slice(0, most)) {
     calls.push({ id, method, source: waiter?.source, phase: kind, age: now - since, traceId, parent: waiter?.parent });
   }
   return {
-    state: lifecycle.state,
+    state,
     running: dispatcher.running.size,
     queued: dispatcher.waiting,
-    tasks: jobs.length,
+    tasks: tasks.length,
     calls,
-    awaited: most > 0 ? awaitedBy(runtime.caller.exchange, runtime.id, most) : [],
+    awaited: most > 0 ? exchange.awaitedBy(agent.id, most) : [],
   };
 }

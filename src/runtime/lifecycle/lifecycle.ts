@@ -1,191 +1,287 @@
+// The order in which a run starts and stops.
+//
+// Start: claim the id, listen, load the state, run `onStart`, then start the loops and the calls.
+// Stop: take no more calls, move the unstarted ones to the mailbox, wait for the running ones, run `onStop`, stop the
+// children, store the state, deliver the last answers, then give the id up.
 import { hostname } from "node:os";
+import type { Manager } from "../../agent/manager.js";
 import { Deferred } from "../../async/deferred.js";
 import { LATE, within } from "../../async/timers.js";
-import { AgentListener } from "../../exchange/inbound/agent-listener.js";
+import type { Exchange } from "../../exchange/exchange.js";
+import { AgentListener, type CallReceiver } from "../../exchange/inbound/agent-listener.js";
 import { answerWhileStopping } from "../../exchange/inbound/stop-inspection.js";
+import { terminated } from "../../exchange/registry/agent-errors.js";
 import type { Ended } from "../../exchange/registry/agent-record.js";
 import { continuing, inject } from "../../telemetry/propagation.js";
 import { report } from "../../telemetry/reports.js";
-import { spans } from "../../telemetry/spans.js";
+import { currentSpanLink, spans } from "../../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
-import type { AgentRun } from "../agent-run.js";
+import type { Dispatcher } from "../dispatch/dispatcher.js";
+import type { TaskRunner } from "../dispatch/task-runner.js";
 import { combined } from "../errors.js";
+import type { Lazy } from "../lazy.js";
 import type { RunEnding, StopRequest, Waiter } from "../run.js";
-import { runChore } from "./background-work.js";
-import { inspect } from "./inspection.js";
-import { runBackground } from "./loops.js";
+import { outsideAnyCall, type RunContext } from "../run-context.js";
+import { type Persistence, saveState } from "../state/persistence.js";
+import type { BackgroundWork } from "./background-work.js";
+import { runUntilStop } from "./loops.js";
+
+/** The parts that the lifecycle starts and stops. */
+interface LifecycleParts {
+  exchange: Exchange;
+  receiver: CallReceiver;
+  dispatcher: Dispatcher;
+  background: BackgroundWork;
+  persistence: Lazy<Persistence>;
+  tasks: Lazy<TaskRunner>;
+  children: Lazy<Manager>;
+  /** Says what the run is doing, with at most so many entries of each kind. */
+  inspect(most: number): object;
+}
+
+/** "stopped" means that the agent's own code has finished. Its id is given up a moment later. */
+export type LifecycleState = "starting" | "running" | "stopping" | "stopped";
 
 const MAX_FAULTS = 10;
 
-/** Starts and stops one run in their order, from claiming its id to giving it up. */
 export class Lifecycle {
-  state: "starting" | "running" | "stopping" | "stopped" = "starting";
-  /** The first request to stop. */
-  request: StopRequest | undefined;
-
-  readonly #abort = new AbortController();
+  readonly #started = new Deferred();
+  readonly #ended = new Deferred<RunEnding>();
   readonly #stopAsked = new Deferred<StopRequest>();
-  readonly #quiet = new Deferred();
+  readonly #codeFinished = new Deferred();
+  /** What the agent's own code threw outside any call. It is kept for whoever waits for the agent or closes it. */
   readonly #faults: unknown[] = [];
+  /** The span of the launch, to which the traces of timers, events and the stop link. */
+  readonly #launchSpan = currentSpanLink();
+  #state: LifecycleState = "starting";
+  /** The first request to stop. */
+  #request: StopRequest | undefined;
+  #startFailure: { error: unknown } | undefined;
+  /** Set once the id is claimed. */
+  #listener: AgentListener | undefined;
   #loops: Promise<unknown> | undefined;
 
-  constructor(private readonly runtime: AgentRun) {}
+  /** `stopping` is the controller of the context's signal. */
+  constructor(
+    private readonly context: RunContext,
+    private readonly stopping: AbortController,
+    private readonly parts: LifecycleParts,
+  ) {}
 
-  get signal(): AbortSignal {
-    return this.#abort.signal;
+  get state(): LifecycleState {
+    return this.#state;
   }
 
-  /** How the run is ending, for the registry and for callers. */
-  get ending(): Ended | undefined {
-    const { reason, error = this.#faults[0] } = this.request ?? {};
-    return reason && { reason, error: error === undefined ? undefined : messageOf(error).slice(0, 2000) };
+  get started(): Promise<void> {
+    return this.#started.promise;
   }
 
-  /** Only the first request counts, except that a later one can still close the mailbox. */
+  get ended(): Promise<RunEnding> {
+    return this.#ended.promise;
+  }
+
+  get isAskedToStop(): boolean {
+    return this.#request !== undefined;
+  }
+
+  /** For the parts that work on calls. No call comes before the id is claimed, so for them it always exists. */
+  get listener(): AgentListener {
+    return this.#listener as AgentListener;
+  }
+
+  /** Starts the run. `waiter` is whoever waits for the launch. */
+  begin(waiter: Waiter): void {
+    this.#ended.resolve(this.#startAndStop(waiter));
+  }
+
+  /**
+   * Resolves when the agent's own code has finished. Only the first request counts, except that a later one can still
+   * ask to terminate.
+   */
   stop(request: StopRequest): Promise<void> {
-    if (this.request && request.terminate) this.request.terminate = true;
-    if (!this.request) {
-      this.request = { ...request };
-      this.runtime.dispatcher.close();
-      this.runtime.port?.stopTaking();
-      this.#stopAsked.resolve(this.request);
+    if (this.#request && request.terminate) this.#request.terminate = true;
+    if (!this.#request) {
+      this.#request = { ...request };
+      this.parts.dispatcher.close();
+      this.#listener?.stopTaking();
+      this.#stopAsked.resolve(this.#request);
     }
-    return this.#quiet.promise;
+    return this.#codeFinished.promise;
   }
 
-  /** Keeps an error of the agent's own code for whoever waits or closes. */
-  fault(error: unknown): void {
-    if (this.#faults.length < MAX_FAULTS) this.#faults.push(error);
-  }
-
-  /** The whole run. It settles `started`, and never rejects. */
-  async live(started: Deferred, waiter: Waiter): Promise<RunEnding> {
-    const { runtime } = this;
-    const { id, plan } = runtime;
-    const { presence } = runtime.caller.exchange;
-    let failure: { error: unknown } | undefined;
-    presence.addRun(plan.run);
+  /** The whole run. It never rejects. */
+  async #startAndStop(waiter: Waiter): Promise<RunEnding> {
+    const { context } = this;
+    const { id, plan, signal } = context;
+    const { exchange, inspect } = this.parts;
+    exchange.presence.addRun(plan.run);
     const starting = this.#start(waiter).then(
-      () => started.resolve(),
+      () => this.#started.resolve(),
       (error) => {
-        failure = { error };
+        this.#startFailure = { error };
         void this.stop({ reason: "error", error, headers: inject() });
       },
     );
     const request = await this.#stopAsked.promise;
-    const fallSilent = answerWhileStopping(runtime.caller.exchange, id, plan.run, (most) => inspect(runtime, most));
-    const stop = () => this.#stop(request, starting, () => failure === undefined);
+    const stopAnswering = answerWhileStopping(exchange, id, plan.run, inspect);
     const terminated = await continuing(request.headers, () =>
-      spans.stop(runtime, request.reason, runtime.origin, stop),
+      spans.stop(context, request.reason, this.#launchSpan, () => this.#stop(request, starting)),
     );
-    fallSilent();
-    presence.removeRun(plan.run);
-    started.reject(failure ? failure.error : this.signal.reason);
+    stopAnswering();
+    exchange.presence.removeRun(plan.run);
+    this.#started.reject(this.#startFailure ? this.#startFailure.error : signal.reason);
     const faults = this.#faults;
     const error = combined(request.error === undefined ? faults : [request.error, ...faults], `Agent ${quote(id)}`);
     return { id, reason: request.reason, ...(error !== undefined && { error }), faults, terminated };
   }
 
   async #start(waiter: Waiter): Promise<void> {
-    const { runtime } = this;
-    const { definition, plan, id } = runtime;
-    const { exchange } = runtime.caller;
+    const { context } = this;
+    const { id, definition, plan } = context;
+    const { exchange, receiver, dispatcher, background, persistence } = this.parts;
     await exchange.host();
     const owner = { peer: exchange.peer, run: plan.run, host: hostname(), pid: process.pid };
     const claim = { ephemeral: plan.terminateOnError, unused: plan.unused };
     const record = await exchange.registry.claim(id, definition.profile, owner, claim);
-    if (runtime.isStopped) return void (await this.#release(plan.terminateOnError));
-    runtime.port = new AgentListener(exchange, record, plan.run, runtime);
-    if (this.request) runtime.port.stopTaking();
-    await runtime.port.open();
-    await spans.start(runtime, async () => {
-      if (definition.cells.length > 0) await runtime.ledger.load();
-      await runChore(runtime, "hook", "onStart", () => definition.start(), waiter);
-      await runtime.saveState();
+    // A stop has run out of patience while the claim was on its way.
+    if (this.#state === "stopped") return void (await this.#releaseId(plan.terminateOnError));
+    this.#listener = new AgentListener(exchange, record, plan.run, receiver);
+    if (this.#request) this.#listener.stopTaking();
+    await this.#listener.open();
+    await spans.start(context, async () => {
+      if (definition.cells.length > 0) await persistence.get().load();
+      await background.run("hook", "onStart", () => definition.start(), waiter);
+      await saveState(context, persistence);
       report.started(id);
     });
-    if (this.request) return;
-    this.state = "running";
-    this.#loops = Promise.all(
-      definition.background.map(([name, member]) => runtime.detached(() => runBackground(runtime, name, member))),
-    );
-    runtime.dispatcher.open();
+    if (this.#request) return;
+    this.#state = "running";
+    this.#startLoops();
+    dispatcher.open();
   }
 
-  /** Gives whether the mailbox was closed. */
-  async #stop(request: StopRequest, starting: Promise<void>, hasStarted: () => boolean): Promise<boolean> {
-    const { runtime } = this;
-    const { dispatcher, plan, id, made } = runtime;
-    const { shutdownGrace: grace } = plan;
-    const storeWait = Math.max(grace, runtime.caller.exchange.transport.storeWait);
-    this.state = "stopping";
-    const sendAway = async () => {
-      await within(storeWait, dispatcher.handOver(this.#terminates(request)));
-      runtime.port.sendCallersAway(this.#terminates(request), this.ending);
+  #startLoops(): void {
+    const { context } = this;
+    const { background, persistence } = this.parts;
+    const failed = (error: unknown) => {
+      this.#keepFault(error);
+      if (context.plan.shutdownOnLoopError) void this.stop({ reason: "error", error, headers: inject() });
     };
-    const sentAway = runtime.port && sendAway();
-
-    this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(id)} is stopping.`));
-    if (plan.cancelActionsOnShutdown) {
-      // A durable call gets the grace, since one that is cut short must run again.
-      for (const each of dispatcher.running) if (!each.incoming.terms.durable) each.abort(this.signal.reason);
-      void made.jobs?.interrupt();
-    }
-    let began = false;
-    const ending = async () => {
-      await starting;
-      began = hasStarted();
-      await Promise.all([dispatcher.idle().then(() => made.jobs?.idle()), this.#loops]);
-    };
-    if ((await within(grace, ending())) === LATE)
-      report.overstayed(id, began ? "its actions and loops" : "onStart", grace);
-    dispatcher.abandon();
-    await (sentAway ?? (runtime.port && sendAway()));
-
-    const onStop = () => runChore(runtime, "hook", "onStop", () => runtime.definition.agent.onStop(request.reason));
-    if (began) await this.#step("onStop", grace, onStop);
-    await made.manager?.close().catch((error) => this.fault(error));
-    await this.#step("its last writes", storeWait, () =>
-      Promise.all([made.jobs?.interrupt(), began && made.ledger?.flush()]),
+    const peers = { background, persistence, launchSpan: this.#launchSpan, failed };
+    this.#loops = Promise.all(
+      context.definition.background.map(([name, member]) =>
+        outsideAnyCall(context.id, () => runUntilStop(context, name, member, peers)),
+      ),
     );
-    this.state = "stopped";
-    this.#quiet.resolve();
-    if (!runtime.port) return false;
+  }
 
-    await runtime.port.flush();
-    if (made.ledger) await within(storeWait, made.ledger.tidy());
-    const terminated = await this.#release(this.#terminates(request));
-    runtime.port.close();
+  /** Gives whether the agent was terminated. */
+  async #stop(request: StopRequest, starting: Promise<void>): Promise<boolean> {
+    const { id, definition, plan } = this.context;
+    const { exchange, dispatcher, background, persistence, tasks, children } = this.parts;
+    const grace = plan.shutdownGrace;
+    const storeWait = Math.max(grace, exchange.transport.storeWait);
+    this.#state = "stopping";
+    const callersSentAway = this.#listener && this.#sendCallersAway(request, storeWait);
+    this.#abortRunningWork();
+    const hasStarted = await this.#waitForRunningWork(starting, grace);
+    dispatcher.abandonRunning();
+    // The id may have been claimed only during the wait.
+    await (callersSentAway ?? (this.#listener && this.#sendCallersAway(request, storeWait)));
+
+    const onStop = () => background.run("hook", "onStop", () => definition.agent.onStop(request.reason));
+    if (hasStarted) await this.#step("onStop", grace, onStop);
+    await children.ifMade?.close().catch((error) => this.#keepFault(error));
+    await this.#step("its last writes", storeWait, () =>
+      Promise.all([tasks.ifMade?.interrupt(), hasStarted && persistence.ifMade?.flush()]),
+    );
+    this.#state = "stopped";
+    this.#codeFinished.resolve();
+    if (!this.#listener) return false;
+
+    await this.#listener.flush();
+    if (persistence.ifMade) await within(storeWait, persistence.ifMade.delivery.idle());
+    const terminated = await this.#releaseId(this.#terminates(request));
+    this.#listener.close();
     report.stopped(id, request.reason, terminated);
     return terminated;
   }
 
+  /** Empties the queue first, so that the calls that callers then mail can't overtake those that were in it. */
+  async #sendCallersAway(request: StopRequest, wait: number): Promise<void> {
+    const { dispatcher } = this.parts;
+    const emptied = this.#terminates(request)
+      ? dispatcher.refuseUnstarted(() => terminated(this.context.id, { ending: this.#ending }))
+      : dispatcher.handOverUnstarted();
+    await within(wait, emptied);
+    this.listener.sendCallersAway(this.#terminates(request), this.#ending);
+  }
+
+  #abortRunningWork(): void {
+    const { id, plan, signal } = this.context;
+    const { dispatcher, tasks } = this.parts;
+    this.stopping.abort(new LyceumError("CANCELLED", `Agent ${quote(id)} is stopping.`));
+    if (!plan.cancelActionsOnShutdown) return;
+    // A durable call gets the grace, since one that is cut short must run again.
+    for (const each of dispatcher.running) if (!each.incoming.terms.durable) each.abort(signal.reason);
+    void tasks.ifMade?.interrupt();
+  }
+
+  /** Waits within the grace for `onStart`, the actions, the tasks and the loops. Gives whether `onStart` succeeded. */
+  async #waitForRunningWork(starting: Promise<void>, grace: number): Promise<boolean> {
+    const { dispatcher, tasks } = this.parts;
+    let hasStarted = false;
+    const finished = async () => {
+      await starting;
+      hasStarted = this.#startFailure === undefined;
+      await Promise.all([dispatcher.idle().then(() => tasks.ifMade?.idle()), this.#loops]);
+    };
+    if ((await within(grace, finished())) === LATE) {
+      report.overstayed(this.context.id, hasStarted ? "its actions and loops" : "onStart", grace);
+    }
+    return hasStarted;
+  }
+
+  /** Runs one step of a stop. The stop goes on even if the step fails or takes too long. */
   async #step(what: string, grace: number, work: () => Promise<unknown>): Promise<void> {
-    const { id, type } = this.runtime;
+    const { id, type } = this.context;
     try {
       if ((await within(grace, work())) === LATE) report.overstayed(id, what, grace);
     } catch (error) {
       report.loopFailed(id, `${type}: ${what}`, error);
-      this.fault(error);
+      this.#keepFault(error);
     }
   }
 
-  #terminates({ terminate, reason }: StopRequest): boolean {
-    const { plan } = this.runtime;
-    if (reason === "replaced") return false;
-    return terminate ?? (reason === "error" ? plan.terminateOnError : plan.terminateOnSuccess);
-  }
-
-  async #release(terminate: boolean): Promise<boolean> {
-    const { id, plan, caller } = this.runtime;
+  /** Marks the agent as offline or terminated in the registry. Gives whether it is now terminated. */
+  async #releaseId(terminate: boolean): Promise<boolean> {
+    const { id, plan } = this.context;
+    const { registry, transport } = this.parts.exchange;
     try {
-      const ending = caller.exchange.registry.end(id, terminate, this.ending, ({ owner }) => owner?.run === plan.run);
-      const ended = await within(caller.exchange.transport.storeWait, ending);
-      if (ended === LATE) report.notReleased(id, "the server did not answer in time");
-      return ended === true && terminate;
+      const releasing = registry.end(id, terminate, this.#ending, ({ owner }) => owner?.run === plan.run);
+      const released = await within(transport.storeWait, releasing);
+      if (released === LATE) report.notReleased(id, "the server did not answer in time");
+      return released === true && terminate;
     } catch (error) {
       report.notReleased(id, error);
       return false;
     }
+  }
+
+  /** Whether this stop closes the mailbox for good. A replaced run leaves that to the run that has the id now. */
+  #terminates({ terminate, reason }: StopRequest): boolean {
+    const { plan } = this.context;
+    if (reason === "replaced") return false;
+    return terminate ?? (reason === "error" ? plan.terminateOnError : plan.terminateOnSuccess);
+  }
+
+  /** How the run is ending, as the registry and the callers are told. */
+  get #ending(): Ended | undefined {
+    const { reason, error = this.#faults[0] } = this.#request ?? {};
+    return reason && { reason, error: error === undefined ? undefined : messageOf(error).slice(0, 2000) };
+  }
+
+  #keepFault(error: unknown): void {
+    if (this.#faults.length < MAX_FAULTS) this.#faults.push(error);
   }
 }

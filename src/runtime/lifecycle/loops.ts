@@ -1,36 +1,53 @@
+// Runs an agent's loops, timers and events.
 import type { Background } from "../../agent/members.js";
 import { Deferred } from "../../async/deferred.js";
 import { pause } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
-import { spans } from "../../telemetry/spans.js";
-import type { AgentRun } from "../agent-run.js";
+import { type SpanLink, spans } from "../../telemetry/spans.js";
 import { isAbort } from "../errors.js";
-import { runChore } from "./background-work.js";
+import type { Lazy } from "../lazy.js";
+import type { RunContext } from "../run-context.js";
+import { type Persistence, saveState } from "../state/persistence.js";
+import type { BackgroundWork } from "./background-work.js";
+
+interface LoopPeers {
+  background: BackgroundWork;
+  persistence: Lazy<Persistence>;
+  /** Each firing of a timer or an event is a trace of its own, linked to this span. */
+  launchSpan: SpanLink;
+  failed(error: unknown): void;
+}
 
 /** Runs one loop, timer or event of an agent until the agent stops. It never rejects. */
-export async function runBackground(runtime: AgentRun, name: string, member: Background): Promise<void> {
-  const { signal } = runtime;
+export async function runUntilStop(
+  context: RunContext,
+  name: string,
+  member: Background,
+  peers: LoopPeers,
+): Promise<void> {
+  const { signal } = context;
   const { kind } = member;
   const body = async () => {
     try {
-      await runChore(runtime, kind, name, () => member.run.call(runtime.definition.agent, signal));
+      await peers.background.run(kind, name, () => member.run.call(context.definition.agent, signal));
     } catch (error) {
       if (isAbort(error, signal)) return;
-      report.loopFailed(runtime.id, `${kind} ${runtime.type}/${name}`, error);
-      runtime.loopFailed(error);
+      report.loopFailed(context.id, `${kind} ${context.type}/${name}`, error);
+      peers.failed(error);
       throw error;
     } finally {
-      await runtime.saveState().catch(() => {});
+      await saveState(context, peers.persistence).catch(() => {});
     }
   };
-  const once = () => (kind === "loop" ? body() : spans.run(kind, runtime, name, runtime.origin, body)).catch(() => {});
+  const once = () =>
+    (kind === "loop" ? body() : spans.run(kind, context, name, peers.launchSpan, body)).catch(() => {});
   if (kind === "loop") await once();
-  else if (kind === "timer") await tick(once, member.interval as number, signal);
-  else await handleSets(once, member, signal);
+  else if (kind === "timer") await repeatEvery(once, member.interval as number, signal);
+  else await runWhenSet(once, member, signal);
 }
 
-/** Keeps to the beat of the first run. Beats that a long run missed are not made up. */
-async function tick(run: () => Promise<void>, interval: number, signal: AbortSignal): Promise<void> {
+/** The interval counts from one start to the next. Starts that a long firing has missed are not made up for. */
+async function repeatEvery(run: () => Promise<void>, interval: number, signal: AbortSignal): Promise<void> {
   for (let due = performance.now(); !signal.aborted; ) {
     await run();
     due = Math.max(due + interval, performance.now());
@@ -38,7 +55,7 @@ async function tick(run: () => Promise<void>, interval: number, signal: AbortSig
   }
 }
 
-async function handleSets(run: () => Promise<void>, event: Background, signal: AbortSignal): Promise<void> {
+async function runWhenSet(run: () => Promise<void>, event: Background, signal: AbortSignal): Promise<void> {
   signal.addEventListener("abort", () => event.wake?.(), { once: true });
   while (!signal.aborted) {
     if (event.pending) {

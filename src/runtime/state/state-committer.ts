@@ -1,232 +1,192 @@
+// Decides when a snapshot of the agent's state is taken and stored.
+//
+// A recorded (named or durable) call must count once, so its answer is stored in the same write as its effect. A
+// recorded call that has used the state and is still running is a "holder". No snapshot is taken while there is one:
+// half of its effect would be stored, and its repeat after a crash would apply that half again.
 import { scopes } from "../../agent/scope.js";
 import type { StateObserver } from "../../agent/state.js";
 import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
 import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
-import type { Mail } from "../../exchange/inbound/mailbox.js";
 import type { Answered } from "../../exchange/storage/state-repository.js";
 import { report } from "../../telemetry/reports.js";
 import { hasCode, LyceumError, quote } from "../../wire/errors.js";
 import { failed, type Outcome } from "../../wire/outcome.js";
-import type { AgentRun } from "../agent-run.js";
-import type { Execution } from "../dispatch/execution.js";
-import { StateStore } from "./state-store.js";
+import type { RunContext } from "../run-context.js";
+import type { CallDeduplicator } from "./call-deduplicator.js";
+import type { StateSnapshots } from "./state-snapshots.js";
+import type { StateStore } from "./state-store.js";
 
-/** How long after a loop or a task used the state it is stored. */
-const SAVE_AFTER = 50;
-/** When this many calls wait for a commit, no more mail is taken for a while, so that the calls in its way can end. */
-const MAX_UNCOMMITTED = 1000;
-/** A one-way letter is sent again only while its sender waits for the server. */
-const ONE_WAY_RECEIPT = 300_000;
-
-/** The answer to an earlier run of a call. It comes to nothing if that run is left to the next agent. */
-export interface Earlier {
-  answer: Outcome | Promise<Outcome | undefined>;
+/** A call at the agent, as far as commits care. */
+export interface StateUser {
+  readonly id: string;
+  readonly isRecorded: boolean;
+  readonly incoming: IncomingCall;
 }
 
-/**
- * Decides when state is stored, and makes a recorded (named or durable) call count once.
- *
- * Such a call's answer is stored in the same write as its effect. So no snapshot is taken while one that has used the
- * state is still running: half of its effect would be stored, and its repeat after a crash would add it again.
- */
-export class Ledger implements StateObserver {
-  /** The running recorded calls that have used the state. */
-  readonly holders = new Set<Execution>();
-  /** The calls that wait for a snapshot. */
-  readonly committing = new Set<Execution>();
+/** What the committer needs from the rest of the run. */
+export interface CommitterPeers {
+  slots: {
+    /** The calls whose actions are running. */
+    readonly running: ReadonlySet<StateUser>;
+    /** Whether other calls can start only when one of those ends. */
+    readonly isBlocked: boolean;
+  };
+  isStopped(): boolean;
+  suspectDeadlock(): void;
+}
 
-  readonly #store: StateStore;
-  #loaded: Promise<void> | undefined;
-  /** The recorded calls that have started and are not stored yet, with what their repeats will get. */
-  readonly #open = new Map<string, Deferred<Outcome | undefined>>();
-  /** Answers that go into the book with the next snapshot. */
-  readonly #finished = new Map<string, Answered>();
+/** How long after a loop or a task has used the state it is stored. */
+const BACKGROUND_SAVE_DELAY = 50;
+/** When this many calls wait for a commit, the mailbox is not read for a moment, so that the holders can end. */
+const MAX_COMMITTING = 1000;
+
+export class StateCommitter implements StateObserver {
+  readonly #holders = new Set<StateUser>();
+  readonly #committing = new Set<StateUser>();
+  /** For each running call that has used the state, how many roll-backs there had been at its first use. */
+  readonly #rollBacksAtFirstUse = new Map<StateUser, number>();
+  /** The answers that go into the state record with the next snapshot. */
+  readonly #answersToStore = new Map<string, Answered>();
+  /** Set while someone waits for a snapshot. It resolves when that snapshot is stored. */
   #wanted: Deferred | undefined;
   #rollBacks = 0;
-  #rolledBackBy: LyceumError | undefined;
-  /** The live values hold half of an interrupted call's effect. */
-  #spoiled = false;
-  #saving: NodeJS.Timeout | undefined;
-  readonly #chores = new Set<Promise<unknown>>();
+  #lastRollBackCause: LyceumError | undefined;
+  /** "torn" means that the live values hold half of an interrupted holder's effect, and must never be stored. */
+  #liveValues: "whole" | "torn" = "whole";
+  #backgroundSave: NodeJS.Timeout | undefined;
 
-  constructor(private readonly runtime: AgentRun) {
-    this.#store = new StateStore(runtime, () => this.#snapshot());
+  constructor(
+    private readonly context: Pick<RunContext, "id" | "signal">,
+    private readonly store: Pick<StateStore, "write" | "written" | "isWriting" | "hasFailed">,
+    private readonly snapshots: Pick<StateSnapshots, "take" | "rollBack">,
+    private readonly deduplicator: Pick<CallDeduplicator, "record" | "end">,
+    private readonly peers: CommitterPeers,
+  ) {}
+
+  get holders(): ReadonlySet<StateUser> {
+    return this.#holders;
   }
 
-  load(): Promise<void> {
-    this.#loaded ??= this.#load();
-    this.#loaded.catch(() => {
-      this.#loaded = undefined;
-    });
-    return this.#loaded;
+  /** The calls that have returned, and wait for their snapshot to be stored. */
+  get committing(): ReadonlySet<StateUser> {
+    return this.#committing;
   }
 
+  /** The running code has read or written the state. A read counts too, since the value may be changed in place. */
   touch(): void {
-    const execution = scopes.getStore() as Execution | undefined;
-    if (execution && this.runtime.dispatcher.running.has(execution)) {
-      execution.touchedState ??= this.#rollBacks;
-      if (execution.recorded) this.holders.add(execution);
-    } else if (!this.runtime.isStopped) {
-      this.#saving ??= setTimeout(() => {
-        this.#saving = undefined;
+    const call = scopes.getStore() as StateUser | undefined;
+    if (call && this.peers.slots.running.has(call)) {
+      if (this.#rollBacksAtFirstUse.has(call)) return;
+      this.#rollBacksAtFirstUse.set(call, this.#rollBacks);
+      if (call.isRecorded) this.#holders.add(call);
+    } else if (!this.peers.isStopped()) {
+      this.#backgroundSave ??= setTimeout(() => {
+        this.#backgroundSave = undefined;
         this.save().catch(() => {});
-      }, SAVE_AFTER).unref();
+      }, BACKGROUND_SAVE_DELAY).unref();
     }
   }
 
-  /** Stores the state as it is. Inside a recorded call that is left to the call's end. */
+  /** Stores the state as it is. Inside a holder it returns at once, since the holder's own commit will store it. */
   async save(): Promise<void> {
-    const execution = scopes.getStore() as Execution | undefined;
-    if (!execution || !this.#isInsideHolder(execution)) await this.#request();
+    const call = scopes.getStore() as StateUser | undefined;
+    if (!call?.incoming || !this.#isInsideHolder(call)) await this.#requestSnapshot();
   }
 
-  /** The answer to an earlier run of the same call, if there was one. */
-  async recall({ id, terms, mailed }: IncomingCall): Promise<Earlier | undefined> {
-    await this.load();
-    const known = this.#known(id);
-    if (known || (terms.id === undefined && !mailed?.again)) return known;
-    const answer = await this.#store.repository.receipt(id);
-    return answer && { answer };
-  }
-
-  knows(id: string): boolean {
-    return this.#open.has(id) || this.#store.book.answered.has(id);
-  }
-
-  /** Notes that a recorded call starts. If it has started before, gives the earlier answer instead. */
-  begin({ id }: Execution): Earlier | undefined {
-    const earlier = this.#known(id);
-    if (!earlier) this.#open.set(id, new Deferred());
-    return earlier;
-  }
-
-  /** Resolves when a recorded call is stored or given up. */
-  async settled(id: string): Promise<unknown> {
-    return this.#open.get(id)?.promise;
-  }
-
-  /** Stores what a finished call did. Gives the answer to send, or nothing if this run can't store any more. */
-  async commit(execution: Execution, outcome: Outcome): Promise<Outcome | undefined> {
-    const { id, recorded, touchedState, incoming } = execution;
-    const held = this.holders.delete(execution);
-    // A holder's callee must be answered for the holder to end, and its changes go with the holder's.
-    const free = this.holders.size > 0 && (touchedState === undefined || this.#isInsideHolder(execution));
-    if (free && !recorded) return outcome;
-    const undone = touchedState !== undefined && touchedState < this.#rollBacks;
-    let answer: Outcome | undefined = undone ? failed(this.#rolledBackBy) : outcome;
-    if (recorded && this.#isInsideHolder(execution)) incoming.answer(answer);
-    this.committing.add(execution);
-    if (this.holders.size > 0 && incoming.terms.chain) this.runtime.cycles.suspect();
+  /** Stores what a call did, once its action has ended. Gives the answer to send, or none if the next run must answer. */
+  async commit(call: StateUser, outcome: Outcome): Promise<Outcome | undefined> {
+    const { id, isRecorded, incoming } = call;
+    const rollBacksAtFirstUse = this.#rollBacksAtFirstUse.get(call);
+    this.#rollBacksAtFirstUse.delete(call);
+    const wasHolder = this.#holders.delete(call);
+    // A holder that waits for this call could never end if this call waited for the holder. So this one is answered
+    // at once, and its changes are stored with the holder's.
+    const holderWaits = this.#holders.size > 0 && this.#isInsideHolder(call);
+    if (!isRecorded && (holderWaits || (this.#holders.size > 0 && rollBacksAtFirstUse === undefined))) return outcome;
+    const wasUndone = rollBacksAtFirstUse !== undefined && rollBacksAtFirstUse < this.#rollBacks;
+    let answer: Outcome | undefined = wasUndone ? failed(this.#lastRollBackCause) : outcome;
+    if (holderWaits) incoming.answer(answer);
+    this.#committing.add(call);
+    if (this.#holders.size > 0 && incoming.terms.chain) this.peers.suspectDeadlock();
     for (let tries = 0; answer; tries++) {
-      if (recorded) this.#finished.set(id, { ...answer, letter: incoming.mailed?.sequence });
+      if (isRecorded) this.#answersToStore.set(id, { ...answer, letter: incoming.mailed?.sequence });
       try {
-        const stored = this.#request();
-        // The call that gets this one's slot may take hold before another chance comes.
-        if (held && this.runtime.dispatcher.isBlocked) this.#snapshot();
-        else if (held) this.#snapshotSoon();
+        const stored = this.#requestSnapshot();
+        // The call that gets this one's slot may become a holder at once, so this is the moment for the snapshot.
+        if (wasHolder && this.peers.slots.isBlocked) this.snapshotIfWanted();
+        else if (wasHolder) this.#snapshotSoon();
         await stored;
         break;
       } catch (error) {
         const rolledBack = hasCode(error, "UNSERIALIZABLE", "TOO_LARGE");
         answer = rolledBack || !incoming.terms.durable ? failed(error) : undefined;
-        if (!(rolledBack && recorded && tries === 0)) break;
+        // After a roll-back the failure is a recorded call's answer, and one more round stores that.
+        if (!(rolledBack && isRecorded && tries === 0)) break;
       }
     }
-    this.committing.delete(execution);
-    this.#close(id, answer);
+    this.#committing.delete(call);
+    this.deduplicator.end(id, answer);
     return answer;
   }
 
-  /** Sends a recorded call's answer, and forgets the call once a repeat would be answered without the book. */
-  deliver(call: IncomingCall, outcome: Outcome, repeat: boolean): void {
-    const { book, repository } = this.#store;
-    const stored = repeat || book.answered.has(call.id);
-    if (!stored || this.#store.failure) return call.answer(outcome);
-    this.#chore(async () => {
-      const { id, terms, mailed } = call;
-      const named = terms.id !== undefined;
-      const delivered = named ? void call.answer(outcome) : await call.answerForSure(outcome);
-      const ttl = terms.oneWay && !named ? ONE_WAY_RECEIPT : this.runtime.limits.receiptRetention;
-      if ((!delivered || mailed?.again) && book.answered.has(id)) await repository.keepReceipt(id, outcome, ttl);
-      if (terms.durable && mailed) await this.runtime.port.mailbox.remove(call as Mail);
-      if (mailed) book.tries.delete(mailed.sequence);
-      if (!repeat || book.answered.get(id)?.letter === mailed?.sequence) book.answered.delete(id);
-    });
-  }
-
-  tries(letter: number): number {
-    return this.#store.book.tries.get(letter) ?? 0;
-  }
-
-  /** Stores that a durable letter is about to start, so that a crash counts against it. */
-  countTry(letter: number): Promise<void> {
-    this.#store.book.tries.set(letter, this.tries(letter) + 1);
-    return this.#store.write();
-  }
-
-  forgetTries(letter: number): void {
-    this.#store.book.tries.delete(letter);
-  }
-
   /** Waits a moment if too many calls wait for a commit. */
-  async room(): Promise<void> {
-    if (this.committing.size < MAX_UNCOMMITTED || !this.#wanted) return;
-    await within(
-      1000,
-      this.#wanted.promise.catch(() => {}),
-      this.runtime.signal,
-    );
+  async untilRoom(): Promise<void> {
+    if (this.#committing.size < MAX_COMMITTING || !this.#wanted) return;
+    const stored = this.#wanted.promise.catch(() => {});
+    await within(1000, stored, this.context.signal);
   }
 
-  /** A recorded call was cut short by a stop, which is no crash and costs it no try. */
-  interrupted(execution: Execution): void {
-    const letter = execution.incoming.mailed?.sequence;
-    if (letter !== undefined && this.tries(letter) > 0) this.#store.book.tries.set(letter, this.tries(letter) - 1);
-    this.#store.write().catch(() => {});
-    this.#close(execution.id, undefined);
-    if (!this.holders.delete(execution)) return;
-    this.#spoiled = true;
-    this.#snapshot();
+  /** A stop has cut this call short. If it had used the state, all who wait for a snapshot are failed. */
+  interrupted(call: StateUser): void {
+    this.#rollBacksAtFirstUse.delete(call);
+    if (!this.#holders.delete(call)) return;
+    this.#liveValues = "torn";
+    this.snapshotIfWanted();
   }
 
-  /** Stores the last changes, and waits for the answers that are on their way. */
+  /** Stores the last changes, and lets the calls that waited for them answer. */
   async flush(): Promise<void> {
-    clearTimeout(this.#saving);
-    if (!this.#loaded || this.#store.failure) return;
-    await (this.#spoiled ? this.#store.written() : this.#request());
-    // The calls that waited for the same write answer in the ticks after it.
+    clearTimeout(this.#backgroundSave);
+    if (this.store.hasFailed) return;
+    await (this.#liveValues === "torn" ? this.store.written() : this.#requestSnapshot());
+    // Those calls waited for the same write, and answer in the microtasks after it.
     await new Promise(setImmediate);
   }
 
-  /** Resolves when the letters of answered calls are cleared away. */
-  async tidy(): Promise<void> {
-    await Promise.all(this.#chores);
+  /** Takes and stores a snapshot, if someone waits for one and no holder is in the way. */
+  snapshotIfWanted(): void {
+    const wanted = this.#wanted;
+    const isTorn = this.#liveValues === "torn";
+    if (!wanted || (this.#holders.size > 0 && !isTorn)) return;
+    const answers = [...this.#answersToStore];
+    this.#wanted = undefined;
+    this.#answersToStore.clear();
+    if (isTorn) {
+      const message = `Agent ${quote(this.context.id)} stopped in the middle of a durable call, so its last changes were not stored. Repeat the call.`;
+      return wanted.reject(new LyceumError("UNAVAILABLE", message));
+    }
+    try {
+      const changed = this.snapshots.take();
+      for (const [id, answered] of answers) this.deduplicator.record(id, answered);
+      wanted.resolve(changed || answers.length > 0 ? this.store.write() : this.store.written());
+    } catch (cause) {
+      wanted.reject(this.#rollBack(cause as LyceumError));
+    }
   }
 
-  async #load(): Promise<void> {
-    const { definition, port, limits } = this.runtime;
-    await this.#store.load();
-    for (const [, cell] of definition.cells) cell.observer = this;
-    // What the last run left half cleared away. A letter that is still there comes up again, and is cleared then.
-    const { book, repository } = this.#store;
-    const gone = async (letter: number | undefined) => letter === undefined || !(await port.mailbox.holds(letter));
-    await Promise.all([
-      ...[...book.answered].map(async ([id, answered]) => {
-        if (!(await gone(answered.letter))) return;
-        await repository.keepReceipt(id, answered, limits.receiptRetention);
-        book.answered.delete(id);
-      }),
-      ...[...book.tries.keys()].map(async (letter) => (await gone(letter)) && book.tries.delete(letter)),
-    ]);
+  /** The live values can't be encoded, so they are given up for the last snapshot. */
+  #rollBack({ code, message }: LyceumError): LyceumError {
+    const { id } = this.context;
+    const what = `The state of agent ${quote(id)} can't be stored, and is back at its last stored value`;
+    this.#lastRollBackCause = new LyceumError(code, `${what}: ${message}`);
+    this.#rollBacks++;
+    this.snapshots.rollBack();
+    report.stateNotStored(id, this.#lastRollBackCause);
+    return this.#lastRollBackCause;
   }
 
-  #known(id: string): Earlier | undefined {
-    const answer = this.#open.get(id)?.promise ?? this.#store.book.answered.get(id);
-    return answer && { answer };
-  }
-
-  #request(): Promise<void> {
+  #requestSnapshot(): Promise<void> {
     if (!this.#wanted) {
       this.#wanted = new Deferred();
       this.#snapshotSoon();
@@ -234,53 +194,15 @@ export class Ledger implements StateObserver {
     return this.#wanted.promise;
   }
 
-  /** During a write the snapshot is left to its end, so that all who come meanwhile share one. */
+  /** During a write the snapshot is left to the write's end, so that all calls that end meanwhile share one. */
   #snapshotSoon(): void {
-    queueMicrotask(() => this.#store.isWriting || this.#snapshot());
+    queueMicrotask(() => this.store.isWriting || this.snapshotIfWanted());
   }
 
-  #snapshot(): void {
-    const wanted = this.#wanted;
-    if (!wanted || (this.holders.size > 0 && !this.#spoiled)) return;
-    const store = this.#store;
-    const finished = [...this.#finished];
-    this.#wanted = undefined;
-    this.#finished.clear();
-    if (this.#spoiled) {
-      const message = `Agent ${quote(this.runtime.id)} stopped in the middle of a durable call, so its last changes were not stored. Repeat the call.`;
-      return wanted.reject(new LyceumError("UNAVAILABLE", message));
-    }
-    try {
-      const changed = store.snapshot();
-      for (const [id, answered] of finished) store.book.answered.set(id, answered);
-      wanted.resolve(changed || finished.length > 0 ? store.write() : store.written());
-    } catch (cause) {
-      const { code, message } = cause as LyceumError;
-      const what = `The state of agent ${quote(this.runtime.id)} can't be stored, and is back at its last stored value`;
-      this.#rolledBackBy = new LyceumError(code, `${what}: ${message}`);
-      this.#rollBacks++;
-      store.rollBack();
-      report.stateNotStored(this.runtime.id, this.#rolledBackBy);
-      wanted.reject(this.#rolledBackBy);
-    }
-  }
-
-  #isInsideHolder(execution: Execution): boolean {
-    if (this.holders.has(execution)) return true;
-    const chain = execution.incoming?.terms.chain?.filter(([agent]) => agent === this.runtime.id) ?? [];
-    return chain.some(([, call]) => [...this.holders].some(({ id }) => id === call));
-  }
-
-  #close(id: string, answer: Outcome | undefined): void {
-    this.#open.get(id)?.resolve(answer);
-    this.#open.delete(id);
-  }
-
-  /** A chore that fails is done by the next run, from what the book still holds. */
-  #chore(work: () => Promise<void>): void {
-    const chore = work()
-      .catch(() => {})
-      .finally(() => this.#chores.delete(chore));
-    this.#chores.add(chore);
+  /** Whether this call is a holder, or a holder waits for it, perhaps through other agents. */
+  #isInsideHolder(call: StateUser): boolean {
+    if (this.#holders.has(call)) return true;
+    const waitingHere = call.incoming.terms.chain?.filter(([agent]) => agent === this.context.id) ?? [];
+    return waitingHere.some(([, waiting]) => [...this.#holders].some(({ id }) => id === waiting));
   }
 }

@@ -1,129 +1,112 @@
-import type { StateCell } from "../../agent/state.js";
+// Reads and writes an agent's state record.
+//
+// Every write names the write before it, so it fails if another run has written since. One write is in flight at a
+// time, and all who ask meanwhile share the next one.
 import { Deferred } from "../../async/deferred.js";
-import { type StateRecord, StateRepository, type StoredCell } from "../../exchange/storage/state-repository.js";
+import type { StateRecord, StateRepository } from "../../exchange/storage/state-repository.js";
 import { report } from "../../telemetry/reports.js";
 import { LyceumError, quote } from "../../wire/errors.js";
-import { decodeValue } from "../../wire/value-reader.js";
-import { encodeValue } from "../../wire/value-writer.js";
-import type { AgentRun } from "../agent-run.js";
+import type { StopRequest } from "../run.js";
 
-/** Loads an agent's book and writes it: one write at a time, each covering all that was asked for before it began. */
+interface StorePeers {
+  repository: Pick<StateRepository, "read" | "write">;
+  ownsId(): Promise<boolean>;
+  stop(request: StopRequest): void;
+  /** Called when a write has ended. What it adds to the record goes with the write that begins next. */
+  afterWrite(): void;
+}
+
 export class StateStore {
-  readonly repository: StateRepository;
-  /** What the next write stores. Its cells are the last snapshot, not the live values. */
-  book: StateRecord = { cells: new Map(), answered: new Map(), tries: new Map() };
-  /** Why nothing more can be stored. */
-  failure: LyceumError | undefined;
+  /**
+   * What the next write stores. The three maps are never replaced, and after `takeOver` each is changed by one part
+   * only: `StateSnapshots`, `CallDeduplicator` and `DurableTries`.
+   */
+  readonly record: StateRecord = { cells: new Map(), answered: new Map(), tries: new Map() };
+  #failure: LyceumError | undefined;
+  /** The write that has been asked for and has not begun. */
   #next: Deferred | undefined;
+  /** Set for as long as writes follow each other without a break. */
   #current: Deferred | undefined;
 
-  /** `beforeWrite` may change the book, and ask for a write, which then is the one about to begin. */
   constructor(
-    private readonly runtime: AgentRun,
-    private readonly beforeWrite: () => void,
-  ) {
-    this.repository = new StateRepository(runtime.caller.exchange, runtime.id);
+    private readonly agent: string,
+    private readonly peers: StorePeers,
+  ) {}
+
+  /** Whether a write has failed. Nobody knows what is stored then, so this run stores nothing more. */
+  get hasFailed(): boolean {
+    return this.#failure !== undefined;
   }
 
   get isWriting(): boolean {
     return this.#current !== undefined;
   }
 
-  /** Reads the book and writes it back, after which no earlier run can write. */
-  async load(): Promise<void> {
-    const { id, plan, caller, definition } = this.runtime;
-    while (!plan.unused) {
-      this.book = await this.repository.read();
+  /** Reads the stored record and writes it back unchanged. From then on, every write of an earlier run fails. */
+  async takeOver(): Promise<void> {
+    const { repository, ownsId } = this.peers;
+    for (;;) {
+      const stored = await repository.read();
       // Checked between the read and the write, so that a replaced run can't shut out the one that replaced it.
-      if ((await caller.exchange.registry.read(id))?.owner?.run !== plan.run) throw this.#replaced();
-      if (await this.repository.write(this.book)) break;
-    }
-    for (const [name, cell] of definition.cells) {
-      const stored = this.book.cells.get(name);
-      if (stored) cell.value = await this.#revive(name, cell, stored);
-    }
-    // Initial and migrated values go with the first write that something else asks for.
-    this.snapshot();
-  }
-
-  /** Copies the live values into the book, and tells whether any changed. If one can't be encoded, none is copied. */
-  snapshot(): boolean {
-    const { definition, maxValueBytes } = this.runtime;
-    const changed: [string, StoredCell][] = [];
-    for (const [name, { value, version }] of definition.cells) {
-      const bytes = encodeValue(value, `${name}.value`, maxValueBytes);
-      const old = this.book.cells.get(name);
-      if (old?.version !== version || Buffer.compare(old.bytes, bytes) !== 0) changed.push([name, { version, bytes }]);
-    }
-    for (const [name, cell] of changed) this.book.cells.set(name, cell);
-    return changed.length > 0;
-  }
-
-  /** Puts the last snapshot back into the live values. */
-  rollBack(): void {
-    for (const [name, cell] of this.runtime.definition.cells) {
-      cell.value = decodeValue((this.book.cells.get(name) as StoredCell).bytes, this.runtime.caller.bind);
+      if (!(await ownsId())) throw this.#replaced();
+      if (!(await repository.write(stored))) continue;
+      refill(this.record.cells, stored.cells);
+      refill(this.record.answered, stored.answered);
+      refill(this.record.tries, stored.tries);
+      return;
     }
   }
 
-  /** Resolves when the book as it is now has been stored. */
+  /** Resolves when the record as it is now has been stored. */
   write(): Promise<void> {
-    if (this.failure) return Promise.reject(this.failure);
+    if (this.#failure) return Promise.reject(this.#failure);
     if (!this.#next) {
       this.#next = new Deferred();
-      if (!this.#current) queueMicrotask(() => void this.#drain());
+      if (!this.#current) queueMicrotask(() => void this.#writeWhileAsked());
     }
     return this.#next.promise;
   }
 
   /** Resolves when the writes asked for so far are done. */
   written(): Promise<void> | undefined {
-    return this.failure ? Promise.reject(this.failure) : (this.#next ?? this.#current)?.promise;
+    return this.#failure ? Promise.reject(this.#failure) : (this.#next ?? this.#current)?.promise;
   }
 
-  async #drain(): Promise<void> {
+  async #writeWhileAsked(): Promise<void> {
     while (this.#next) {
       const write = this.#next;
       this.#current = write;
       this.#next = undefined;
       try {
-        if (this.failure) throw this.failure;
-        if (!(await this.repository.write(this.book))) throw this.#replaced();
+        if (this.#failure) throw this.#failure;
+        if (!(await this.peers.repository.write(this.record))) throw this.#replaced();
         write.resolve();
       } catch (error) {
         write.reject(this.#fail(error as LyceumError));
       }
       this.#current = this.#next ?? write;
-      this.beforeWrite();
+      this.peers.afterWrite();
     }
     this.#current = undefined;
   }
 
-  /** After a failed write nobody knows what is stored, so only a fresh run can go on. */
+  /** Stops the run. Only a fresh one, which reads the record again, can go on. */
   #fail(cause: LyceumError): LyceumError {
-    if (this.failure) return this.failure;
-    const { runtime } = this;
-    const message = `The state of agent ${quote(runtime.id)} could not be stored, so it stops. ${cause.message}`;
-    this.failure = new LyceumError(cause.code === "ID_TAKEN" ? "AGENT_LOST" : "UNAVAILABLE", message, { cause });
-    report.stateNotStored(runtime.id, cause);
-    void runtime.stop(
-      cause.code === "ID_TAKEN" ? { reason: "replaced", error: cause } : { reason: "error", error: this.failure },
-    );
-    return this.failure;
+    if (this.#failure) return this.#failure;
+    const replaced = cause.code === "ID_TAKEN";
+    const message = `The state of agent ${quote(this.agent)} could not be stored, so it stops. ${cause.message}`;
+    this.#failure = new LyceumError(replaced ? "AGENT_LOST" : "UNAVAILABLE", message, { cause });
+    report.stateNotStored(this.agent, cause);
+    this.peers.stop(replaced ? { reason: "replaced", error: cause } : { reason: "error", error: this.#failure });
+    return this.#failure;
   }
 
   #replaced(): LyceumError {
-    return new LyceumError("ID_TAKEN", `Another run has taken over the id ${quote(this.runtime.id)}.`);
+    return new LyceumError("ID_TAKEN", `Another run has taken over the id ${quote(this.agent)}.`);
   }
+}
 
-  async #revive(name: string, { version, migrate }: StateCell, stored: StoredCell): Promise<unknown> {
-    const value = decodeValue(stored.bytes, this.runtime.caller.bind);
-    if (stored.version === version) return value;
-    if (stored.version < version && migrate) return migrate(value, stored.version);
-    const fix = stored.version < version ? "Give state() a `migrate` function." : "Run the newer code.";
-    throw new LyceumError(
-      "INVALID_ARGUMENT",
-      `The state ${quote(name)} of agent ${quote(this.runtime.id)} is stored as version ${stored.version}, and this code has version ${version}. ${fix}`,
-    );
-  }
+function refill<Key, Value>(target: Map<Key, Value>, source: Map<Key, Value>): void {
+  target.clear();
+  for (const [key, value] of source) target.set(key, value);
 }

@@ -1,0 +1,18 @@
+// Most agents use only some parts of a run. Making each part at its first use keeps the others small.
+
+/** A value that is made when it is first needed. */
+export class Lazy<T> {
+  #value: T | undefined;
+
+  constructor(private readonly make: () => T) {}
+
+  get(): T {
+    this.#value ??= this.make();
+    return this.#value;
+  }
+
+  /** The value, if something has needed it. */
+  get ifMade(): T | undefined {
+    return this.#value;
+  }
+}

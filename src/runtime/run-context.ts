@@ -1,0 +1,26 @@
+// The facts that stay the same for a whole run. A run is one life of an agent, from its start to its stop.
+import type { AgentDefinition } from "../agent/definition.js";
+import { scopes } from "../agent/scope.js";
+import { untraced } from "../telemetry/spans.js";
+import type { Limits } from "../wire/limits.js";
+import type { Binder } from "../wire/tags.js";
+import type { RunPlan } from "./run.js";
+
+/** What every part of a run may read. It leads to no other part. */
+export interface RunContext {
+  /** The agent's id. */
+  readonly id: string;
+  readonly type: string;
+  readonly definition: AgentDefinition;
+  readonly plan: RunPlan;
+  readonly limits: Limits;
+  /** Turns the handles and tasks inside a decoded value into ones that work in this process. */
+  readonly bind: Binder;
+  /** Aborts when the run begins to stop. */
+  readonly signal: AbortSignal;
+}
+
+/** Runs work on an agent's behalf, without the call or the trace that happens to be active. */
+export function outsideAnyCall<T>(agent: string, work: () => T): T {
+  return untraced(() => scopes.run({ agent }, work));
+}
