@@ -1,7 +1,7 @@
 import { Agent, action, state } from "lyceum";
 import { expect, test } from "vitest";
-import { Worker } from "../fixtures/agents.js";
-import { failure, useWorld } from "../support/world.js";
+import { Worker } from "../../fixtures/agents.js";
+import { failure, useWorld } from "../../support/world.js";
 
 const world = useWorld();
 const outcomes = async (calls) =>

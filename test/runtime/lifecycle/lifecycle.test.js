@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { Agent, action, currentCall, event, loop, timer } from "lyceum";
 import { describe, expect, test } from "vitest";
-import { Counter, Diarist, Journal, Worker } from "../fixtures/agents.js";
-import { failure, useWorld } from "../support/world.js";
+import { Counter, Diarist, Journal, Worker } from "../../fixtures/agents.js";
+import { failure, useWorld } from "../../support/world.js";
 
 const world = useWorld();
 

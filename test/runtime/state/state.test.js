@@ -1,8 +1,8 @@
 import { Agent, action, loop, state } from "lyceum";
 import { describe, expect, test } from "vitest";
-import { decodeValue } from "../../dist/src/wire/value-reader.js";
-import { Account, Journal } from "../fixtures/agents.js";
-import { failure, useWorld } from "../support/world.js";
+import { decodeValue } from "../../../dist/src/wire/value-reader.js";
+import { Account, Journal } from "../../fixtures/agents.js";
+import { failure, useWorld } from "../../support/world.js";
 
 const world = useWorld();
 const upTo = (length) => Array.from({ length }, (_, n) => n);
@@ -228,21 +228,24 @@ describe("a durable call", () => {
     expect([await durable, await notebook.read()]).toEqual(["second run", ["durable"]]);
   });
 
-  test.each([[[0]], [[30]], [[9, 10, 250, 399]]])("that still runs keeps its letter: calls %j of 400", async (slow) => {
-    const manager = await world.connect();
-    const desk = (await manager.register(Desk, { id: "a" })).$with({ durable: true });
-    const calls = upTo(400).map((n) => desk.handle(n));
-    await expect.poll(() => world.mailCount()).toBe(400);
-    await manager.launch(new Desk(slow), { id: "a", shutdownGrace: 10 });
-    await Promise.all(calls.filter((_, n) => !slow.includes(n)));
-    await desk.$shutdown();
-    await expect.poll(() => world.mailCount()).toBe(slow.length);
+  test.each([[[0]], [[30]], [[9, 10, 250, 399]]])(
+    "that still runs keeps its mailbox message: calls %j of 400",
+    async (slow) => {
+      const manager = await world.connect();
+      const desk = (await manager.register(Desk, { id: "a" })).$with({ durable: true });
+      const calls = upTo(400).map((n) => desk.handle(n));
+      await expect.poll(() => world.mailCount()).toBe(400);
+      await manager.launch(new Desk(slow), { id: "a", shutdownGrace: 10 });
+      await Promise.all(calls.filter((_, n) => !slow.includes(n)));
+      await desk.$shutdown();
+      await expect.poll(() => world.mailCount()).toBe(slow.length);
 
-    const next = new Desk();
-    await manager.launch(next, { id: "a" });
-    expect(await Promise.all(calls)).toEqual(upTo(400));
-    expect(next.ran).toEqual(slow);
-  });
+      const next = new Desk();
+      await manager.launch(next, { id: "a" });
+      expect(await Promise.all(calls)).toEqual(upTo(400));
+      expect(next.ran).toEqual(slow);
+    },
+  );
 
   test("that crashes its agent every time is set aside, and the mail behind it goes on", async () => {
     const manager = await world.connect({ limits: { durableTries: 3 } });
