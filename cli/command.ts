@@ -1,3 +1,5 @@
+// What main.ts needs of each command.
+
 /** What each file in commands/ exports. */
 export interface Command {
   /** The text of `--help`. */

@@ -1,3 +1,4 @@
+// The connection flags that commands share, and connecting by them.
 import { basename } from "node:path";
 import type { Manager } from "../src/agent/manager.js";
 import { type PrivateServer, privateServers } from "../src/exchange/embedded/access.js";
@@ -5,7 +6,10 @@ import { connect } from "../src/manager/connect.js";
 import { hasCode, quote } from "../src/wire/errors.js";
 import { UsageError } from "./command.js";
 
-/** The flags of every command that joins a namespace, for `parseArgs`. No flag takes a secret: `ps` would show it. */
+/**
+ * The flags of every command that joins a namespace, for `parseArgs`. No flag takes a secret, since other users of the
+ * machine can see a process's arguments.
+ */
 export const CONNECTION_FLAGS = {
   server: { type: "string", multiple: true },
   attach: { type: "string" },
@@ -53,7 +57,8 @@ function choose(running: PrivateServer[], program: string): PrivateServer {
   const matching = running.filter(({ pid, port, command }) =>
     /^\d+$/.test(program) ? [pid, port].includes(Number(program)) : command.includes(basename(program)),
   );
-  // A program under `lyceum run` that starts a server of its own leaves the command's unused.
+  // A program under `lyceum run` may start a server of its own. Both servers then match, and only the program's is in
+  // use.
   const used = matching.filter(({ pid }) => !matching.some(({ ppid }) => ppid === pid));
   if (used.length === 1) return used[0] as PrivateServer;
   if (used.length > 1)

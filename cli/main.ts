@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+// The `lyceum` command. It loads only the subcommand that is named, runs it, and turns its outcome into an exit code.
 import { VERSION } from "../src/version.js";
 import { type Command, UsageError } from "./command.js";
 

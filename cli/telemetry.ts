@@ -1,3 +1,4 @@
+// Telemetry for the commands that make or serve calls themselves.
 import type { Telemetry } from "../instrumentation/index.js";
 import { isTracing } from "../src/telemetry/scope.js";
 

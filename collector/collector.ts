@@ -1,3 +1,4 @@
+// `startCollector`: one HTTP server that receives OTLP into a store and serves the viewer.
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo } from "node:net";
@@ -5,9 +6,9 @@ import type { LooseLogs, Trace, TraceQuery, TraceSummary } from "./model.js";
 import { type ReportOptions, report } from "./report/report.js";
 import { clip } from "./report/text.js";
 import { Forwarder } from "./server/forwarder.js";
-import { Receiver } from "./server/receiver.js";
-import { serveViewer } from "./server/site.js";
-import { Store } from "./store/store.js";
+import { OtlpReceiver } from "./server/receiver.js";
+import { serveViewer } from "./server/viewer-routes.js";
+import { TraceStore } from "./store/trace-store.js";
 
 /** How to run a collector. */
 export interface CollectorOptions {
@@ -31,7 +32,7 @@ export interface Collector extends AsyncDisposable {
   readonly url: string;
   /** Summaries of the traces held, newest first unless the query says otherwise. */
   traces(query?: TraceQuery): TraceSummary[];
-  /** One trace, stitched from all that has arrived so far. */
+  /** One trace, assembled from all that has arrived so far. */
   trace(id: string): Trace | undefined;
   /** The latest log records that belong to no trace: 1,000 by default. */
   looseLogs(limit?: number): LooseLogs;
@@ -43,7 +44,10 @@ export interface Collector extends AsyncDisposable {
 
 const MAX_WARNINGS = 20;
 
-/** A page elsewhere can point its own name at 127.0.0.1, but can't hide that name. Any port passes, for tunnels. */
+/**
+ * Whether a request names this machine. A hostile page can point its own host name at 127.0.0.1, but the Host header
+ * gives it away. Any port is accepted, so that tunnels work.
+ */
 function isLocal({ headers }: IncomingMessage): boolean {
   return /^(localhost|127\.0\.0\.1|\[::1\])(:\d+)?$/i.test(headers.host ?? "");
 }
@@ -70,12 +74,13 @@ export async function startCollector(options: CollectorOptions = {}): Promise<Co
     onWarning(warned.size > MAX_WARNINGS ? "Further warnings are not shown." : clip(message, 500));
   };
   const forwarder = forward === undefined ? undefined : new Forwarder(forward, forwardHeaders, warn);
-  const store = await Store.open({ dir, maxBytes, warn });
-  const receiver = new Receiver(store, forwarder, warn);
+  const store = await TraceStore.open({ dir, maxBytes, warn });
+  const receiver = new OtlpReceiver(store, forwarder, warn);
 
   const server = createServer({ requestTimeout: 60_000 }, (request, response) => {
     const signal = /^\/v1\/(traces|logs|metrics)(?:\?|$)/.exec(request.url ?? "")?.[1];
-    // An exporter may come by another name, as from a container. A browser always sends Origin with a POST.
+    // An exporter may use another host name, as from a container. It is told from a browser by the Origin header, which
+    // a browser sends with every POST.
     if (!isLocal(request) && (!signal || request.headers.origin)) {
       response.writeHead(403, { "content-type": "text/plain" }).end("Open this page as localhost or 127.0.0.1.\n");
     } else if (signal) void receiver.receive(request, response, signal as "traces" | "logs" | "metrics");

@@ -58,7 +58,7 @@ export interface TraceProcess {
   skew: number;
 }
 
-/** A span of a stitched trace. */
+/** A span of a assembled trace. */
 export interface TraceSpan {
   id: string;
   parentId?: string;

@@ -1,3 +1,4 @@
+// `lyceum call`: calls an action, and prints its result, its stream or the updates of its task.
 import { constants } from "node:os";
 import { parseArgs } from "node:util";
 import { harmless } from "../../collector/report/text.js";
@@ -46,7 +47,10 @@ const options = {
   task: { type: "string" },
 } as const;
 
-/** A space keeps a negative number from being read as a flag, and changes nothing in JSON. */
+/**
+ * Parses the arguments. A negative number gets a leading space, so that it is not read as a flag; JSON ignores the
+ * space.
+ */
 const parse = (args: string[]) =>
   parseArgs({
     args: args.map((arg) => arg.replace(/^(?=-\d+(\.\d+)?(e[+-]?\d+)?$)/i, " ")),
@@ -103,6 +107,7 @@ export async function run(args: string[]): Promise<number> {
 
 /** Ctrl-C, SIGTERM or a task's deadline, as one signal. A second Ctrl-C ends the process as usual. */
 class Interruption {
+  /** Set once a signal has arrived: 128 plus its number, as in a shell. */
   exitCode: number | undefined;
   readonly #controller = new AbortController();
   #disarm: (() => void) | undefined;

@@ -1,12 +1,13 @@
+// `lyceum calls`: prints the calls that are running or waiting, as trees of who waits for whom.
 import { parseArgs } from "node:util";
 import { counted, duration } from "../../collector/layout/wording.js";
 import { harmless, screenOf } from "../../collector/report/text.js";
 import { quote } from "../../src/wire/errors.js";
 import { CONNECTION_USAGE } from "../connection.js";
+import { type AgentCondition, type InspectedAgent, inspectAgents, selectAgents } from "../live/agent-inspection.js";
 import { connected, countIn, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
 import { arrange, openCalls, type PlacedCall } from "../live/open-calls.js";
-import { type Cell, print, printJson, printTable } from "../live/output.js";
-import { type Condition, only, type Sighting, survey } from "../live/survey.js";
+import { print, printJson, printTable, type TableCell } from "../live/output.js";
 
 export const usage = `Usage: lyceum calls [ID…] [options]
 
@@ -27,9 +28,9 @@ export async function run(args: string[]): Promise<number> {
   const timeout = timeoutIn(flags.timeout ?? "2s");
   const limit = countIn("--limit", flags.limit ?? (flags.trace === undefined ? "20" : "1000"));
   return connected(flags, async (caller) => {
-    const sightings = await survey(caller, { timeout });
-    const wanted = new Set((ids.length > 0 ? only(sightings, ids) : sightings).map(({ record }) => record.id));
-    const found = await openCalls(caller.exchange, sightings, limit);
+    const inspected = await inspectAgents(caller, { timeout });
+    const wanted = new Set((ids.length > 0 ? selectAgents(inspected, ids) : inspected).map(({ record }) => record.id));
+    const found = await openCalls(caller.exchange, inspected, limit);
     const all = arrange(found.calls);
     const matches = ({ call }: PlacedCall) =>
       wanted.has(call.agent) && (flags.trace === undefined || call.traceId?.startsWith(flags.trace.toLowerCase()));
@@ -38,8 +39,8 @@ export async function run(args: string[]): Promise<number> {
     const omitted = [...found.omitted].flatMap(([agent, count]) =>
       count && wanted.has(agent) ? { agent, count } : [],
     );
-    // Any call may be waiting for one of these, so no filter hides them.
-    const silent = sightings.filter(
+    // Agents that did not list their calls. Any call may be waiting for one of them, so no filter hides them.
+    const silent = inspected.filter(
       ({ condition, inspection }) => !inspection && ["blocked", "stopping", "online"].includes(condition),
     );
 
@@ -54,7 +55,7 @@ export async function run(args: string[]): Promise<number> {
       });
       return 0;
     }
-    const conditions = new Map(sightings.map(({ record, condition }) => [record.id, condition]));
+    const conditions = new Map(inspected.map(({ record, condition }) => [record.id, condition]));
     const rows = placed.map((each) => rowOf(each, conditions.get(each.call.agent)));
     if (rows.length > 0) await printTable(["CALL", "AGENT", "STATE", "FOR", "FROM", "ID", "TRACE"], rows);
     else if (silent.length === 0) console.error("No call is running or waiting.");
@@ -66,7 +67,7 @@ export async function run(args: string[]): Promise<number> {
   });
 }
 
-function rowOf({ call, root, lasts }: PlacedCall, condition: Condition | undefined): Cell[] {
+function rowOf({ call, root, lasts }: PlacedCall, condition: AgentCondition | undefined): TableCell[] {
   const branch = lasts.map((last, step) => (step < lasts.length - 1 ? (last ? "   " : "│  ") : last ? "└─ " : "├─ "));
   const waits = ["unsent", "sent", "queued", "mailbox"].includes(call.phase);
   const remarks = [call.state, condition !== "online" && condition].filter(Boolean);
@@ -84,7 +85,7 @@ function rowOf({ call, root, lasts }: PlacedCall, condition: Condition | undefin
 }
 
 /** One note for each process, since its agents are blocked together. */
-function notesOn(silent: Sighting[], timeout: number): string[] {
+function notesOn(silent: InspectedAgent[], timeout: number): string[] {
   const groups = new Map<string, string[]>();
   for (const { record, condition } of silent) {
     const trouble =

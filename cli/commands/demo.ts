@@ -1,8 +1,9 @@
+// `lyceum demo`: runs examples/demo as `lyceum run` would.
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
-import { observe } from "../run/observation.js";
 import { checkOptions, OPTIONS, OPTIONS_HELP } from "../run/options.js";
+import { runTraced } from "../run/traced-run.js";
 
 export const usage = `Usage: lyceum demo [options] [FILE…]
 
@@ -22,7 +23,7 @@ const OWN_DOCS = ["README.md", ...["agents", "backends", "calls", "logs"].map((n
 export async function run(args: string[]): Promise<number> {
   const { values, positionals } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
   const file = join(root, "examples", "demo", "main.js");
-  // Not a change of directory, which would move the user's relative log paths into the package.
+  // The docs' folder is passed as `--base`. Changing to it would move the user's relative log paths into the package.
   const paths = positionals.length === 0 ? ["--base", root, "--", ...OWN_DOCS] : ["--", ...positionals];
-  return observe({ name: "demo", nodeOptions: [], file, args: paths }, checkOptions(values));
+  return runTraced({ name: "demo", nodeOptions: [], file, args: paths }, checkOptions(values));
 }

@@ -1,3 +1,4 @@
+// `lyceum describe`: prints an agent's type, capabilities and actions.
 import { parseArgs } from "node:util";
 import { harmless, screenOf } from "../../collector/report/text.js";
 import type { Description } from "../../src/agent/description.js";

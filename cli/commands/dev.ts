@@ -1,10 +1,11 @@
+// `lyceum dev`: runs nats-server and the collector for local development, and keeps their data between starts.
 import { randomBytes } from "node:crypto";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { UsageError } from "../command.js";
+import { type LocalServers, startLocalServers } from "../run/local-servers.js";
 import { stopRequested } from "../run/program.js";
-import { type Stack, startStack } from "../run/stack.js";
 
 export const usage = `Usage: lyceum dev [options]
 
@@ -38,16 +39,19 @@ export async function run(args: string[]): Promise<number> {
   const data = resolve(values.data);
   makeFolder(data);
 
-  const stack = await startStack({ port, dir: join(data, "telemetry"), maxBytes, forward: values.forward }, () => ({
-    port: natsPort,
-    storeDir: join(data, "nats"),
-    token: !values["no-token"] && lastingToken(join(data, "token")),
-  })).catch(explainBusyPort);
+  const servers = await startLocalServers(
+    { port, dir: join(data, "telemetry"), maxBytes, forward: values.forward },
+    () => ({
+      port: natsPort,
+      storeDir: join(data, "nats"),
+      token: !values["no-token"] && lastingToken(join(data, "token")),
+    }),
+  ).catch(explainBusyPort);
 
   const stopped = stopRequested();
-  console.log(values.json ? JSON.stringify(summary(stack, data)) : banner(stack, data));
-  const failure = await Promise.race([stopped, stack.server.ended]);
-  await stack.close();
+  console.log(values.json ? JSON.stringify(summary(servers, data)) : banner(servers, data));
+  const failure = await Promise.race([stopped, servers.server.ended]);
+  await servers.close();
   if (failure !== undefined) throw new Error(`nats-server stopped: ${failure}`);
   return 0;
 }
@@ -81,11 +85,11 @@ function explainBusyPort(cause: NodeJS.ErrnoException): never {
   throw option ? new Error(`${cause.message}\n"${option} 0" takes a free port.`, { cause }) : cause;
 }
 
-function summary({ server, collector, variables }: Stack, data: string) {
+function summary({ server, collector, variables }: LocalServers, data: string) {
   return { version: 1, nats: server.url, natsPid: server.pid, viewer: collector.url, data, variables };
 }
 
-function banner({ server, collector, variables }: Stack, data: string): string {
+function banner({ server, collector, variables }: LocalServers, data: string): string {
   const assign = ([name, value]: [string, string]) =>
     process.platform === "win32" ? `  $env:${name} = "${value}"` : `  export ${name}=${value}`;
   return `NATS    ${server.url}

@@ -1,3 +1,4 @@
+// `lyceum gateway`: serves running agents over A2A.
 import { readFile } from "node:fs/promises";
 import { parseArgs } from "node:util";
 import { type Exposure, startGateway } from "../../src/a2a/index.js";
@@ -104,7 +105,7 @@ async function readTokens(file: string | undefined): Promise<Record<string, stri
   try {
     return JSON.parse(text);
   } catch {
-    // The parser's own message would quote the file.
+    // The parser's own message would quote the file, which holds secrets.
     throw new UsageError(`${quote(file)} must hold a JSON object, such as {"partner": "its token"}.`);
   }
 }

@@ -1,3 +1,4 @@
+// `lyceum parked`: lists, retries or deletes the mailbox messages that agents have set aside.
 import { parseArgs } from "node:util";
 import { duration } from "../../collector/layout/wording.js";
 import { clip, harmless } from "../../collector/report/text.js";
@@ -73,7 +74,8 @@ function factsOf({ bind }: Caller, { id, agent, reason, headers, entry, letter }
     call.action = action;
     call.args = JSON.parse(toJson(decodeValue(body, bind)));
   } catch {
-    // Being unreadable is one reason to be parked, and not all arguments have a JSON form.
+    // The call is then listed without these. It may have been parked for being unreadable, or its arguments may have no
+    // JSON form.
   }
   return { id, agent, ...call, reason, since: new Date(entry.time), traceId: traceIdIn(headers) };
 }

@@ -1,3 +1,4 @@
+// `lyceum ping`: measures the round trip to an agent.
 import { parseArgs } from "node:util";
 import { duration } from "../../collector/layout/wording.js";
 import { harmless } from "../../collector/report/text.js";

@@ -1,10 +1,11 @@
+// `lyceum ps`: lists the agents of a namespace, with the condition and the load of each.
 import { parseArgs } from "node:util";
 import { duration } from "../../collector/layout/wording.js";
 import { clip, type Style } from "../../collector/report/text.js";
 import { CONNECTION_USAGE } from "../connection.js";
+import { type AgentCondition, type InspectedAgent, inspectAgents, selectAgents } from "../live/agent-inspection.js";
 import { connected, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
-import { type Cell, printJson, printTable } from "../live/output.js";
-import { type Condition, only, type Sighting, survey } from "../live/survey.js";
+import { printJson, printTable, type TableCell } from "../live/output.js";
 
 export const usage = `Usage: lyceum ps [ID…] [options]
 
@@ -20,7 +21,7 @@ ${CONNECTION_USAGE}`;
 
 const options = { ...WAITING_FLAGS, all: { type: "boolean", short: "a" }, type: { type: "string" } } as const;
 
-const STYLES: Record<Condition, Style> = {
+const STYLES: Record<AgentCondition, Style> = {
   online: "green",
   starting: "yellow",
   stopping: "yellow",
@@ -34,8 +35,8 @@ export async function run(args: string[]): Promise<number> {
   const { values: flags, positionals: ids } = parseArgs({ args, options, allowPositionals: true });
   const timeout = timeoutIn(flags.timeout ?? "2s");
   return connected(flags, async (caller) => {
-    const all = await survey(caller, { timeout, most: 0 });
-    const agents = (ids.length > 0 ? only(all, ids) : all)
+    const all = await inspectAgents(caller, { timeout, most: 0 });
+    const agents = (ids.length > 0 ? selectAgents(all, ids) : all)
       .filter(({ condition }) => flags.all || ids.length > 0 || condition !== "terminated")
       .filter(({ record }) => flags.type === undefined || record.lineage.includes(flags.type))
       .map(factsOf);
@@ -49,16 +50,16 @@ export async function run(args: string[]): Promise<number> {
   });
 }
 
-function factsOf({ record, condition, mail, inspection }: Sighting) {
+function factsOf({ record, condition, mail, inspection }: InspectedAgent) {
   const { id, type, capabilities, since, owner, ending } = record;
   const { running, queued, tasks } = inspection ?? {};
   const place = { since: new Date(since), host: owner?.host, pid: owner?.pid };
   return { id, type, capabilities, status: condition, ...place, running, queued, tasks, mail, ending };
 }
 
-function rowOf(agent: ReturnType<typeof factsOf>): Cell[] {
+function rowOf(agent: ReturnType<typeof factsOf>): TableCell[] {
   const { status, ending } = agent;
-  const count = (number: number | undefined): Cell => (number ? String(number) : [String(number ?? "-"), "dim"]);
+  const count = (number: number | undefined): TableCell => (number ? String(number) : [String(number ?? "-"), "dim"]);
   // The record tells when the run began, not when it got stuck or died.
   const timed = status !== "blocked" && status !== "lost" && status !== "stopping";
   return [

@@ -1,9 +1,10 @@
+// `lyceum run`: runs a program with a private server and collector, and prints its timeline.
 import { parse } from "node:path";
 import { parseArgs } from "node:util";
 import { UsageError } from "../command.js";
-import { loaderOptions, locate } from "../run/entry.js";
-import { observe } from "../run/observation.js";
 import { checkOptions, OPTIONS, OPTIONS_HELP } from "../run/options.js";
+import { loaderOptions, resolveProgram } from "../run/program-file.js";
+import { runTraced } from "../run/traced-run.js";
 
 export const usage = `Usage: lyceum run [options] PROGRAM [arguments…]
 
@@ -34,7 +35,7 @@ export async function run(args: string[]): Promise<number> {
   const [name, ...rest] = args.slice(start);
   if (!name) throw new UsageError('Name the program to run, as in "lyceum run app.js".');
   const checked = checkOptions(values);
-  const file = locate(name);
+  const file = resolveProgram(name);
   const nodeOptions = loaderOptions(file, values.import ?? []);
-  return observe({ name: parse(file).name, nodeOptions, file, args: rest }, checked);
+  return runTraced({ name: parse(file).name, nodeOptions, file, args: rest }, checked);
 }

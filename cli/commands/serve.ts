@@ -1,3 +1,4 @@
+// `lyceum serve`: runs one agent, or joins a pool of hosts and runs the agents that others launch there.
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";

@@ -1,3 +1,4 @@
+// `lyceum stop`: stops agents, and prints the status that each is left in.
 import { parseArgs } from "node:util";
 import { harmless } from "../../collector/report/text.js";
 import { type LyceumError, messageOf } from "../../src/wire/errors.js";

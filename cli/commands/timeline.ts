@@ -1,17 +1,18 @@
+// `lyceum timeline`: reads spans and log records from files, and prints their traces. It needs no server.
 import { once } from "node:events";
 import { parseArgs } from "node:util";
 import { load } from "../../collector/files/loading.js";
 import { counted } from "../../collector/layout/wording.js";
-import type { Batch } from "../../collector/otlp/shapes.js";
+import type { RecordBatch } from "../../collector/otlp/shapes.js";
 import { attribute } from "../../collector/otlp/values.js";
 import { report } from "../../collector/report/report.js";
 import { clip } from "../../collector/report/text.js";
-import { Store } from "../../collector/store/store.js";
+import { TraceStore } from "../../collector/store/trace-store.js";
 import { UsageError } from "../command.js";
 
 export const usage = `Usage: lyceum timeline PATH... [--trace ID | --call ID] [--all] [--json]
 
-Stitches pool folders, a collector's data folder and OTLP JSON files into timelines. It needs no server.
+Assembles log folders, a collector's data folder and OTLP JSON files into timelines. It needs no server.
 Files may be gzipped, in UTF-8 or UTF-16, and from any number of machines.
 
   --trace ID   Only this trace. The start of its id is enough.
@@ -31,9 +32,9 @@ async function print(text: string): Promise<void> {
   if (!process.stdout.write(text)) await once(process.stdout, "drain");
 }
 
-/** A trace at a time, since all of them may not fit in one string. */
-async function printJson(store: Store, ids: string[], looseLimit: number): Promise<void> {
-  // JSON leaves these as they are, and a terminal would obey them.
+/** Prints one JSON document, a trace at a time, since all of them may not fit in one string. */
+async function printJson(store: TraceStore, ids: string[], looseLimit: number): Promise<void> {
+  // JSON does not escape these control characters, and a terminal would act on them.
   const json = (value: unknown) =>
     JSON.stringify(value).replace(
       /[\x7f-\x9f\p{Bidi_Control}]/gu,
@@ -47,7 +48,7 @@ async function printJson(store: Store, ids: string[], looseLimit: number): Promi
 /** The ids of the traces that a call is in. */
 async function tracesOfCall(paths: string[], call: string): Promise<Set<string | undefined>> {
   const ids = new Set<string | undefined>();
-  const add = (batches: Batch[]) => {
+  const add = (batches: RecordBatch[]) => {
     for (const { records } of batches) {
       for (const { traceId, attributes } of records) {
         if (traceId && attribute(attributes, "lyceum.call.id") === call) ids.add(traceId);
@@ -71,18 +72,18 @@ export async function run(args: string[]): Promise<number> {
   });
   const { call, all, json } = values;
   const trace = values.trace?.toLowerCase();
-  if (paths.length === 0) throw new UsageError("name at least one pool folder or OTLP JSON file.");
+  if (paths.length === 0) throw new UsageError("name at least one log folder or OTLP JSON file.");
   if (trace !== undefined && call !== undefined) throw new UsageError("give --trace or --call, not both.");
   if (trace !== undefined && !/^[\da-f]{1,32}$/.test(trace)) throw new UsageError("a trace id is up to 32 hex digits.");
   if (call === "") throw new UsageError("--call needs a call id.");
 
-  const store = await Store.open({ maxBytes: 2 ** 31, warn });
+  const store = await TraceStore.open({ maxBytes: 2 ** 31, warn });
   let problems = 0;
   const fill = (wanted: (traceId: string | undefined) => boolean, quietly = false) =>
     load(paths, {
-      add(batches, delivery) {
+      add(batches, fingerprinter) {
         const chosen = batches.map((batch) => ({ ...batch, records: batch.records.filter((r) => wanted(r.traceId)) }));
-        store.add(chosen as Batch[], delivery);
+        store.add(chosen as RecordBatch[], fingerprinter);
       },
       problem(where, message) {
         if (!quietly && ++problems <= SHOWN_PROBLEMS) warn(`${where}: ${message}.`);

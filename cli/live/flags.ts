@@ -1,3 +1,4 @@
+// The flags and arguments that the commands which talk to running agents have in common.
 import type { Caller } from "../../src/handle/caller.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
 import { quote } from "../../src/wire/errors.js";
@@ -31,7 +32,7 @@ export function agentIn([id, ...extra]: string[]): string {
   return id;
 }
 
-/** Connects as the flags say, for the length of `work`. */
+/** Connects as the flags say, runs `work`, and closes the connection. */
 export async function connected<T>(
   flags: Parameters<typeof connectWith>[0],
   work: (caller: Caller) => Promise<T>,

@@ -1,9 +1,10 @@
+// Collects the calls that have not ended, from agents, mailboxes and callers, and arranges them in trees.
 import type { Exchange } from "../../src/exchange/exchange.js";
 import type { AwaitedCall } from "../../src/exchange/outbound/awaited-calls.js";
 import { peekMail } from "../../src/exchange/registry/mail-inspection.js";
 import type { Work } from "../../src/runtime/lifecycle/inspection.js";
 import { traceIdIn } from "../../src/wire/envelope.js";
-import type { Sighting } from "./survey.js";
+import type { InspectedAgent } from "./agent-inspection.js";
 
 /** Work that has not ended: at its agent, in that agent's mailbox, or known only to its caller. */
 export interface OpenCall extends Omit<Work, "phase"> {
@@ -11,7 +12,10 @@ export interface OpenCall extends Omit<Work, "phase"> {
   phase: Work["phase"] | AwaitedCall["phase"];
 }
 
-/** A call in its tree. `lasts` tells for each step down from the root whether it was to the last child. */
+/**
+ * A call in its tree. For each step from the root down to the call, `lasts` tells whether that step led to a last
+ * child. The tree's branches are drawn from it.
+ */
 export interface PlacedCall {
   call: OpenCall;
   root: OpenCall;
@@ -21,7 +25,7 @@ export interface PlacedCall {
 /** How many mailboxes are read at once. */
 const AT_ONCE = 50;
 
-const CHORES = ["hook", "loop", "timer", "event"];
+const BACKGROUND_PHASES = ["hook", "loop", "timer", "event"];
 
 const key = (agent: string | undefined, id: string | undefined) => JSON.stringify([agent, id]);
 
@@ -36,32 +40,32 @@ function firstOfEach<T>(limit: number, groupOf: (item: T) => unknown): (item: T)
 }
 
 /** The oldest calls of each agent, at most `limit` in each phase, and by agent the number of those left out. */
-export async function openCalls(exchange: Exchange, sightings: Sighting[], limit: number) {
+export async function openCalls(exchange: Exchange, inspected: InspectedAgent[], limit: number) {
   const now = Date.now();
   const found = [];
-  for (let start = 0; start < sightings.length; start += AT_ONCE) {
-    const batch = sightings.slice(start, start + AT_ONCE);
+  for (let start = 0; start < inspected.length; start += AT_ONCE) {
+    const batch = inspected.slice(start, start + AT_ONCE);
     found.push(...(await Promise.all(batch.map((each) => callsAt(exchange, each, limit, now)))));
   }
   const listed = found.flatMap(({ calls }) => calls);
-  const unlisted = knownToCallers(sightings, listed, limit, now);
+  const unlisted = knownToCallers(inspected, listed, limit, now);
   const omitted = new Map(found.map(({ agent, omitted }) => [agent, omitted]));
   for (const { agent } of unlisted) omitted.set(agent, Math.max(0, (omitted.get(agent) ?? 0) - 1));
 
-  // A loop is always running, so it is news only while it waits for a call or holds up a stop.
+  // A loop is always running, so it is listed only while it waits for a call or holds up a stop.
   const calls = [...listed, ...unlisted];
   const parents = new Set(calls.map(({ source, parent }) => key(source, parent)));
-  const stopping = new Set(sightings.flatMap(({ condition, record }) => (condition === "stopping" ? record.id : [])));
-  const isNews = ({ phase, agent, id }: OpenCall) =>
+  const stopping = new Set(inspected.flatMap(({ condition, record }) => (condition === "stopping" ? record.id : [])));
+  const isWorthListing = ({ phase, agent, id }: OpenCall) =>
     phase !== "loop" || stopping.has(agent) || parents.has(key(agent, id));
-  return { calls: calls.filter(isNews), omitted };
+  return { calls: calls.filter(isWorthListing), omitted };
 }
 
 /** The calls that listed work waits for, but that their own agents did not list. */
-function knownToCallers(sightings: Sighting[], listed: OpenCall[], limit: number, now: number): OpenCall[] {
+function knownToCallers(inspected: InspectedAgent[], listed: OpenCall[], limit: number, now: number): OpenCall[] {
   const known = new Set(listed.map(({ agent, id }) => key(agent, id)));
-  const types = new Map(sightings.map(({ record }) => [record.id, record.type]));
-  return sightings.flatMap(({ record: { id: source }, inspection }) =>
+  const types = new Map(inspected.map(({ record }) => [record.id, record.type]));
+  return inspected.flatMap(({ record: { id: source }, inspection }) =>
     (inspection?.awaited ?? [])
       .filter(firstOfEach(limit, ({ parent }) => parent))
       .filter(({ agent, id, parent }) => !known.has(key(agent, id)) && (!parent || known.has(key(source, parent))))
@@ -75,11 +79,11 @@ function knownToCallers(sightings: Sighting[], listed: OpenCall[], limit: number
 }
 
 /** What an agent lists and what lies in its mailbox, with their ages at `now`. */
-async function callsAt(exchange: Exchange, { record, inspection, mail }: Sighting, limit: number, now: number) {
+async function callsAt(exchange: Exchange, { record, inspection, mail }: InspectedAgent, limit: number, now: number) {
   const { id: agent, type } = record;
   const known = inspection?.calls ?? [];
   const calls: OpenCall[] = known
-    .filter(firstOfEach(limit, ({ id, phase }) => (CHORES.includes(phase) ? id : phase)))
+    .filter(firstOfEach(limit, ({ id, phase }) => (BACKGROUND_PHASES.includes(phase) ? id : phase)))
     .map((call) => ({
       ...call,
       age: call.age + now - (inspection?.at ?? now),
@@ -89,8 +93,8 @@ async function callsAt(exchange: Exchange, { record, inspection, mail }: Sightin
 
   // A durable call stays in the mailbox while it runs.
   const started = new Set(known.filter(({ phase }) => phase !== "queued").map(({ id }) => id));
-  const letters = mail > 0 ? await peekMail(exchange, record, Math.min(mail, limit + started.size)) : [];
-  const waiting = letters.filter(({ id }) => !started.has(id));
+  const messages = mail > 0 ? await peekMail(exchange, record, Math.min(mail, limit + started.size)) : [];
+  const waiting = messages.filter(({ id }) => !started.has(id));
   for (const { id, action = "?", source, terms, headers, time } of waiting.slice(0, limit)) {
     const age = Math.max(0, now - time);
     const traceId = traceIdIn(headers);
@@ -107,9 +111,9 @@ async function callsAt(exchange: Exchange, { record, inspection, mail }: Sightin
   }
 
   const held = inspection ? inspection.running + inspection.queued + inspection.tasks : 0;
-  const uncounted = known.filter(({ phase }) => phase === "committing" || CHORES.includes(phase)).length;
-  const mailed = letters.length < mail && waiting.length < limit ? letters.length : mail;
-  const total = held + uncounted + mailed - (letters.length - waiting.length);
+  const uncounted = known.filter(({ phase }) => phase === "committing" || BACKGROUND_PHASES.includes(phase)).length;
+  const mailed = messages.length < mail && waiting.length < limit ? messages.length : mail;
+  const total = held + uncounted + mailed - (messages.length - waiting.length);
   return { agent, calls, omitted: Math.max(0, total - calls.length) };
 }
 

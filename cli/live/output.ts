@@ -1,12 +1,14 @@
+// Prints values, JSON and tables. Text from agents may hold control characters, so it is escaped on its way to the
+// terminal.
 import { once } from "node:events";
 import { inspect } from "node:util";
 import { clipMiddle, harmless, padEnd, type Style, screenOf, widthOf } from "../../collector/report/text.js";
 import { toJson } from "../../src/wire/json.js";
 
 /** A table's cell: text, perhaps with a style. */
-export type Cell = string | [text: string, style: Style];
+export type TableCell = string | [text: string, style: Style];
 
-/** Ids are never cut, since people copy them. This only bounds text that is not an id. */
+/** The most columns of a cell. It is wide enough that ids, which people copy, are never cut. */
 const MAX_CELL = 600;
 
 /** Writes a line to stdout, waiting for a slow reader. */
@@ -19,7 +21,7 @@ export function printJson(value: unknown): Promise<void> {
   return print(harmless(toJson(value)));
 }
 
-/** Text that keeps its line ends and can do nothing else to a terminal. */
+/** Escapes everything that a terminal would act on, except line ends. */
 export function harmlessLines(text: string): string {
   return text.split(/\r?\n/).map(harmless).join("\n");
 }
@@ -33,9 +35,9 @@ export function shown(value: unknown, { oneLine = false } = {}): string {
 }
 
 /** Prints rows under their headings, in columns. */
-export async function printTable(headings: string[], rows: Cell[][]): Promise<void> {
+export async function printTable(headings: string[], rows: TableCell[][]): Promise<void> {
   const { paint } = screenOf();
-  const cells = [headings.map((heading): Cell => [heading, "dim"]), ...rows].map((row) =>
+  const cells = [headings.map((heading): TableCell => [heading, "dim"]), ...rows].map((row) =>
     row.map((cell) => {
       const [text, style] = typeof cell === "string" ? [cell, "plain" as const] : cell;
       return { text: clipMiddle(text, MAX_CELL), style };

@@ -1,3 +1,4 @@
+// Follows a task in a terminal: draws its progress, prints its output, and passes on answers to its questions.
 import { createInterface, type Interface } from "node:readline";
 import { clip, harmless } from "../../collector/report/text.js";
 import type { Task, TaskUpdate } from "../../src/agent/task.js";
@@ -18,13 +19,18 @@ const BAR = 30;
 
 /** Shows a task's updates and passes on answers from stdin, until the task ends. */
 export class TaskFollower {
-  readonly #left = new AbortController();
+  /** Aborts when following ends, for whatever reason. */
+  readonly #stopped = new AbortController();
   readonly #exit = new Deferred<number>();
   #input: { reader: Interface; lines: AsyncIterator<string> } | undefined;
-  /** It outlasts a question that someone else answers, so that no typed line is lost. */
+  /**
+   * The read of stdin that is under way. If someone else answers the question, it is kept for the next one, so that no
+   * typed line is lost.
+   */
   #nextLine: Promise<IteratorResult<string>> | undefined;
+  /** The question that the task is waiting on, and whether it has been shown. */
   #question: { text: unknown; asked: boolean } | undefined;
-  /** A bar or a prompt is on the last line of the terminal. */
+  /** What the last line of the terminal holds, while that line has not been ended. */
   #openLine: "bar" | "prompt" | undefined;
 
   constructor(
@@ -43,7 +49,7 @@ export class TaskFollower {
       return await this.#exit.promise;
     } finally {
       signal.removeEventListener("abort", cancel);
-      this.#left.abort();
+      this.#stopped.abort();
       this.#input?.reader.close();
       this.#endLine();
     }
@@ -52,7 +58,7 @@ export class TaskFollower {
   async #read(cancelled: AbortSignal): Promise<number> {
     const backlog = await this.#backlog();
     let last: TaskUpdate | undefined;
-    for await (last of this.task.updates({ signal: this.#left.signal })) {
+    for await (last of this.task.updates({ signal: this.#stopped.signal })) {
       if (last.index === 0 && !this.json) this.#note(`Task ${harmless(this.task.id)}`);
       if ("question" in last) this.#question = { text: last.question, asked: false };
       else if (!last.state.endsWith("-required")) this.#question = undefined;
@@ -110,7 +116,7 @@ export class TaskFollower {
         this.#openLine = "prompt";
       }
       const line = await this.#line();
-      if (this.#question !== question || this.#left.signal.aborted) return;
+      if (this.#question !== question || this.#stopped.signal.aborted) return;
       this.#nextLine = undefined;
       if (line.done) {
         this.#note(`The task waits for an answer. Give it with: lyceum call --task ${quote(this.task.id)}`);
@@ -120,7 +126,8 @@ export class TaskFollower {
       try {
         return await this.task.reply(valueIn(line.value));
       } catch (error) {
-        // Someone else may have answered first. A slip at a terminal can be typed again; one in a pipe can't.
+        // Someone else may have answered first. Invalid JSON can be typed again at a terminal, but is an error in a
+        // pipe.
         const again = error instanceof UsageError && process.stdin.isTTY;
         if (!again && !hasCode(error, "INVALID_ARGUMENT")) throw error;
         this.#note(harmless(messageOf(error)));

@@ -1,8 +1,12 @@
+// Reads the arguments and answers that a user types.
 import { messageOf, quote } from "../../src/wire/errors.js";
 import { fromJson } from "../../src/wire/json.js";
 import { UsageError } from "../command.js";
 
-/** A value that someone typed. What is not JSON is text, unless it begins like JSON and so is probably a slip. */
+/**
+ * Parses JSON, or else takes the input as plain text. Input that begins like JSON but is invalid is probably a mistake,
+ * and is refused.
+ */
 export function valueIn(typed: string): unknown {
   try {
     return fromJson(typed);

@@ -1,3 +1,4 @@
+// The flags that `lyceum run` and `lyceum demo` share.
 import { isLogLevel, type LogLevel } from "../../src/telemetry/setup/settings.js";
 import { UsageError } from "../command.js";
 
@@ -17,7 +18,7 @@ export const OPTIONS_HELP = `  --log-level LEVEL  debug, info, warn or error; de
   --view             Afterwards, serve the traces to a browser until Ctrl-C`;
 
 /** Those options, checked. */
-export interface RunOptions {
+export interface RunFlags {
   logLevel?: LogLevel;
   all?: boolean;
   json?: boolean;
@@ -25,7 +26,7 @@ export interface RunOptions {
 }
 
 /** Checks what parseArgs read for {@link OPTIONS}. */
-export function checkOptions(values: Omit<RunOptions, "logLevel"> & { "log-level"?: string }): RunOptions {
+export function checkOptions(values: Omit<RunFlags, "logLevel"> & { "log-level"?: string }): RunFlags {
   const { "log-level": logLevel, all, json, view } = values;
   if (logLevel !== undefined && !isLogLevel(logLevel)) {
     throw new UsageError(`--log-level must be debug, info, warn or error, not ${JSON.stringify(logLevel)}.`);

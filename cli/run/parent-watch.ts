@@ -4,11 +4,11 @@ import { connect } from "node:net";
 import { isMainThread, Worker, workerData } from "node:worker_threads";
 
 const GRACE_MS = 3_000;
-const port = Number(process.env.LYCEUM_TETHER_PORT);
+const port = Number(process.env.LYCEUM_PARENT_WATCH_PORT);
 const attach = (to: number) => connect(to, "127.0.0.1").on("error", () => {});
 
-if (workerData?.lyceumTether) {
-  attach(workerData.lyceumTether)
+if (workerData?.lyceumParentPort) {
+  attach(workerData.lyceumParentPort)
     .resume()
     .on("close", () => {
       process.kill(process.pid, "SIGTERM");
@@ -16,8 +16,8 @@ if (workerData?.lyceumTether) {
     });
 } else if (isMainThread && port) {
   // A thread watches for the program, so that one stuck in a loop is ended too.
-  if (process.env.LYCEUM_TETHER_ROOT) {
-    new Worker(new URL(import.meta.url), { workerData: { lyceumTether: port }, execArgv: [], env: {} }).unref();
+  if (process.env.LYCEUM_PARENT_WATCH_ROOT) {
+    new Worker(new URL(import.meta.url), { workerData: { lyceumParentPort: port }, execArgv: [], env: {} }).unref();
   } else attach(port).unref();
-  delete process.env.LYCEUM_TETHER_ROOT;
+  delete process.env.LYCEUM_PARENT_WATCH_ROOT;
 }

@@ -1,27 +1,34 @@
+// Runs the user's program as a child process, and waits for it and for the processes of its agents.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { constants } from "node:os";
 import { isatty } from "node:tty";
 
+/** How long to wait for the agents' processes after the program has ended. */
 const LINGER_MS = 5_000;
 const SIGNALS: NodeJS.Signals[] = process.platform === "win32" ? ["SIGINT"] : ["SIGINT", "SIGTERM", "SIGHUP"];
 
 /** How a program ended. After a signal, `exitCode` is 128 and the signal's number, as in a shell. */
-export interface Ending {
+export interface ProgramExit {
   exitCode: number;
   signal: NodeJS.Signals | null;
 }
 
 /** Runs Node with `args` to its end, passing signals on to it. It does not outlive this process. */
-export async function runNode(args: string[], env: NodeJS.ProcessEnv, output: "stdout" | "stderr"): Promise<Ending> {
-  const tethers = await holdTethers();
+export async function runNode(
+  args: string[],
+  env: NodeJS.ProcessEnv,
+  output: "stdout" | "stderr",
+): Promise<ProgramExit> {
+  const watchConnections = await acceptWatchConnections();
   const child = spawn(process.execPath, ["--import", new URL("parent-watch.js", import.meta.url).href, ...args], {
-    env: { ...env, LYCEUM_TETHER_PORT: String(tethers.port), LYCEUM_TETHER_ROOT: "1" },
+    env: { ...env, LYCEUM_PARENT_WATCH_PORT: String(watchConnections.port), LYCEUM_PARENT_WATCH_ROOT: "1" },
     stdio: [0, output === "stdout" ? 1 : 2, 2],
   });
 
-  // A terminal sends Ctrl-C to the program too, and many programs take a second one as the order to skip their clean-up.
+  // A terminal sends Ctrl-C to the program too, so the first is not passed on. Many programs skip their clean-up at a
+  // second.
   let interruptsToSkip = [0, 1, 2].some(isatty) ? 1 : 0;
   const forward = (signal: NodeJS.Signals) => {
     if (signal !== "SIGINT" || interruptsToSkip-- <= 0) child.kill(signal);
@@ -32,18 +39,23 @@ export async function runNode(args: string[], env: NodeJS.ProcessEnv, output: "s
     return { exitCode: signal ? 128 + constants.signals[signal] : code, signal };
   } finally {
     for (const signal of SIGNALS) process.off(signal, forward);
-    await tethers.release();
+    await watchConnections.release();
   }
 }
 
-/** The other end of tether.ts. */
-async function holdTethers() {
+/**
+ * Accepts the connection that parent-watch.ts opens from each process of the program. It closes when that process ends.
+ */
+async function acceptWatchConnections() {
   const sockets: Socket[] = [];
   const server = createServer((socket) => sockets.push(socket.on("error", () => {}).resume()));
   await once(server.listen(0, "127.0.0.1"), "listening");
   return {
     port: (server.address() as AddressInfo).port,
-    /** If a program ends without closing its manager, its agents' processes send their last spans after it. */
+    /**
+     * Waits until every process has ended, for at most `LINGER_MS`. If a program does not close its manager, its
+     * agents' processes send their last spans after it has ended.
+     */
     async release() {
       const deadline = setTimeout(() => {
         for (const socket of sockets) socket.destroy();

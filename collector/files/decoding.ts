@@ -1,3 +1,4 @@
+// Reads a file as UTF-8, whatever its compression and its encoding.
 import { createReadStream } from "node:fs";
 import { pipeline, Readable } from "node:stream";
 import { constants, createGunzip } from "node:zlib";

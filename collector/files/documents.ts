@@ -1,3 +1,4 @@
+// Splits a file into JSON values. It may be JSON Lines or indented JSON, and may be damaged in places.
 import { decodedBytes } from "./decoding.js";
 import { MAX_LINE_BYTES, splitLines } from "./lines.js";
 
@@ -25,8 +26,8 @@ function parse(text: string, line: number): Document {
   }
 }
 
-/** The lines of a value that is indented over many. */
-class Block {
+/** Gathers the lines of one JSON value that is spread over several. */
+class MultilineValue {
   readonly #first: number;
   readonly #lines: string[] = [];
   #bytes = 0;
@@ -48,9 +49,11 @@ class Block {
     this.#bytes += text.length + 1;
     if (this.#bytes > MAX_LINE_BYTES) return [{ line: this.#first, problem: TOO_LONG }];
     if (indented || previous === undefined) return undefined;
-    // A whole record where none can stand: this is JSON Lines after all, with a damaged line at the start.
+    // A whole record where the value can't hold one means that the file is JSON Lines after all, with a damaged first
+    // line.
     if (RECORD.test(text) && !/[[,:]$/.test(previous)) return this.end();
-    // Only the last bracket is at the margin, unless nothing is indented: then it is parsed once, at the end.
+    // Try to parse at a closing bracket that is not indented, which is usually the last. If nothing is indented there
+    // are many, so after three failures wait for the end of the file.
     if (!/^[\]}]$/.test(text) || ++this.#misses > 3) return undefined;
     const whole = parse(this.#lines.join("\n"), this.#first);
     return "value" in whole ? [whole] : undefined;
@@ -67,7 +70,7 @@ class Block {
 
 /** The JSON values of a file: one a line, or indented over many lines, as `jq` and editors write them. */
 export async function* documents(path: string): AsyncGenerator<Document> {
-  let block: Block | undefined;
+  let block: MultilineValue | undefined;
   let oneALine = false;
   for await (const { text: raw, garbled, number: line, ended } of splitLines(decodedBytes(path))) {
     if (raw === undefined) {
@@ -78,7 +81,7 @@ export async function* documents(path: string): AsyncGenerator<Document> {
     const text = raw.replace(/^[\s\0]+/, "").trimEnd();
     if (garbled && (ended || text.endsWith("}")))
       yield { line, problem: "it is not valid UTF-8; save the file as UTF-8" };
-    if (!block && !oneALine && Block.opens(text)) block = new Block(line);
+    if (!block && !oneALine && MultilineValue.opens(text)) block = new MultilineValue(line);
     if (block) {
       const outcome = block.add(text, /^[ \t]/.test(raw));
       if (outcome) block = undefined;

@@ -1,3 +1,4 @@
+// Splits a stream of bytes into lines, and tells where in the stream each one is.
 import { isUtf8 } from "node:buffer";
 
 /** The longest line, or whole JSON document, that is read from a file. */

@@ -1,15 +1,16 @@
+// Finds telemetry files under some paths, and reads their spans and log records for `lyceum timeline`.
 import { readdir, realpath, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { BadData, isFields } from "../otlp/fields.js";
 import { readRequest } from "../otlp/request.js";
-import type { Batch } from "../otlp/shapes.js";
-import { Delivery } from "../store/fingerprint.js";
+import type { RecordBatch } from "../otlp/shapes.js";
+import { LogFingerprinter } from "../store/fingerprint.js";
 import { documents } from "./documents.js";
-import { readPoolRecord } from "./pool.js";
+import { readLogFolderRecord } from "./log-folder-record.js";
 
 /** Takes what is found in files. */
-export interface Sink {
-  add(batches: Batch[], delivery: Delivery): void;
+export interface LoadListener {
+  add(batches: RecordBatch[], fingerprinter: LogFingerprinter): void;
   /** Something could not be read. `where` is a path, with a line number if there is one. */
   problem(where: string, message: string): void;
   /** A file ends in the middle of a line, as when its process was killed or is still writing. */
@@ -27,7 +28,7 @@ function explain(error: unknown): string {
 }
 
 /** A file that was named, or the JSON files under a folder. `seen` guards against links that lead in a circle. */
-async function* walk(path: string, named: boolean, seen: Set<string>, sink: Sink): AsyncGenerator<string> {
+async function* walk(path: string, named: boolean, seen: Set<string>, listener: LoadListener): AsyncGenerator<string> {
   try {
     const info = await stat(path);
     if (!info.isDirectory()) {
@@ -39,21 +40,22 @@ async function* walk(path: string, named: boolean, seen: Set<string>, sink: Sink
     seen.add(real);
     for (const name of (await readdir(path)).sort()) {
       // macOS leaves "._" files of its own beside those it copies.
-      if (!name.startsWith("._") && name !== "node_modules") yield* walk(join(path, name), false, seen, sink);
+      if (!name.startsWith("._") && name !== "node_modules") yield* walk(join(path, name), false, seen, listener);
     }
   } catch (error) {
-    sink.problem(path, explain(error));
+    listener.problem(path, explain(error));
   }
 }
 
-async function loadFile(path: string, sink: Sink): Promise<void> {
-  const delivery = new Delivery();
-  // Pool records come one at a time, and are stored far more compactly together.
-  const gathered = new Map<string, Batch>();
+async function loadFile(path: string, listener: LoadListener): Promise<void> {
+  const fingerprinter = new LogFingerprinter();
+  // A log folder's files have one record on each line. Records are gathered into batches, which are stored far more
+  // compactly.
+  const gathered = new Map<string, RecordBatch>();
   let waiting = 0;
   let bad = 0;
   const flush = () => {
-    sink.add([...gathered.values()], delivery);
+    listener.add([...gathered.values()], fingerprinter);
     gathered.clear();
     waiting = 0;
   };
@@ -61,25 +63,26 @@ async function loadFile(path: string, sink: Sink): Promise<void> {
     if (isFields(value) && ("resourceSpans" in value || "resourceLogs" in value || "resourceMetrics" in value)) {
       for (const signal of ["traces", "logs"] as const) {
         const { batches, rejected, reason } = readRequest(value, signal);
-        sink.add(batches, delivery);
+        listener.add(batches, fingerprinter);
         if (reason) report(rejected > 1 ? `${reason} (${rejected} records are invalid)` : reason);
       }
     } else if (isFields(value) && "v" in value) {
-      const batch = readPoolRecord(value);
+      const batch = readLogFolderRecord(value);
       const key = JSON.stringify([batch.signal, batch.resource, batch.scope]);
       const records: unknown[] | undefined = gathered.get(key)?.records;
       if (!records?.push(batch.records[0])) gathered.set(key, batch);
       if (++waiting >= BATCH_RECORDS) flush();
-    } else report('it is neither a pool record (with "v") nor OTLP JSON (with "resourceSpans" or "resourceLogs")');
+    } else
+      report('it is neither a log folder record (with "v") nor OTLP JSON (with "resourceSpans" or "resourceLogs")');
   };
 
   try {
     for await (const document of documents(path)) {
       const where = `${path}:${document.line}`;
       const report = (message: string) => {
-        if (++bad <= MAX_BAD_LINES) sink.problem(where, message);
+        if (++bad <= MAX_BAD_LINES) listener.problem(where, message);
       };
-      if ("cutOff" in document) sink.cutOff(where);
+      if ("cutOff" in document) listener.cutOff(where);
       else if ("problem" in document) report(document.problem);
       else {
         for (const value of Array.isArray(document.value) ? document.value : [document.value]) {
@@ -96,19 +99,19 @@ async function loadFile(path: string, sink: Sink): Promise<void> {
     }
   } catch (error) {
     if (!(error instanceof BadData || (error as NodeJS.ErrnoException).code)) throw error;
-    sink.problem(path, explain(error));
+    listener.problem(path, explain(error));
   }
   flush();
 }
 
-/** Reads pool folders and OTLP JSON files, going on past whatever is wrong. Gives the number of files found. */
-export async function load(paths: string[], sink: Sink): Promise<number> {
+/** Reads log folders and OTLP JSON files, going on past whatever is wrong. Gives the number of files found. */
+export async function load(paths: string[], listener: LoadListener): Promise<number> {
   const seen = new Set<string>();
   let files = 0;
   for (const path of paths) {
-    for await (const file of walk(path, true, seen, sink)) {
+    for await (const file of walk(path, true, seen, listener)) {
       files++;
-      await loadFile(file, sink);
+      await loadFile(file, listener);
     }
   }
   return files;

@@ -1,3 +1,4 @@
+// Arranges a trace as the rows of a timeline, for both the terminal report and the viewer.
 import type { Trace, TraceLog, TraceSpan } from "../model.js";
 
 /** A span in a timeline. The two sides of a call are one row. */
@@ -33,7 +34,7 @@ export type Row = SpanRow | LogRow;
 export const CALL_PARTS = ["transit", "mailbox", "queue", "action", "commit"] as const;
 
 /** A stretch of a row's bar. */
-export interface Phase {
+export interface TimelinePhase {
   name: (typeof CALL_PARTS)[number] | "unfinished";
   start: number;
   end: number;
@@ -95,7 +96,7 @@ export function flatten(top: Row[], open: (row: SpanRow) => boolean = () => true
 }
 
 /** The stretches of a row's bar. Later ones lie over earlier ones. */
-export function phases({ span, server, start, end }: SpanRow): Phase[] {
+export function phases({ span, server, start, end }: SpanRow): TimelinePhase[] {
   const work = ({ status }: TraceSpan) => (status === "lost" || status === "open" ? "unfinished" : "action");
   if (!server || !span.call) {
     // With no span from an agent, there is no sign that an action ran.
@@ -105,7 +106,7 @@ export function phases({ span, server, start, end }: SpanRow): Phase[] {
   }
   const { mailbox, queue, commit } = span.call;
   const served = server.start + server.duration;
-  const waits: Phase[] = [
+  const waits: TimelinePhase[] = [
     { name: "mailbox", start: server.start - mailbox, end: server.start },
     { name: "queue", start: server.start, end: server.start + queue },
     { name: "commit", start: served - commit, end: served },

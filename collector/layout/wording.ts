@@ -1,4 +1,5 @@
-// Shared by the terminal report and the viewer, so nothing in this folder may use Node or the DOM.
+// The words and numbers in a timeline. Both the terminal report and the viewer use this folder, so nothing in it may
+// use Node or the DOM.
 import type { TraceSpan, Value } from "../model.js";
 import type { SpanRow } from "./rows.js";
 

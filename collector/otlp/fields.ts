@@ -1,3 +1,4 @@
+// Checks the single fields of untrusted input, and brings each to the canonical form of shapes.ts.
 import type { AnyValue, KeyValue } from "./shapes.js";
 
 /** How deep the arrays and maps in a value may nest. */

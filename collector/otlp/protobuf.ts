@@ -1,3 +1,4 @@
+// OTLP's protobuf encoding: decodes export requests, and encodes the answers to them.
 import protobuf from "protobufjs";
 import { BadData } from "./fields.js";
 

@@ -1,3 +1,4 @@
+// Checks an OTLP export request, and splits it into batches of spans or log records.
 import {
   anyValue,
   BadData,
@@ -12,17 +13,29 @@ import {
   refuse,
   text,
 } from "./fields.js";
-import { type Batch, KINDS, LEVELS, NESTING, type OtlpLog, type OtlpSpan, type Signal, STATUSES } from "./shapes.js";
+import {
+  KINDS,
+  LEVELS,
+  NESTING,
+  type OtlpLog,
+  type OtlpSpan,
+  type RecordBatch,
+  STATUSES,
+  type StoredSignal,
+} from "./shapes.js";
 
 /** What an export request held. */
-export interface Reading {
-  batches: Batch[];
+export interface RequestContents {
+  batches: RecordBatch[];
   /** How many records were left out, and why the first was. */
   rejected: number;
   reason?: string;
 }
 
-/** A request names a resource once, but the store repeats it beside its records, so the product is bounded. */
+/**
+ * A request names a resource once, but the store repeats it on every line. So its size times its number of records is
+ * bounded.
+ */
 const MAX_REPEATED_BYTES = 512 * 2 ** 20;
 
 const SEVERITIES = LEVELS.flatMap((level) => [level, `${level}2`, `${level}3`, `${level}4`]);
@@ -104,10 +117,10 @@ function readLog(input: unknown): OtlpLog {
  * Checks an export request, parsed from JSON or decoded from protobuf. A bad record is left out and counted; a fault
  * in the structure around the records throws `BadData`. Unknown fields are ignored, as OTLP requires.
  */
-export function readRequest(request: unknown, signal: Signal): Reading {
+export function readRequest(request: unknown, signal: StoredSignal): RequestContents {
   if (!isFields(request)) refuse("the request", "an object", request);
   const [resources, scopes, items] = NESTING[signal];
-  const reading: Reading = { batches: [], rejected: 0 };
+  const contents: RequestContents = { batches: [], rejected: 0 };
   let repeated = 0;
 
   function readAll<T>(inputs: unknown[], read: (input: unknown) => T): T[] {
@@ -117,9 +130,9 @@ export function readRequest(request: unknown, signal: Signal): Reading {
         records.push(read(input));
       } catch (error) {
         if (!(error instanceof BadData)) throw error;
-        reading.reason ??= error.message;
-        // Each refusal costs far more than the two bytes that can cause it.
-        if (++reading.rejected > 10_000) throw new BadData(`over 10,000 records are invalid: ${reading.reason}`);
+        contents.reason ??= error.message;
+        // Two bytes can make an invalid record, and refusing one costs far more. So only so many are tolerated.
+        if (++contents.rejected > 10_000) throw new BadData(`over 10,000 records are invalid: ${contents.reason}`);
       }
     }
     return records;
@@ -142,12 +155,12 @@ export function readRequest(request: unknown, signal: Signal): Reading {
       if (repeated > MAX_REPEATED_BYTES) {
         throw new BadData("the resource and scope are too large for so many records; export smaller batches");
       }
-      const batch: Batch =
+      const batch: RecordBatch =
         signal === "traces"
           ? { signal, resource, scope, records: readAll(inputs, readSpan) }
           : { signal, resource, scope, records: readAll(inputs, readLog) };
-      if (batch.records.length > 0) reading.batches.push(batch);
+      if (batch.records.length > 0) contents.batches.push(batch);
     }
   }
-  return reading;
+  return contents;
 }

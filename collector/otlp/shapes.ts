@@ -50,17 +50,18 @@ export interface OtlpLog {
   flags?: number;
 }
 
-/** Who made some records. */
-export interface Origin {
+/** The process (resource) and the library (scope) that made some records. */
+export interface ResourceAndScope {
   resource: { attributes?: KeyValue[] };
   scope: { name?: string; version?: string; attributes?: KeyValue[] };
 }
 
 /** Records of one signal from one resource and scope. */
-export type Batch = Origin & ({ signal: "traces"; records: OtlpSpan[] } | { signal: "logs"; records: OtlpLog[] });
+export type RecordBatch = ResourceAndScope &
+  ({ signal: "traces"; records: OtlpSpan[] } | { signal: "logs"; records: OtlpLog[] });
 
 /** The signals that are stored. */
-export type Signal = Batch["signal"];
+export type StoredSignal = RecordBatch["signal"];
 
 /** The names of the three nested lists of a request. */
 export const NESTING = {
@@ -78,7 +79,7 @@ export const STATUSES = ["unset", "ok", "error"] as const;
 export const LEVELS = ["trace", "debug", "info", "warn", "error", "fatal"] as const;
 
 /** A batch as an export request. */
-export function toRequest({ signal, resource, scope, records }: Batch): object {
+export function toRequest({ signal, resource, scope, records }: RecordBatch): object {
   const [resources, scopes, items] = NESTING[signal];
   return { [resources]: [{ resource, [scopes]: [{ scope, [items]: records }] }] };
 }

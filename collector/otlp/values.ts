@@ -1,5 +1,6 @@
+// Reads plain values out of OTLP's records: attributes, times, processes, levels and messages.
 import type { TraceLog, TraceProcess, Value } from "../model.js";
-import { type AnyValue, type KeyValue, LEVELS, type Origin, type OtlpLog } from "./shapes.js";
+import { type AnyValue, type KeyValue, LEVELS, type OtlpLog, type ResourceAndScope } from "./shapes.js";
 
 /** An AnyValue as plain data. */
 export function plain(value: AnyValue): Value {
@@ -29,7 +30,7 @@ export function micros(nanos: string): number {
 }
 
 /** The process that a resource describes. */
-export function processOf({ attributes }: Origin["resource"]): TraceProcess {
+export function processOf({ attributes }: ResourceAndScope["resource"]): TraceProcess {
   const service = attribute(attributes, "service.name") || "unknown";
   return {
     label: service,

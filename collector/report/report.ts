@@ -1,8 +1,10 @@
+// The terminal report: chooses which traces to draw, and sums up the rest.
+
+import { percentile } from "../assembly/agent-map.js";
+import { groupBy } from "../assembly/tree.js";
 import { counted, duration, fields } from "../layout/wording.js";
 import type { Trace, TraceSummary } from "../model.js";
-import { percentile } from "../stitch/agent-map.js";
-import { groupBy } from "../stitch/tree.js";
-import type { Store } from "../store/store.js";
+import type { TraceStore } from "../store/trace-store.js";
 import { clip, padEnd, type Screen, screenOf, widthOf, wrap } from "./text.js";
 import { LEVEL_STYLES, MARKS, Timeline } from "./timeline.js";
 
@@ -59,7 +61,7 @@ function overview(traces: TraceSummary[], { paint, width }: Screen): string[] {
   ];
 }
 
-function looseLogs(store: Store, limit: number, screen: Screen): string[] {
+function looseLogs(store: TraceStore, limit: number, screen: Screen): string[] {
   const { paint, width } = screen;
   const { logs, processes, total } = store.looseLogs(limit);
   if (total === 0) return [];
@@ -74,7 +76,7 @@ function looseLogs(store: Store, limit: number, screen: Screen): string[] {
 }
 
 /** Whether a trace tells only that agents started or stopped, and that all went well. */
-function isRoutine({ id, name, errorCount }: TraceSummary, store: Store): boolean {
+function isRoutine({ id, name, errorCount }: TraceSummary, store: TraceStore): boolean {
   const lifecycle = /^(launch|start|restart|stop) /;
   if (errorCount > 0 || !lifecycle.test(name)) return false;
   const { spans = [], logs = [] } = store.trace(id) ?? {};
@@ -92,14 +94,14 @@ function routineNote(traces: TraceSummary[]): string {
   return `Left out unless you add --all: ${groups.join(" · ")}`;
 }
 
-/** One failure of each name before a second of any. */
+/** Orders failed traces so that each name comes once before any comes twice. */
 function varied(failed: TraceSummary[]): TraceSummary[] {
   const firsts = [...groupBy(failed, ({ name }) => name).values()].map((group) => group[0] as TraceSummary);
   return [...new Set([...firsts.slice(0, LIMITS.failed), ...failed.slice(0, LIMITS.failed)])].slice(0, LIMITS.failed);
 }
 
 /** The text of the terminal report: a few traces in full, or of many a summary, the slowest and the failed. */
-export function report(store: Store, options: ReportOptions = {}): string {
+export function report(store: TraceStore, options: ReportOptions = {}): string {
   const screen = screenOf(options);
   const blocks: string[][] = [];
   const marks = new Set<keyof typeof MARKS>();

@@ -1,3 +1,6 @@
+// Measures, cuts and colours text for a terminal. Text is "harmless" once everything that a terminal would act on is
+// taken out of it.
+
 /** Text with no control character, escape sequence or change of direction left to act on a terminal. */
 export function harmless(text: string): string {
   return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}\p{Cs}]/gu, (char) => {
@@ -77,7 +80,7 @@ export function padEnd(text: string, width: number): string {
 
 const CODES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, blue: 34, magenta: 35, cyan: 36, plain: 0 };
 
-/** A way to set text off. */
+/** A colour or a weight of text. */
 export type Style = keyof typeof CODES;
 
 /** Where a report goes: how wide it may be, and how to colour text there. */
@@ -86,7 +89,7 @@ export interface Screen {
   paint(style: Style, text: string): string;
 }
 
-/** Describes standard output, but for what is given. */
+/** The width and the colours of standard output, unless the options give others. */
 export function screenOf({ width, color }: { width?: number; color?: boolean } = {}): Screen {
   const { stdout, env } = process;
   const coloured = color ?? (stdout.isTTY && !env.NO_COLOR && env.TERM !== "dumb");

@@ -1,11 +1,22 @@
-import { flatten, type LogRow, lengthOf, type Phase, phases, type Row, type SpanRow, toRows } from "../layout/rows.js";
+// Draws the timeline of one trace as text.
+
+import { textOf } from "../assembly/tree.js";
+import {
+  flatten,
+  type LogRow,
+  lengthOf,
+  phases,
+  type Row,
+  type SpanRow,
+  type TimelinePhase,
+  toRows,
+} from "../layout/rows.js";
 import { counted, duration, fields, remarks, trouble } from "../layout/wording.js";
 import type { Trace, TraceLog } from "../model.js";
-import { textOf } from "../stitch/tree.js";
 import { clip, clipMiddle, padEnd, type Screen, type Style, widthOf, wrap } from "./text.js";
 
 /** How each phase of a bar is drawn. */
-export const MARKS: Record<Phase["name"], string> = {
+export const MARKS: Record<TimelinePhase["name"], string> = {
   transit: "─",
   mailbox: "░",
   queue: "▒",
@@ -26,10 +37,13 @@ export const LEVEL_STYLES: Record<TraceLog["level"], Style> = {
 
 const PROCESS_STYLES: Style[] = ["cyan", "magenta", "blue", "green", "yellow"];
 const TIME = 9;
-/** A commit that takes less has written nothing. */
+/** A commit that is faster than this had no state to write. */
 const LEAST_WRITE_MS = 0.5;
 
-/** Past the limit, keeps what failed, then the critical path, then the earliest, each with its ancestors. */
+/**
+ * Chooses the rows to draw when there are too many: what failed, then the critical path, then the earliest, each with
+ * its ancestors.
+ */
 function choose(rows: Row[], limit: number, total: number): Set<Row> {
   const rank = (row: Row) => {
     if (row.type === "log") return ["warn", "error", "fatal"].includes(row.log.level) ? 1 : 3;
@@ -51,7 +65,7 @@ function choose(rows: Row[], limit: number, total: number): Set<Row> {
 /** Draws one trace as a tree with bars. */
 export class Timeline {
   /** The phases that were drawn, for a legend. */
-  readonly drawn = new Set<Phase["name"]>();
+  readonly drawn = new Set<TimelinePhase["name"]>();
   readonly #trace: Trace;
   readonly #screen: Screen;
   readonly #rows: Row[];
@@ -145,16 +159,18 @@ export class Timeline {
   }
 
   #bar(row: SpanRow): string {
-    const cells: Phase["name"][] = [];
+    const cells: TimelinePhase["name"][] = [];
     const size = this.#trace.duration / this.#columns.bar;
     const all = phases(row);
     const [first, last] = [this.#cell(row.start), Math.max(this.#cell(row.start), this.#cell(row.end - size / 2))];
     for (let cell = first; cell <= last; cell++) {
       const middle = Math.min(Math.max((cell + 0.5) * size, row.start), row.end);
-      cells.push((all.findLast(({ start, end }) => start <= middle && middle <= end) ?? (all[0] as Phase)).name);
+      cells.push(
+        (all.findLast(({ start, end }) => start <= middle && middle <= end) ?? (all[0] as TimelinePhase)).name,
+      );
     }
     // However short the work was, it shows.
-    const work = all.at(-1) as Phase;
+    const work = all.at(-1) as TimelinePhase;
     if (!cells.includes(work.name)) cells[Math.max(0, Math.min(last, this.#cell(work.start)) - first)] = work.name;
     for (const name of cells) this.drawn.add(name);
     const style = row.failed ? "red" : this.#style(row.process);

@@ -1,9 +1,11 @@
+// Sends a copy of each export request to another OTLP/HTTP endpoint.
 import { randomUUID } from "node:crypto";
 import { setTimeout as delay } from "node:timers/promises";
+import { backoffDelay } from "../../src/async/backoff.js";
 import { counted } from "../layout/wording.js";
 
 /** An export request as it arrived. */
-export interface Parcel {
+export interface ForwardedRequest {
   signal: string;
   body: Buffer;
   type: string;
@@ -14,6 +16,7 @@ export interface Parcel {
 const MAX_QUEUED_BYTES = 64 * 2 ** 20;
 const MAX_QUEUED = 10_000;
 const ATTEMPTS = 6;
+const RETRY_BACKOFF = { first: 125, max: Number.POSITIVE_INFINITY, jitter: 2 };
 const CLOSE_MS = 2000;
 
 /** The statuses after which OTLP lets a sender try again. */
@@ -24,11 +27,14 @@ export class Forwarder {
   readonly #base: URL;
   readonly #headers: Headers;
   readonly #warn: (message: string) => void;
+  /** Added to each request's Via header, so that one which comes back in a loop is recognised. */
   readonly #via = `1.1 lyceum-${randomUUID()}`;
-  readonly #queue: Parcel[] = [];
+  readonly #queue: ForwardedRequest[] = [];
   readonly #closed = new AbortController();
+  /** The size of the queued bodies and of the one being sent. It never exceeds `MAX_QUEUED_BYTES`. */
   #bytes = 0;
   #dropped = 0;
+  /** Set while the queue is being sent. Only one request is sent at a time, which keeps their order. */
   #draining: Promise<void> | undefined;
 
   constructor(endpoint: string, headers: Record<string, string> | undefined, warn: (message: string) => void) {
@@ -43,13 +49,13 @@ export class Forwarder {
     this.#warn = warn;
   }
 
-  send(parcel: Parcel): void {
-    if (parcel.via?.includes(this.#via)) this.#drop("it leads back to this collector");
-    else if (this.#bytes + parcel.body.length > MAX_QUEUED_BYTES || this.#queue.length >= MAX_QUEUED) {
+  send(request: ForwardedRequest): void {
+    if (request.via?.includes(this.#via)) this.#drop("it leads back to this collector");
+    else if (this.#bytes + request.body.length > MAX_QUEUED_BYTES || this.#queue.length >= MAX_QUEUED) {
       this.#drop("it is not keeping up");
     } else {
-      this.#queue.push(parcel);
-      this.#bytes += parcel.body.length;
+      this.#queue.push(request);
+      this.#bytes += request.body.length;
       this.#draining ??= this.#drain();
     }
   }
@@ -63,16 +69,16 @@ export class Forwarder {
   }
 
   async #drain(): Promise<void> {
-    for (let parcel = this.#queue.shift(); parcel; parcel = this.#queue.shift()) {
-      const failure = await this.#deliver(parcel);
+    for (let request = this.#queue.shift(); request; request = this.#queue.shift()) {
+      const failure = await this.#deliver(request);
       if (failure) this.#drop(failure);
-      this.#bytes -= parcel.body.length;
+      this.#bytes -= request.body.length;
     }
     this.#draining = undefined;
   }
 
   /** Gives the reason if the request did not get there. */
-  async #deliver({ signal, body, type, gzipped, via }: Parcel): Promise<string | undefined> {
+  async #deliver({ signal, body, type, gzipped, via }: ForwardedRequest): Promise<string | undefined> {
     const url = new URL(this.#base);
     url.pathname = `${url.pathname.replace(/\/$/, "")}/v1/${signal}`;
     const headers = new Headers(this.#headers);
@@ -82,7 +88,7 @@ export class Forwarder {
     const closed = this.#closed.signal;
     let failure = "it did not answer in time";
     for (let attempt = 1; attempt <= ATTEMPTS && !closed.aborted; attempt++) {
-      let pause = 125 * 2 ** attempt * (0.5 + Math.random());
+      let pause = backoffDelay(RETRY_BACKOFF, attempt - 1);
       const stop = new AbortController();
       const abort = () => stop.abort();
       const timer = setTimeout(abort, 10_000);

@@ -1,11 +1,12 @@
+// The OTLP/HTTP endpoints: reads each export request within bounded memory, stores it, and answers.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { promisify } from "node:util";
 import { gunzip } from "node:zlib";
 import { BadData, isFields, refuse } from "../otlp/fields.js";
 import { decodeRequest, encodeAnswer } from "../otlp/protobuf.js";
 import { readRequest } from "../otlp/request.js";
-import type { Signal } from "../otlp/shapes.js";
-import type { Store } from "../store/store.js";
+import type { StoredSignal } from "../otlp/shapes.js";
+import type { TraceStore } from "../store/trace-store.js";
 import type { Forwarder } from "./forwarder.js";
 
 /** The largest request body, before and after decompression, as OTLP recommends. */
@@ -35,7 +36,7 @@ function tooLarge(what = `${MAX_BODY_BYTES / 2 ** 20} MiB`): Refusal {
   return new Refusal(413, `the request holds more than ${what}; export smaller batches`);
 }
 
-function parse(body: Buffer, type: string, signal: Signal | "metrics"): unknown {
+function parse(body: Buffer, type: string, signal: StoredSignal | "metrics"): unknown {
   let parts = 0;
   const count = () => {
     if (++parts > MAX_PARTS) throw tooLarge(`${MAX_PARTS.toLocaleString("en-US")} fields`);
@@ -52,21 +53,23 @@ function parse(body: Buffer, type: string, signal: Signal | "metrics"): unknown 
 }
 
 /** Answers OTLP/HTTP export requests. */
-export class Receiver {
-  readonly #store: Store;
+export class OtlpReceiver {
+  readonly #store: TraceStore;
   readonly #forwarder: Forwarder | undefined;
   readonly #warn: (message: string) => void;
+  /** The bytes received so far of all the requests that are still being read. */
   #pending = 0;
+  /** Resolves when the last body that is queued for decompression is done. It never rejects. */
   #inflating: Promise<unknown> = Promise.resolve();
 
-  constructor(store: Store, forwarder: Forwarder | undefined, warn: (message: string) => void) {
+  constructor(store: TraceStore, forwarder: Forwarder | undefined, warn: (message: string) => void) {
     this.#store = store;
     this.#forwarder = forwarder;
     this.#warn = warn;
   }
 
   /** Stores one request and answers in its own encoding. It never rejects. */
-  async receive(request: IncomingMessage, response: ServerResponse, signal: Signal | "metrics"): Promise<void> {
+  async receive(request: IncomingMessage, response: ServerResponse, signal: StoredSignal | "metrics"): Promise<void> {
     const type = request.headers["content-type"]?.split(";")[0]?.trim().toLowerCase() ?? "";
     const answer = (status: number, json: object, protobuf: () => Uint8Array) => {
       response.writeHead(status, {
@@ -94,7 +97,7 @@ export class Receiver {
     }
   }
 
-  async #accept(request: IncomingMessage, type: string, signal: Signal | "metrics") {
+  async #accept(request: IncomingMessage, type: string, signal: StoredSignal | "metrics") {
     const encoding = request.headers["content-encoding"]?.trim().toLowerCase() || "identity";
     if (request.method !== "POST") throw new Refusal(405, "OTLP is sent with POST");
     if (type !== JSON_TYPE && type !== PROTOBUF_TYPE) {
@@ -105,10 +108,10 @@ export class Receiver {
     const sent = await this.#read(request);
     const decoded = parse(encoding === "gzip" ? await this.#inflate(sent) : sent, type, signal);
     if (!isFields(decoded)) refuse("the request", "an object", decoded);
-    const reading = signal === "metrics" ? { batches: [], rejected: 0, reason: "" } : readRequest(decoded, signal);
-    this.#store.add(reading.batches);
+    const contents = signal === "metrics" ? { batches: [], rejected: 0, reason: "" } : readRequest(decoded, signal);
+    this.#store.add(contents.batches);
     this.#forwarder?.send({ signal, body: sent, type, gzipped: encoding === "gzip", via: request.headers.via });
-    return reading;
+    return contents;
   }
 
   /** After a refusal the rest of the body is discarded, not cut off, so that the sender can read the answer. */
@@ -133,7 +136,7 @@ export class Receiver {
     });
   }
 
-  /** One body at a time, since many small ones could each grow to the limit. */
+  /** Decompresses one body at a time, since many small ones could each grow to the limit. */
   #inflate(body: Buffer): Promise<Buffer> {
     const inflated = this.#inflating
       .then(() => promisify(gunzip)(body, { maxOutputLength: MAX_BODY_BYTES }))

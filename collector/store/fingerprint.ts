@@ -1,3 +1,4 @@
+// Fingerprints, by which the store recognises a record that it already holds.
 import type { OtlpLog } from "../otlp/shapes.js";
 import { messageOf, micros, plain } from "../otlp/values.js";
 
@@ -19,12 +20,12 @@ export function fingerprint(text: string): number {
  * Gives log records the identity that they lack. A program may write the same record twice within one tick of its
  * clock, so equal records in one delivery (a request or a file) are numbered, and only a second delivery repeats them.
  */
-export class Delivery {
+export class LogFingerprinter {
   readonly #seen = new Map<number, number>();
 
   /** The identity of the next log record, from the process with that key. */
   identify(log: OtlpLog, process: string): number {
-    // Without the level and the attribute names, which the pool format spells differently.
+    // The level and the attribute names are left out, since a log folder spells them differently from OTLP.
     const values = log.attributes?.map(({ value }) => plain(value));
     const content = fingerprint(
       JSON.stringify([process, micros(log.timeUnixNano), log.spanId, messageOf(log), values]),

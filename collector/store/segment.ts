@@ -1,11 +1,12 @@
+// Segments, the pieces in which the store keeps its JSON lines, in memory or in files.
 import { closeSync, ftruncateSync, openSync, readSync, rmSync, writeSync } from "node:fs";
 import { join } from "node:path";
-import type { Signal } from "../otlp/shapes.js";
+import type { StoredSignal } from "../otlp/shapes.js";
 
 /** Where one stored export request is. */
-export interface Line {
+export interface LinePosition {
   segment: Segment;
-  signal: Signal;
+  signal: StoredSignal;
   offset: number;
   length: number;
 }
@@ -13,8 +14,8 @@ export interface Line {
 /** A stretch of the store's history. Lines are added to the newest, and the oldest is dropped whole. */
 export interface Segment {
   bytes: number;
-  append(signal: Signal, text: string): Line;
-  read(line: Line): string;
+  append(signal: StoredSignal, text: string): LinePosition;
+  read(line: LinePosition): string;
   /** Ends writing. Reading still works. */
   seal(): void;
   remove(): void;
@@ -25,13 +26,13 @@ export class MemorySegment implements Segment {
   bytes = 0;
   readonly #lines: Buffer[] = [];
 
-  append(signal: Signal, text: string): Line {
+  append(signal: StoredSignal, text: string): LinePosition {
     const bytes = Buffer.from(text);
     this.bytes += bytes.length;
     return { segment: this, signal, offset: this.#lines.push(bytes) - 1, length: bytes.length };
   }
 
-  read(line: Line): string {
+  read(line: LinePosition): string {
     return String(this.#lines[line.offset]);
   }
 
@@ -46,17 +47,17 @@ export class MemorySegment implements Segment {
 export class FileSegment implements Segment {
   bytes = 0;
   readonly #stem: string;
-  readonly #open = new Map<Signal, { fd: number; size: number }>();
+  readonly #open = new Map<StoredSignal, { fd: number; size: number }>();
 
   constructor(dir: string, number: number) {
     this.#stem = join(dir, `v1-${String(number).padStart(8, "0")}`);
   }
 
-  path(signal: Signal): string {
+  path(signal: StoredSignal): string {
     return `${this.#stem}-${signal}.jsonl`;
   }
 
-  append(signal: Signal, text: string): Line {
+  append(signal: StoredSignal, text: string): LinePosition {
     const file = this.#open.get(signal) ?? { fd: openSync(this.path(signal), "wx", 0o600), size: 0 };
     this.#open.set(signal, file);
     const bytes = Buffer.from(`${text}\n`);
@@ -75,7 +76,7 @@ export class FileSegment implements Segment {
     return { segment: this, signal, offset, length: bytes.length - 1 };
   }
 
-  read({ signal, offset, length }: Line): string {
+  read({ signal, offset, length }: LinePosition): string {
     const fd = openSync(this.path(signal), "r");
     try {
       const bytes = Buffer.allocUnsafe(length);

@@ -1,3 +1,4 @@
+// The panel that shows the details of the selected row of a trace.
 import { CALL_PARTS, type LogRow, lengthOf, type Row, type SpanRow } from "../layout/rows.js";
 import { duration, remarks, trouble } from "../layout/wording.js";
 import type { Trace, TraceProcess, Value } from "../model.js";

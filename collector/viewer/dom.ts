@@ -1,3 +1,5 @@
+// Small functions that build the viewer's elements.
+
 /** What an element can hold. Strings always become text nodes: nothing in the viewer parses HTML. */
 export type Child = Node | string | false | undefined;
 

@@ -1,3 +1,4 @@
+// Polls the collector for the data of the page that is open.
 import type { View } from "./view.js";
 
 /** Keeps one view up to date by polling. An unchanged answer costs the collector nothing, and is not shown again. */

@@ -1,3 +1,4 @@
+// The form that filters the list of traces and the map.
 import { type Attributes, el } from "./dom.js";
 import { remember } from "./view.js";
 

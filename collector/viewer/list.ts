@@ -1,3 +1,4 @@
+// The page that lists traces.
 import { counted, duration } from "../layout/wording.js";
 import type { TraceList, TraceSummary } from "../model.js";
 import { button, clock, el, empty, fill, table } from "./dom.js";

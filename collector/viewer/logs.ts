@@ -1,3 +1,4 @@
+// The page of log records that belong to no trace.
 import { counted, fields } from "../layout/wording.js";
 import type { LooseLogs } from "../model.js";
 import { clock, el, empty, fill, table } from "./dom.js";

@@ -1,3 +1,4 @@
+// Starts the viewer: opens the page that the address names, and handles the controls that all pages share.
 import { Feed } from "./feed.js";
 import { listView } from "./list.js";
 import { logsView } from "./logs.js";
@@ -52,7 +53,7 @@ function toggleTheme(): void {
   const { dataset } = document.documentElement;
   const system = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
   const next = (dataset.theme || system) === "dark" ? "light" : "dark";
-  // Going back to the system's choice follows the system again.
+  // If the chosen theme is the system's, no choice is kept, so the page follows the system again.
   dataset.theme = next === system ? "" : next;
   localStorage.setItem("theme", dataset.theme);
 }

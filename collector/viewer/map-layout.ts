@@ -1,3 +1,4 @@
+// Computes where the map's nodes and labels go.
 import type { AgentMap } from "../model.js";
 
 /** The size of a node, and the room between columns and between rows. */

@@ -1,3 +1,4 @@
+// The page that draws which agents call which.
 import { counted, duration } from "../layout/wording.js";
 import type { AgentMap } from "../model.js";
 import { el, empty, fill, hue, svg, table } from "./dom.js";
@@ -10,7 +11,10 @@ type Edge = AgentMap["edges"][number];
 /** The busiest edges are drawn. The table has the rest. */
 const [DRAWN, LISTED] = [60, 500];
 
-/** Over a second at least: one call of a millisecond is not a thousand a second. */
+/**
+ * A rate of calls. It is taken over at least a second, so that one call of a millisecond does not show as a thousand a
+ * second.
+ */
 function rate({ calls }: Edge, { window }: AgentMap): string {
   const each = calls / Math.max(1, window / 1000);
   const [value, unit] = each >= 1 ? [each, "s"] : each * 60 >= 1 ? [each * 60, "min"] : [each * 3600, "h"];

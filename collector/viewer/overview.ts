@@ -1,3 +1,4 @@
+// The strip above a trace's waterfall, which shows when each process was busy and is used to zoom.
 import type { Trace } from "../model.js";
 import { el, fill, hue } from "./dom.js";
 

@@ -1,3 +1,4 @@
+// The page of one trace.
 import { CALL_PARTS, flatten, type Row, type SpanRow, toRows } from "../layout/rows.js";
 import { counted, duration } from "../layout/wording.js";
 import type { Trace } from "../model.js";

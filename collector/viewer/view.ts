@@ -1,3 +1,5 @@
+// What every page of the viewer provides, and the addresses of the pages.
+
 /** A page of the viewer. */
 export interface View {
   element: HTMLElement;

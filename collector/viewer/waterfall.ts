@@ -1,3 +1,4 @@
+// Draws the rows of a trace, each with a bar along a time axis.
 import { type LogRow, lengthOf, phases, type Row, type SpanRow } from "../layout/rows.js";
 import { duration, fields, remarks, trouble } from "../layout/wording.js";
 import type { Trace } from "../model.js";
@@ -9,7 +10,7 @@ const ROW = 28;
 const MARGIN = 8;
 
 /** What the waterfall draws. */
-export interface Scene {
+export interface WaterfallState {
   trace: Trace;
   rows: Row[];
   window: Window;
@@ -27,7 +28,7 @@ function ticks([from, to]: Window): number[] {
 
 function spanCells(
   row: SpanRow,
-  { trace, window, isOpen }: Scene,
+  { trace, window, isOpen }: WaterfallState,
 ): [name: Child[], process: Child, time: string, bar: Child[]] {
   const { span, server } = row;
   const problem = (server && trouble(server)) ?? trouble(span);
@@ -69,7 +70,7 @@ function spanCells(
   ];
 }
 
-function logCells({ log, label }: LogRow, { window }: Scene): Child[] {
+function logCells({ log, label }: LogRow, { window }: WaterfallState): Child[] {
   const text = [
     el("span", { class: `level ${label}` }, label),
     el(
@@ -92,7 +93,7 @@ export class Waterfall {
   readonly #grid = el("div", { class: "grid", "aria-hidden": true });
   readonly #tree = el("div", { class: "tree", role: "tree", "aria-label": "Spans and log records", tabindex: 0 });
   readonly #sheet = el("div", { class: "sheet", role: "none" });
-  #scene: Scene | undefined;
+  #state: WaterfallState | undefined;
 
   constructor(onSelect: (row: Row) => void, onFold: (row: SpanRow) => void) {
     const titles = [
@@ -108,19 +109,19 @@ export class Waterfall {
     this.#tree.addEventListener("scroll", () => this.#draw(), { passive: true });
     new ResizeObserver(() => this.#draw()).observe(this.#tree);
     this.#tree.addEventListener("click", ({ target }) => {
-      const row = this.#scene?.rows[Number((target as Element).closest<HTMLElement>(".row")?.dataset.index)];
+      const row = this.#state?.rows[Number((target as Element).closest<HTMLElement>(".row")?.dataset.index)];
       if (row?.type === "span" && (target as Element).matches(".fold")) onFold(row);
       else if (row) onSelect(row);
     });
   }
 
-  show(scene: Scene): void {
-    this.#scene = scene;
-    const times = ticks(scene.window).map((time) => ({ time, at: placed(time, time, scene.window) }));
+  show(state: WaterfallState): void {
+    this.#state = state;
+    const times = ticks(state.window).map((time) => ({ time, at: placed(time, time, state.window) }));
     // Zoomed far in, whole times would all read the same, so all but the first are given from the first.
     const first = times[0]?.time ?? 0;
     const label = (time: number) =>
-      time > first && first > (scene.window[1] - first) * 10 ? `+${duration(time - first)}` : duration(time);
+      time > first && first > (state.window[1] - first) * 10 ? `+${duration(time - first)}` : duration(time);
     fill(
       this.#ruler,
       ...times
@@ -128,13 +129,13 @@ export class Waterfall {
         .map(({ time, at }) => el("span", at, label(time).replace(/\.0+ |(\.\d)0 /, "$1 "))),
     );
     fill(this.#grid, ...times.map(({ at }) => el("i", at)));
-    this.#sheet.style.height = `${scene.rows.length * ROW}px`;
+    this.#sheet.style.height = `${state.rows.length * ROW}px`;
     this.#draw();
   }
 
   /** Scrolls a row into sight. */
   reveal(row: Row): void {
-    const top = (this.#scene?.rows.indexOf(row) ?? 0) * ROW;
+    const top = (this.#state?.rows.indexOf(row) ?? 0) * ROW;
     const { scrollTop, clientHeight } = this.#tree;
     const far = top < scrollTop - clientHeight || top > scrollTop + clientHeight * 2;
     this.#tree.scrollTop = far ? top - clientHeight / 3 : Math.min(top, Math.max(scrollTop, top + ROW - clientHeight));
@@ -151,35 +152,35 @@ export class Waterfall {
   }
 
   #draw(): void {
-    const scene = this.#scene;
-    if (!scene) return;
+    const state = this.#state;
+    if (!state) return;
     const first = Math.max(0, Math.floor(this.#tree.scrollTop / ROW) - MARGIN);
-    const rows = scene.rows.slice(first, first + this.page + MARGIN * 2);
+    const rows = state.rows.slice(first, first + this.page + MARGIN * 2);
     // In a very deep chain, indentation counts from the shallowest row in sight.
     const base = Math.max(0, Math.min(...rows.map(({ depth }) => depth)) - 4);
-    fill(this.#sheet, ...rows.map((row, index) => this.#row(row, first + index, base, scene)));
+    fill(this.#sheet, ...rows.map((row, index) => this.#row(row, first + index, base, state)));
     this.#tree.setAttribute("aria-activedescendant", this.#sheet.querySelector("[aria-selected=true]")?.id ?? "");
     this.element.style.setProperty("--gutter", `${this.#tree.offsetWidth - this.#tree.clientWidth}px`);
   }
 
-  #row(row: Row, index: number, base: number, scene: Scene): HTMLElement {
+  #row(row: Row, index: number, base: number, state: WaterfallState): HTMLElement {
     const attributes = {
       id: `row-${index}`,
       role: "treeitem",
       "data-index": index,
       "aria-level": row.depth + 1,
-      "aria-selected": row === scene.selected,
+      "aria-selected": row === state.selected,
       "--top": `${index * ROW}px`,
       "--depth": Math.min(row.depth - base, 12),
     };
-    if (row.type === "log") return el("div", { ...attributes, class: "row log" }, ...logCells(row, scene));
-    const [name, process, time, bar] = spanCells(row, scene);
+    if (row.type === "log") return el("div", { ...attributes, class: "row log" }, ...logCells(row, state));
+    const [name, process, time, bar] = spanCells(row, state);
     return el(
       "div",
       {
         ...attributes,
         class: `row${row.failed ? " failed" : ""}`,
-        "aria-expanded": scene.isOpen(row),
+        "aria-expanded": state.isOpen(row),
         "--hue": hue(row.process),
       },
       el("div", { class: "name" }, ...name),

@@ -1,3 +1,4 @@
+// The public types of `lyceum/a2a`.
 import type { IncomingMessage } from "node:http";
 import type { HandleControls } from "../agent/handle.js";
 import type { NotifyOptions, TaskState } from "../agent/task.js";
@@ -16,7 +17,7 @@ export interface Part {
   metadata?: Record<string, unknown>;
 }
 
-/** An incoming message in full, as an action gets it that declares `input: [fullMessage]`. */
+/** A whole incoming message. An action gets it by declaring `input: [fullMessage]`. */
 export interface Message {
   messageId: string;
   /** Names the conversation. A caller chooses it freely, so keep conversations by `caller` and `contextId` together. */
@@ -31,7 +32,7 @@ export interface Message {
   acceptedOutputModes: string[];
 }
 
-/** Parts with a name. As a result, an artifact, a question or progress, it is sent as it is. */
+/** A named list of parts. Given as a result, an artifact, a question or progress, it is sent without conversion. */
 export interface Artifact {
   parts: Part[];
   artifactId?: string;
@@ -94,18 +95,18 @@ export interface Gateway extends AsyncDisposable {
   readonly port: number;
   /** The URL to give an A2A client for one agent. */
   urlOf(name: string): string;
-  /** Ends its requests and the streams that it relays. Other tasks go on. */
+  /** Ends its open requests, and the streams that it is reading for callers. Other tasks go on. */
   close(): Promise<void>;
 }
 
-/** What an outside agent said: a message, a task as it is now, or in a stream what is new. */
+/** What an outside agent answered: a message, the current state of a task, or one update of a stream. */
 export interface Answer {
   /** A plain message counts as `completed`. */
   state: TaskState;
   /** A plain message has none. */
   taskId: string | undefined;
   contextId: string;
-  /** The text of the artifacts and the message, a line apart. */
+  /** The text of the artifacts and of the message, joined by newlines. */
   text: string;
   /** The parts of the message. A task's is its question, its progress or why it failed. */
   parts: Part[];

@@ -277,7 +277,7 @@ describe("two gateways", () => {
   });
 });
 
-describe("the door", () => {
+describe("admitting requests", () => {
   const tokens = { ada: "a".repeat(16), bob: "b".repeat(16) };
   const as = (name) => ({ serviceParameters: { authorization: `Bearer ${tokens[name]}` } });
 

@@ -70,7 +70,7 @@ describe("lyceum call", () => {
     await expect.poll(() => worker.stops()).toEqual(["hang:CANCELLED"]);
   });
 
-  test("says that it waits for an offline agent, and takes its letter back at Ctrl-C", async () => {
+  test("says that it waits for an offline agent, and takes its mailbox message back at Ctrl-C", async () => {
     await manager.register(Counter, { id: "away" });
     expect(await lyceum("call", "away", "add", "1", "--one-way")).toMatchObject({ code: 0, stdout: "" });
     const run = start("call", "away", "add", "10");

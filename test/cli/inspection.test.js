@@ -88,7 +88,7 @@ describe("lyceum calls", () => {
     expect(calls.map((each) => each.traceId)).toEqual([traceId, traceId, traceId]);
   });
 
-  test("lists a running durable call once, a large letter too, and counts what it leaves out", async () => {
+  test("lists a running durable call once, a large mailbox message too, and counts what it leaves out", async () => {
     const manager = await world.connect();
     const worker = await manager.launch(Worker, { id: "worker", shutdownGrace: 10 });
     await worker.$with({ durable: true, id: "once" }).$send("hang");

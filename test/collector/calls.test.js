@@ -33,7 +33,7 @@ function expectCheckout({ spans, logs, processes }) {
   ]);
 }
 
-test("stitches real calls that queue, wait in a mailbox, fail and lose their agent", async () => {
+test("assembles real calls that queue, wait in a mailbox, fail and lose their agent", async () => {
   const collector = await start();
   const run = await startNode([here("fixtures/shop.js"), JSON.stringify({ endpoint: collector.url })]).ended;
   expect(run.code, run.stderr).toBe(0);
@@ -45,7 +45,7 @@ test("stitches real calls that queue, wait in a mailbox, fail and lose their age
   );
 });
 
-test("opens a pool folder in format version 1", async () => {
+test("opens a log folder in format version 1", async () => {
   const run = await startNode([here("../../dist/cli/main.js"), "timeline", here("fixtures/data/pool-v1"), "--json"])
     .ended;
   expect(run).toMatchObject({ code: 0, stderr: "" });

@@ -5,7 +5,7 @@ import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { load } from "../../dist/collector/files/loading.js";
 import { report } from "../../dist/collector/report/report.js";
-import { Store } from "../../dist/collector/store/store.js";
+import { TraceStore } from "../../dist/collector/store/trace-store.js";
 import { scratchFolder } from "../support/processes.js";
 import { collectors } from "./fixtures/collectors.js";
 import { at, log, order, post, requests, send, span, spanId, traceId } from "./fixtures/records.js";
@@ -57,7 +57,7 @@ function damaged(bytes) {
     });
 }
 
-/** Whatever was taken in must be stitched into finite times and drawn. */
+/** Whatever was taken in must be assembled into finite times and drawn. */
 function expectSound(traces, text) {
   for (const { spans, logs, duration } of traces) {
     const times = [duration, ...spans.flatMap((each) => [each.start, each.duration]), ...logs.map(({ time }) => time)];
@@ -121,7 +121,7 @@ test("the receiver answers any body with 200 or 400, and can show what it took",
   expect((await fetch(`${collector.url}/api/map`)).status).toBe(200);
 });
 
-test("any tangle of spans is stitched with each of them in it once", async () => {
+test("any tangle of spans is assembled with each of them in it once", async () => {
   const collector = await start();
   const id = fc.integer({ min: 1, max: 8 });
   const moment = fc.integer({ min: -50, max: 50 });
@@ -150,19 +150,19 @@ test("any tangle of spans is stitched with each of them in it once", async () =>
         ...someSpans.map((each) => span({ ...each, trace })),
         ...someLogs.map((each) => log({ ...each, trace, message: "m" })),
       ]);
-      const stitched = collector.trace(traceId(trace));
-      const arrived = stitched.spans.filter(({ status }) => status === "ok" || status === "error");
+      const assembled = collector.trace(traceId(trace));
+      const arrived = assembled.spans.filter(({ status }) => status === "ok" || status === "error");
       expect(arrived.map((each) => each.id).sort()).toEqual(
         [...new Set(someSpans.map((each) => spanId(each.id)))].sort(),
       );
-      expectSound([stitched], collector.report({ traces: [stitched.id] }));
+      expectSound([assembled], collector.report({ traces: [assembled.id] }));
     }),
     RUNS,
   );
 });
 
-test("the pool reader takes any file, and a bad line never costs a good one", async () => {
-  const path = join(scratchFolder(), "pool.jsonl");
+test("the log folder reader takes any file, and a bad line never costs a good one", async () => {
+  const path = join(scratchFolder(), "log.jsonl");
   const common = {
     v: 1,
     time: "2026-01-05T09:00:00.000123Z",
@@ -189,8 +189,12 @@ test("the pool reader takes any file, and a bad line never costs a good one", as
   const whole = Buffer.from(`${JSON.stringify(aSpan)}\n${JSON.stringify(aLog)}\n`);
   const read = async (bytes) => {
     writeFileSync(path, bytes);
-    const store = await Store.open({ maxBytes: 2 ** 20, warn() {} });
-    await load([path], { add: (batches, delivery) => store.add(batches, delivery), problem() {}, cutOff() {} });
+    const store = await TraceStore.open({ maxBytes: 2 ** 20, warn() {} });
+    await load([path], {
+      add: (batches, fingerprinter) => store.add(batches, fingerprinter),
+      problem() {},
+      cutOff() {},
+    });
     expectSound(
       store.list().traces.map(({ id }) => store.trace(id)),
       report(store),

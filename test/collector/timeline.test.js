@@ -62,7 +62,7 @@ test.each([
 
 test.each([
   ["not json", /it is not JSON/],
-  ['{"other":1}', /neither a pool record/],
+  ['{"other":1}', /neither a log folder record/],
   [JSON.stringify({ ...aSpan, v: 2 }), /format version, v, must be 1 .* but is 2/],
   [JSON.stringify({ ...aSpan, time: "2026-01-05 09:00:00" }), /time must be an ISO time with a zone/],
   [JSON.stringify({ ...aSpan, time: "2026-02-30T09:00:00Z" }), /time must be/],
@@ -87,7 +87,7 @@ test("reports text in a legacy code page, and gives up on a file of nothing but 
   expect((await read("x\n".repeat(100_000))).problems.at(-1)).toMatch(/not read past line 1001/);
 });
 
-test("reads from a pool what the collector received from the same run, and both together only once", async () => {
+test("reads from a log folder what the collector received from the same run, and both together only once", async () => {
   const folder = scratchFolder();
   const collector = await start([], { dir: join(folder, "data") });
   await startNode([
@@ -95,7 +95,7 @@ test("reads from a pool what the collector received from the same run, and both 
     JSON.stringify({ endpoint: collector.url, pool: join(folder, "pool") }),
   ]).ended;
   const received = collector.trace(collector.traces()[0].id);
-  // The pool rounds a span's length, where OTLP cuts its end short.
+  // The log folder rounds a span's length, where OTLP cuts its end short.
   const timeless = (trace) =>
     JSON.stringify(trace, (key, value) => (key === "duration" || key === "critical" || key === "time" ? 0 : value));
   for (const path of ["pool", "."]) {
