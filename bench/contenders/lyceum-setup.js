@@ -1,3 +1,4 @@
+// The agents and the connection that Lyceum's contenders share.
 import { Agent, action, connect, state } from "lyceum";
 import { check } from "../harness/load.js";
 

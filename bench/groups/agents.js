@@ -1,3 +1,4 @@
+// Measures what many agents cost.
 import { setTimeout as sleep } from "node:timers/promises";
 import { freePort } from "../harness/rig.js";
 import { compare, single, summarize } from "../harness/statistics.js";

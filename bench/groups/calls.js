@@ -1,3 +1,4 @@
+// Measures small calls.
 import { setTimeout as sleep } from "node:timers/promises";
 import { installPackages } from "../harness/installation.js";
 import { compare } from "../harness/statistics.js";

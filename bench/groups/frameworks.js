@@ -1,3 +1,4 @@
+// Compares the rate of calls with that of other agent frameworks.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createInterface } from "node:readline";

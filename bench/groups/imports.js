@@ -1,3 +1,4 @@
+// Measures how long the package takes to import.
 import { execFile } from "node:child_process";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";

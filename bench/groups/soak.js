@@ -1,3 +1,4 @@
+// Checks that memory stays flat in long runs.
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
@@ -83,13 +84,13 @@ async function outage(rig) {
   await pair.caller.ask("startOffering");
   await server.stop();
   // Holds the port, so that the clients can't reach another program that happens to take it.
-  const doorstop = createServer((socket) => socket.destroy()).unref();
-  await once(doorstop.listen(server.port, "127.0.0.1"), "listening");
+  const portHolder = createServer((socket) => socket.destroy()).unref();
+  await once(portHolder.listen(server.port, "127.0.0.1"), "listening");
   // Within the grace calls wait, and take memory, by design.
   await sleep(grace);
   const { answered } = await until(pair, "for calls to be refused", (offers) => offers.refused > 0);
   const readings = await readingsOver(pair, () => sleep((2 * grace) / STEPS));
-  await once(doorstop.close(), "close");
+  await once(portHolder.close(), "close");
 
   await rig.server({ storeDir, port: server.port });
   await until(pair, "for answers after the outage", (offers) => offers.answered > answered + 1000);

@@ -1,3 +1,4 @@
+// Measures calls with large values.
 import { randomUUID } from "node:crypto";
 import { compare, single } from "../harness/statistics.js";
 

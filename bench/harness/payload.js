@@ -1,3 +1,4 @@
+// The large values that contenders transfer, and the checksums that show they arrived whole.
 import { crc32 } from "node:zlib";
 import { check } from "./load.js";
 

@@ -1,3 +1,4 @@
+// Starts the servers and processes of a group of measurements, and runs its contenders in turns.
 import { once } from "node:events";
 import { mkdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:net";

@@ -1,3 +1,4 @@
+// A telemetry endpoint that only counts the spans it receives.
 import { once } from "node:events";
 import { createServer } from "node:http";
 

@@ -1,3 +1,4 @@
+// Starts a measured process, and sends it commands.
 import { spawn } from "node:child_process";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";

@@ -1,3 +1,4 @@
+// Draws the SVG chart of docs/performance.md.
 import { number } from "./tables.js";
 
 const WIDTH = 760;

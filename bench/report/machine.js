@@ -1,3 +1,4 @@
+// Describes the machine on which the figures were measured.
 import { execFileSync } from "node:child_process";
 import { existsSync, readFileSync } from "node:fs";
 import { availableParallelism, cpus, totalmem } from "node:os";

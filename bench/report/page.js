@@ -1,3 +1,4 @@
+// Writes measured figures into docs/performance.md.
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { drawChart } from "./chart.js";
 import { figureTable, machineText, targetTable } from "./tables.js";

@@ -1,3 +1,5 @@
+// Formats figures as Markdown tables.
+
 const CPU_PARTS = ["caller", "agent", "server", "sink"];
 
 /** Three significant digits. */

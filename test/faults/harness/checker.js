@@ -1,3 +1,4 @@
+// Checks a history against the guarantees that docs/faults.md states.
 import { factsOf } from "./facts.js";
 
 const succeeded = ({ settled }) => settled !== undefined && settled.error === undefined;

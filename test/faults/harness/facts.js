@@ -1,3 +1,5 @@
+// Indexes a history for the checker.
+
 const DURABLE = new Set(["durable", "durableOneWay", "named"]);
 
 /** Sorts a history into what it says of each call, each run of the agent and each round of faults. */

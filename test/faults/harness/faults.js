@@ -1,3 +1,4 @@
+// The faults that a scenario can inject.
 import { setTimeout as sleep } from "node:timers/promises";
 import { weighted } from "../fixtures/random.js";
 import { leaderOf } from "./servers.js";
@@ -12,12 +13,12 @@ async function pause({ child }, ms) {
 }
 
 /** Loses what is on its way in both directions, and keeps the process off the server for a while. */
-async function cut(seat, random, meanwhile = () => sleep(random.pick([0, 0, 300, 800]))) {
-  seat.network("stall");
+async function cut(slot, random, meanwhile = () => sleep(random.pick([0, 0, 300, 800]))) {
+  slot.network("stall");
   await sleep(random.between(0, 100));
-  seat.network("block");
+  slot.network("block");
   await meanwhile();
-  seat.network("unblock");
+  slot.network("unblock");
 }
 
 /** The node stays down until calls work again without it. */
@@ -26,10 +27,10 @@ async function loseNode(server, { afterRecovery }) {
   afterRecovery(() => server.start());
 }
 
-const loseLeader = (group) => async (scene) => loseNode(await leaderOf(scene.servers, group), scene);
+const loseLeader = (group) => async (targets) => loseNode(await leaderOf(targets.servers, group), targets);
 
 /**
- * Each fault resolves once it is over, and names the parts that it needs to itself. The scene has the `owner` of the
+ * Each fault resolves once it is over, and names the parts that it needs to itself. Its targets are the `owner` of the
  * ledger, the `standby` host, and one `caller`.
  */
 export const FAULTS = {
@@ -81,7 +82,7 @@ export const FAULTS = {
       await server.start();
     },
   },
-  "lose any node": { parts: ["server"], inject: (scene) => loseNode(scene.random.pick(scene.servers), scene) },
+  "lose any node": { parts: ["server"], inject: (targets) => loseNode(targets.random.pick(targets.servers), targets) },
   "lose meta leader": { parts: ["server"], inject: loseLeader("meta") },
   "lose mail leader": { parts: ["server"], inject: loseLeader("mail") },
   "lose registry leader": { parts: ["server"], inject: loseLeader("registry") },

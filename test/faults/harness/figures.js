@@ -1,3 +1,4 @@
+// Sums up a run for its printed report.
 import { wasAccepted } from "./checker.js";
 import { factsOf } from "./facts.js";
 

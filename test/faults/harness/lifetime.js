@@ -1,3 +1,4 @@
+// Makes sure that no process outlives the suite, and that no wait lasts for ever.
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 

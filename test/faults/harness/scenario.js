@@ -1,66 +1,67 @@
+// One run of the suite: starts a deployment, injects rounds of faults while calls flow, and closes it.
 import { setTimeout as sleep } from "node:timers/promises";
 import { openConnection } from "../../../dist/src/exchange/nats/connection.js";
 import { isRunning } from "../../support/processes.js";
 import { readHistory } from "../fixtures/history.js";
 import { randomFrom } from "../fixtures/random.js";
+import { Deployment } from "./deployment.js";
 import { FAULTS, launch, rounds } from "./faults.js";
 import { until } from "./lifetime.js";
-import { Stage } from "./stage.js";
 
 const LIMITS = { reconnectGrace: 3000 };
 /** How long callers go on at full speed once a round has begun, at most, and once its faults are over. */
 const ROUND = 30_000;
 const AFTERMATH = 300;
 
-const alive = (seats) => seats.filter(({ child }) => child.connected);
+const alive = (slots) => slots.filter(({ child }) => child.connected);
 
 /** Drives the ledger through at least this many `calls` and `faults`, and gives the history. */
 export async function runScenario({ binary, nodes = 1, calls, faults, forgetful, seed, folder }) {
   const replicas = nodes > 1 ? nodes : undefined;
-  const stage = new Stage({ binary, nodes, replicas, folder, seed, forgetful, limits: LIMITS });
+  const deployment = new Deployment({ binary, nodes, replicas, folder, seed, forgetful, limits: LIMITS });
   try {
-    await stage.open();
-    const { version } = await stage.servers[0].ask("varz");
-    stage.record("began", { seed, nodes, version, ...LIMITS });
-    await torment(stage, { calls, faults });
-    await finish(stage);
+    await deployment.open();
+    const { version } = await deployment.servers[0].ask("varz");
+    deployment.record("began", { seed, nodes, version, ...LIMITS });
+    await injectFaults(deployment, { calls, faults });
+    await finish(deployment);
   } catch (error) {
     // The history up to here tells more than this error does.
-    stage.record("aborted", { message: error.message });
+    deployment.record("aborted", { message: error.message });
   } finally {
-    await stage.clear();
+    await deployment.clear();
   }
-  const pids = [...stage.pids, ...stage.servers.map(({ child }) => child?.pid)];
-  stage.record("ended", { running: pids.filter(isRunning) });
+  const pids = [...deployment.pids, ...deployment.servers.map(({ child }) => child?.pid)];
+  deployment.record("ended", { running: pids.filter(isRunning) });
   return readHistory(folder);
 }
 
-async function torment(stage, least) {
-  const { seed, nodes } = stage.settings;
+async function injectFaults(deployment, least) {
+  const { seed, nodes } = deployment.settings;
   const sent = new Map();
   const calls = async () => {
-    await Promise.all(stage.callers.map(async (caller) => sent.set(caller.name, await caller.ask("rush", ROUND))));
+    await Promise.all(deployment.callers.map(async (caller) => sent.set(caller.name, await caller.ask("rush", ROUND))));
     return [...sent.values()].reduce((sum, count) => sum + count, 0);
   };
   let faults = 0;
-  await recover(stage, randomFrom(seed));
+  await recover(deployment, randomFrom(seed));
   for (const names of rounds(randomFrom(seed), nodes)) {
     if (faults >= least.faults) break;
     faults += names.length;
     // The calls are spread evenly between the faults, however fast the machine is.
     const due = least.calls * Math.min(faults / least.faults, 1);
     await until(`${Math.ceil(due)} calls`, async () => (await calls()) >= due);
-    await playRound(stage, names, `${seed}/${faults}`);
+    await playRound(deployment, names, `${seed}/${faults}`);
   }
 }
 
-async function playRound(stage, names, seed) {
-  const { hosts, callers, servers, collector, record } = stage;
+async function playRound(deployment, names, seed) {
+  const { hosts, callers, servers, collector, record } = deployment;
   const random = randomFrom(seed);
   const [owner, standby] = (await hosts[0].ask("hosts")) ? hosts : hosts.toReversed();
   const repairs = [];
   const afterRecovery = (repair) => repairs.push(repair);
-  const scene = { owner, standby, caller: random.pick(callers), servers, collector, afterRecovery };
+  const targets = { owner, standby, caller: random.pick(callers), servers, collector, afterRecovery };
   await sleep(random.between(50, 250));
   record("round", { faults: names });
   await Promise.all(
@@ -68,12 +69,12 @@ async function playRound(stage, names, seed) {
       const own = randomFrom(`${seed}/${name}`);
       await sleep(own.between(0, 200));
       record("fault", { name });
-      await FAULTS[name].inject({ ...scene, random: own });
+      await FAULTS[name].inject({ ...targets, random: own });
     }),
   );
   record("healed");
   await Promise.all(alive(callers).map((caller) => caller.ask("rush", AFTERMATH)));
-  await recover(stage, random);
+  await recover(deployment, random);
   record("recovered");
   await Promise.all(repairs.map((repair) => repair()));
 }
@@ -95,19 +96,19 @@ async function recover({ hosts, callers }, random) {
   await Promise.all([Promise.all(catchingUp).finally(() => (caughtUp = true)), until("one owner", supervise)]);
 }
 
-async function finish(stage) {
-  const { hosts, callers, servers, collector, record } = stage;
+async function finish(deployment) {
+  const { hosts, callers, servers, collector, record } = deployment;
   await until("traces to reach the collector", () => collector.ask("traces"));
   await Promise.all(callers.map((caller) => caller.ask("finish")));
   // A new run has only what was stored.
   for (const host of hosts) await host.ask("stop");
   await until("the last run to start", () => hosts[0].ask("launch"));
   await callers[0].ask("read");
-  for (const seat of [...callers, ...hosts, collector]) await seat.close();
+  for (const slot of [...callers, ...hosts, collector]) await slot.close();
 
   const connection = await openConnection({
     servers: `127.0.0.1:${servers[0].port}`,
-    nats: { token: stage.settings.token },
+    nats: { token: deployment.settings.token },
   });
   const query = JSON.stringify({ subjects_filter: "lyceum.default.mail.box.>" });
   const inspect = async () => {

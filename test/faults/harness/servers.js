@@ -1,3 +1,4 @@
+// The nats-servers of a run: one, or a cluster of three.
 import { spawn } from "node:child_process";
 import { randomBytes, randomInt } from "node:crypto";
 import { once } from "node:events";

@@ -1,3 +1,4 @@
+// Runs a scenario as a test.
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";

@@ -1,3 +1,4 @@
+// Starts, commands and kills the processes of a run.
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, openSync } from "node:fs";
@@ -11,16 +12,16 @@ import { prepareServers, steadyPort } from "./servers.js";
 const SAMPLING = { OTEL_TRACES_SAMPLER: "parentbased_traceidratio", OTEL_TRACES_SAMPLER_ARG: "0.05" };
 
 /** A place for one process, which a new one takes after a kill. A host or a caller has its own proxy to each node. */
-class Seat {
+class ProcessSlot {
   proxies = [];
   #generation = 0;
 
-  constructor(stage, program, label) {
-    Object.assign(this, { stage, program, label });
+  constructor(deployment, program, label) {
+    Object.assign(this, { deployment, program, label });
   }
 
   async start() {
-    const { settings, record, pids } = this.stage;
+    const { settings, record, pids } = this.deployment;
     const name = `${this.label}.${++this.#generation}`;
     const given = JSON.stringify({ ...settings, name, servers: this.proxies.map(({ url }) => url) });
     const log = openSync(join(settings.folder, `${name}.log`), "a");
@@ -33,24 +34,24 @@ class Seat {
     const answer = (number) => Promise.race([exited, new Promise((resolve) => answers.set(number, resolve))]);
     child.on("message", ({ number, value }) => answers.get(number)(value));
     const ready = answer(0);
-    let orders = 0;
-    const ask = async (order, ...args) => {
-      const number = ++orders;
+    let commandsSent = 0;
+    const ask = async (command, ...args) => {
+      const number = ++commandsSent;
       await ready;
-      child.send({ number, order, args }, () => {});
+      child.send({ number, command, args }, () => {});
       return answer(number);
     };
     Object.assign(this, {
       name,
       child,
       exited,
-      ask: (order, ...args) => eventually(`${name} to ${order}`, ask(order, ...args)),
+      ask: (command, ...args) => eventually(`${name} to ${command}`, ask(command, ...args)),
     });
     await eventually(`${name} to start`, ready);
   }
 
   async kill() {
-    this.stage.record("killed", { process: this.name });
+    this.deployment.record("killed", { process: this.name });
     await end(this.child);
   }
 
@@ -66,16 +67,16 @@ class Seat {
 }
 
 /** The servers and processes of one run. */
-export class Stage {
+export class Deployment {
   pids = [];
   servers = [];
-  hosts = [1, 2].map((number) => new Seat(this, "host", `host${number}`));
-  callers = [1, 2, 3].map((number) => new Seat(this, "caller", `caller${number}`));
-  collector = new Seat(this, "collector", "collector");
+  hosts = [1, 2].map((number) => new ProcessSlot(this, "host", `host${number}`));
+  callers = [1, 2, 3].map((number) => new ProcessSlot(this, "caller", `caller${number}`));
+  collector = new ProcessSlot(this, "collector", "collector");
 
   constructor(settings) {
     this.settings = settings;
-    this.record = recorder(settings.folder, "conductor");
+    this.record = recorder(settings.folder, "harness");
   }
 
   get members() {
@@ -87,7 +88,7 @@ export class Stage {
     const port = await steadyPort();
     this.servers = servers;
     Object.assign(this.settings, { token, port, collector: `http://127.0.0.1:${port}` });
-    for (const seat of this.members) seat.proxies = await Promise.all(servers.map((each) => startProxy(each.port)));
+    for (const slot of this.members) slot.proxies = await Promise.all(servers.map((each) => startProxy(each.port)));
     await Promise.all([...servers, this.collector].map((each) => each.start()));
     await Promise.all(this.hosts.map((host) => host.start()));
     await this.hosts[0].ask("launch");
