@@ -1,3 +1,4 @@
+// `localHandle()`: runs an agent in the test's own process with no server, behind an ordinary handle.
 import { type Agent, type AgentServices, bindingOf, type ShutdownOptions } from "../src/agent/agent.js";
 import { AgentDefinition, type NamedAction } from "../src/agent/definition.js";
 import type { AgentStatus, Handle } from "../src/agent/handle.js";
@@ -9,11 +10,11 @@ import { LATE, within } from "../src/async/timers.js";
 import { randomName } from "../src/exchange/nats/subjects.js";
 import type { StopReason } from "../src/exchange/registry/agent-record.js";
 import type { WebhookRegistration } from "../src/exchange/storage/webhook-store.js";
-import { createHandle, type Sending, type Target } from "../src/handle/handle-proxy.js";
+import { type CallSettings, createHandle, type Target } from "../src/handle/handle-proxy.js";
 import { generateId } from "../src/manager/launch-plan.js";
 import { isStream } from "../src/runtime/dispatch/stream-writer.js";
 import { isAbort } from "../src/runtime/errors.js";
-import { type TaskAccess, TaskClient } from "../src/tasks/task-client.js";
+import { TaskClient, type TaskClientServices } from "../src/tasks/task-client.js";
 import { TaskRun } from "../src/tasks/task-run.js";
 import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
 import { allowedBy } from "../src/tasks/webhook-policy.js";
@@ -38,7 +39,9 @@ export interface LocalOptions {
   webhooks?: WebhookOptions;
 }
 
-/** The handles and tasks that have gone into a value, by their addresses, so that they come out again. */
+/**
+ * The handles and tasks that have been encoded into a value, by address, so that decoding gives the same objects back.
+ */
 const passed = new Map<string, WeakRef<object>>();
 const bind: Binder = (reference) => passed.get(JSON.stringify(reference))?.deref();
 
@@ -62,7 +65,9 @@ export function localHandle<A extends Agent>(agent: A, options: LocalOptions = {
       "localHandle() takes an instance of an agent: localHandle(new Counter()).",
     );
   }
-  return createHandle(new LocalTarget(new AgentDefinition(agent), options)) as Handle<A>;
+  const target = new LocalTarget(new AgentDefinition(agent), options);
+  target.bindAgent();
+  return createHandle(target) as Handle<A>;
 }
 
 class LocalTarget implements Target, AgentServices {
@@ -72,8 +77,8 @@ class LocalTarget implements Target, AgentServices {
   readonly tracer: AgentServices["tracer"];
   readonly #abort = new AbortController();
   readonly signal = this.#abort.signal;
-  readonly #jobs = new Map<string, { job: TaskRun; history: MemoryHistory }>();
-  /** Of the named calls. */
+  readonly #tasks = new Map<string, { taskRun: TaskRun; history: MemoryHistory }>();
+  /** The answers to calls that had an `id`, for their repeats. */
   readonly #answers = new Map<string, Promise<unknown>>();
   #started: Promise<unknown> | undefined;
   #stopped: Promise<void> | undefined;
@@ -88,9 +93,13 @@ class LocalTarget implements Target, AgentServices {
     this.reference = ["Handle", this.id];
     this.log = createLog({ id: this.id, type });
     this.tracer = agentTracer(type);
+  }
+
+  /** Does for the agent what a launch would. Its state is kept in memory only. */
+  bindAgent(): void {
     locals.set(this.id, new WeakRef(this));
-    definition.bind(this);
-    for (const [, cell] of definition.cells) cell.observer = { touch() {}, async save() {} };
+    this.definition.bind(this);
+    for (const [, cell] of this.definition.cells) cell.observer = { touch() {}, async save() {} };
   }
 
   get manager(): Manager {
@@ -115,7 +124,7 @@ class LocalTarget implements Target, AgentServices {
     return this.#stopped;
   }
 
-  async call(name: string, given: unknown[], options: Sending): Promise<unknown> {
+  async call(name: string, given: unknown[], options: CallSettings): Promise<unknown> {
     const { definition, id } = this;
     if (this.#stopped) throw new LyceumError("AGENT_TERMINATED", `Agent ${quote(id)} has been shut down.`);
     const args = copy(given, "args") as unknown[];
@@ -149,7 +158,7 @@ class LocalTarget implements Target, AgentServices {
 
   async #stop(reason: StopReason): Promise<void> {
     this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(this.id)} is stopping.`));
-    for (const { job } of this.#jobs.values()) job.interrupt();
+    for (const { taskRun } of this.#tasks.values()) taskRun.interrupt();
     const [start] = await Promise.allSettled(this.#started ? [this.#started] : []);
     if (start?.status === "fulfilled") await scopes.run({ agent: this.id }, () => this.definition.agent.onStop(reason));
   }
@@ -158,7 +167,8 @@ class LocalTarget implements Target, AgentServices {
     const { agent, profile } = this.definition;
     await this.#started;
     const args = member.input ? await checkArguments(`${profile.type}/${name}`, member.input, given) : given;
-    if (member.kind === "task") return this.#startTask(call.id, name, (job) => member.run.call(agent, job, ...args));
+    if (member.kind === "task")
+      return this.#startTask(call.id, name, (context) => member.run.call(agent, context, ...args));
     const remotely = async <T>(work: () => T) => {
       try {
         return await scopes.run({ agent: this.id, call }, work);
@@ -182,21 +192,28 @@ class LocalTarget implements Target, AgentServices {
   }
 
   async #startTask(id: string, action: string, work: Parameters<TaskRun["run"]>[1]): Promise<TaskClient> {
-    if (!this.#jobs.has(id)) {
+    if (!this.#tasks.has(id)) {
       const history = new MemoryHistory(id);
-      const job = new TaskRun(history, { agent: this.id, run: "local", action }, DEFAULT_LIMITS.maxValueBytes);
-      this.#jobs.set(id, { job, history });
-      await job.submit();
+      const taskRun = new TaskRun(history, { agent: this.id, run: "local", action }, DEFAULT_LIMITS.maxValueBytes);
+      this.#tasks.set(id, { taskRun, history });
+      await taskRun.submit();
       const subject = { id: this.id, type: this.definition.profile.type };
-      void scopes.run({ agent: this.id }, () => job.run(subject, work, async () => {}));
+      void scopes.run({ agent: this.id }, () => taskRun.run(subject, work, async () => {}));
     }
-    const { job, history } = this.#jobs.get(id) as { job: TaskRun; history: MemoryHistory };
-    const add = async (hook: WebhookRegistration) => {
-      const webhook = await openWebhook(hook, { allow: allowedBy(this.options.webhooks) });
+    const { taskRun, history } = this.#tasks.get(id) as { taskRun: TaskRun; history: MemoryHistory };
+    const add = async (registration: WebhookRegistration) => {
+      const webhook = await openWebhook(registration, { allow: allowedBy(this.options.webhooks) });
       const claim = async () => true;
-      void deliver(hook, webhook, { task, format: plainFormat, trace: undefined, from: 0, claim, hurry: this.signal });
+      void deliver(registration, webhook, {
+        task,
+        format: plainFormat,
+        trace: undefined,
+        from: 0,
+        claim,
+        stopRetrying: this.signal,
+      });
     };
-    const access: TaskAccess = {
+    const services: TaskClientServices = {
       webhookDispatcher: { add, standBy() {} },
       bind,
       grace: 0,
@@ -205,13 +222,13 @@ class LocalTarget implements Target, AgentServices {
       runState: async () => "running",
       async control(_agent, control, [, value]) {
         if (control === "$notify") return add(hookFor(id, value as NotifyOptions));
-        if (control === "$cancel") job.cancel();
-        const heard = control === "$cancel" || job.reply(copy(value, "reply"));
-        await job.written();
-        return heard;
+        if (control === "$cancel") taskRun.cancel();
+        const accepted = control === "$cancel" || taskRun.reply(copy(value, "reply"));
+        await taskRun.written();
+        return accepted;
       },
     };
-    const task = new TaskClient(access, id);
+    const task = new TaskClient(services, id);
     return task;
   }
 }

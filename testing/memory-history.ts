@@ -1,8 +1,9 @@
+// Keeps the history of a local handle's task in memory.
 import type { StoredPage, TaskPage } from "../src/exchange/storage/task-log.js";
-import type { History } from "../src/tasks/updates.js";
+import type { TaskHistory } from "../src/tasks/updates.js";
 
 /** A task's history without a server. */
-export class MemoryHistory implements History {
+export class MemoryHistory implements TaskHistory {
   readonly #pages: StoredPage[] = [];
   readonly #watchers = new Set<() => void>();
 

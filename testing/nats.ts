@@ -1,3 +1,4 @@
+// `startNats()`: a real server for one test or suite.
 import { type NatsServer, type ServerOptions, startServer } from "../src/exchange/embedded/server.js";
 
 /** How `startNats` starts its server. */

@@ -1,4 +1,4 @@
-// It needs the SDK, which stays out of src/.
+// `captureTelemetry()`. It is implemented in instrumentation/, with the other code that needs the OpenTelemetry SDK.
 export {
   type CapturedMetric,
   type CapturedTelemetry,

@@ -1,3 +1,6 @@
+// The `Agent` base class. An instance is a plain object until it is launched; then its `id`, `log` and the like come
+// from the AgentServices that it is bound to. This file, handle.ts and manager.ts import each other, since their public
+// types refer to each other.
 import type { StopReason } from "../exchange/registry/agent-record.js";
 import type { Log } from "../telemetry/logs/log.js";
 import type { agentTracer } from "../telemetry/scope.js";
@@ -29,8 +32,12 @@ export interface AgentServices {
   shutdown(options: ShutdownOptions): void;
 }
 
-/** An agent's tie to its runtime. It is under a registered symbol, so that two copies of the package agree. */
+/**
+ * The hidden field through which a launched agent reaches its services. Its key is a registered symbol, so that a class
+ * from one copy of the package can be launched by another.
+ */
 export interface Binding {
+  /** Set once, at the launch. */
   services?: AgentServices;
   /** A shutdown that was asked for before the launch. */
   shutdown?: ShutdownOptions;

@@ -1,31 +1,38 @@
+// Records the loops, timers and events that an agent's constructor makes. One that is kept in a private field can't be
+// found on the instance and would never run, so the launch compares the two and refuses it.
+
 /** What has been made while a constructor runs. */
-interface Made {
+interface Construction {
   agents: number;
   members: object[];
 }
 
-let made: Made | undefined;
+/** Set only during `watchConstruction`. */
+let current: Construction | undefined;
 
 /** Tells a watched construction that an agent is being made. */
 export function noteAgent(): void {
-  if (made) made.agents++;
+  if (current) current.agents++;
 }
 
 /** Tells a watched construction of a member. */
 export function noteMember<Member extends object>(member: Member): Member {
-  made?.members.push(member);
+  current?.members.push(member);
   return member;
 }
 
-/** Makes an agent, and gives the members that were noted meanwhile: none if they could be another agent's. */
+/**
+ * Makes an agent, and gives the members made meanwhile. If the constructor made other agents too, it gives none, since
+ * it can't tell whose they are.
+ */
 export function watchConstruction<A>(construct: () => A): { agent: A; members: object[] } {
-  const outer = made;
-  const own: Made = { agents: 0, members: [] };
-  made = own;
+  const outer = current;
+  const own: Construction = { agents: 0, members: [] };
+  current = own;
   try {
     const agent = construct();
     return { agent, members: own.agents === 1 ? own.members : [] };
   } finally {
-    made = outer;
+    current = outer;
   }
 }

@@ -1,3 +1,5 @@
+// Reads an agent's class and instance: its type and capabilities, and which of its fields are actions, background work
+// and state.
 import type { Profile } from "../exchange/registry/agent-record.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkName } from "../wire/option-checks.js";
@@ -57,6 +59,7 @@ function membersOf(agent: Agent): [key: string, member: Callable | Background | 
 /** The members of one agent, found among its own fields. Nothing else can be reached from outside. */
 export class AgentDefinition {
   readonly profile: Profile;
+  /** By the field's name, and also by the `name` option if there is one. */
   readonly actions = new Map<string, NamedAction>();
   readonly background: [name: string, member: Background][] = [];
   readonly cells: [name: string, cell: StateCell][] = [];
@@ -92,7 +95,7 @@ export class AgentDefinition {
     throw new LyceumError("INVALID_ARGUMENT", message);
   }
 
-  /** Gives the agent its runtime members. Gives back a shutdown that it asked for before. */
+  /** Connects the agent to whatever runs it. Gives the shutdown that the agent asked for before its launch, if any. */
   bind(services: AgentServices) {
     const binding = bindingOf(this.agent) as NonNullable<ReturnType<typeof bindingOf>>;
     if (binding.services) {
@@ -103,7 +106,7 @@ export class AgentDefinition {
     for (const [key, { member }] of this.actions) {
       if (member.kind === "task") member.start = (args) => services.self().$call(key, ...args);
     }
-    for (const [key] of this.cells) this.#guard(key);
+    for (const [key] of this.cells) this.#forbidAssignment(key);
     return binding.shutdown;
   }
 
@@ -163,7 +166,7 @@ export class AgentDefinition {
   }
 
   /** `this.count = 1` in place of `this.count.value = 1` would seem to work, and store nothing. */
-  #guard(key: string): void {
+  #forbidAssignment(key: string): void {
     const field = Reflect.get(this.agent, key);
     Reflect.defineProperty(this.agent, key, {
       get: () => field,

@@ -1,3 +1,4 @@
+// The public types of handles. src/handle implements them.
 import type { Agent } from "./agent.js";
 import type { Description } from "./description.js";
 import type { Callable, MEMBER } from "./members.js";
@@ -24,7 +25,10 @@ export interface Stream<T> extends AsyncIterableIterator<T>, AsyncDisposable {}
 
 type Arrived<R> = R extends AsyncIterable<infer Item> ? Stream<Item> : R;
 
-/** A member as a handle has it. Every key is mapped, since filtering keys fails on agents that refer to each other. */
+/**
+ * The type that a field of an agent has on its handle. Fields that are no actions become `unknown` and are not left
+ * out, since filtering keys makes the compiler fail on agents that refer to each other.
+ */
 type Remote<Member> = Member extends { readonly [MEMBER]: Callable<infer Args> } & ((...args: never) => infer R)
   ? (...args: Args) => Promise<Arrived<Awaited<R>>>
   : unknown;

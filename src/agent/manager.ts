@@ -1,3 +1,4 @@
+// The public types of the manager and its options. src/manager implements them.
 import type { NatsConnection, NatsOptions } from "../exchange/nats/connection.js";
 import type { Query } from "../exchange/registry/agent-record.js";
 import type { Limits } from "../wire/limits.js";

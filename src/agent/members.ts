@@ -1,3 +1,6 @@
+// The functions that declare an agent's members: `action`, `task`, `loop`, `timer` and `event`. Each gives a value with
+// a record under the key MEMBER. The agent may be run by another copy of the package, so those records are plain data
+// whose keys must stay.
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 import { noteMember } from "./construction.js";

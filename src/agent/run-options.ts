@@ -1,4 +1,4 @@
-// How an agent is told to run, and how it tells that it ended.
+// The options that govern a run of an agent, and the report of how it ended.
 import type { StopReason } from "../exchange/registry/agent-record.js";
 
 /** How an agent runs and stops. It is plain data, so that it can go with the agent to another process. */

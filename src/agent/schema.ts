@@ -1,3 +1,4 @@
+// Checks an action's arguments against the schemas in its `input` option.
 import { LyceumError } from "../wire/errors.js";
 
 /** The part of Standard Schema that is used here. Zod, Valibot and ArkType schemas all have it. */

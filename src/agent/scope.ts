@@ -1,3 +1,5 @@
+// Tracks which agent and which call the running code belongs to, across awaits. A nested call takes its deadline and
+// its cancellation from here.
 import { AsyncLocalStorage } from "node:async_hooks";
 import { trackAgents } from "../telemetry/setup/settings.js";
 import type { ChainLink, Headers } from "../wire/envelope.js";
@@ -21,6 +23,7 @@ export interface InheritedContext {
   readonly id?: string;
   readonly signal?: AbortSignal;
   readonly deadline?: number;
+  /** The calls that wait for this one, for finding deadlocks. */
   readonly chain?: ChainLink[];
   readonly headers?: Headers;
 }

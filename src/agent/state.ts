@@ -1,3 +1,4 @@
+// `state()`: a field whose value is stored. This file only notices that the value is used; src/runtime/state stores it.
 import { report } from "../telemetry/reports.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/option-checks.js";
@@ -34,6 +35,7 @@ export interface StateCell {
   readonly version: number;
   readonly migrate: StateOptions<unknown>["migrate"];
   value: unknown;
+  /** Set at the launch. A cell in a private field never gets one, and is not stored. */
   observer?: StateObserver;
 }
 
@@ -46,18 +48,18 @@ class StateField<T> implements State<T> {
   }
 
   get value(): T {
-    return this.#touched().value as T;
+    return this.#touchCell().value as T;
   }
 
   set value(value: T) {
-    this.#touched().value = value;
+    this.#touchCell().value = value;
   }
 
   async save(): Promise<void> {
-    await this.#touched().observer?.save();
+    await this.#touchCell().observer?.save();
   }
 
-  #touched(): StateCell {
+  #touchCell(): StateCell {
     const cell = this[MEMBER];
     if (cell.observer) cell.observer.touch();
     else if (!this.#warned) {

@@ -1,3 +1,5 @@
+// The public types of tasks. src/tasks implements them.
+
 /** The states of a task, as A2A names them. */
 export type TaskState =
   | "submitted"

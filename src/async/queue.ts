@@ -1,6 +1,9 @@
+// A queue for hot paths, where `Array.shift` would copy.
+
 /** A first-in, first-out list whose `shift` stays cheap however long it grows. */
 export class Queue<T> {
   #items: (T | undefined)[] = [];
+  /** The index of the first item. The slots before it are empty, so that they keep nothing alive. */
   #head = 0;
 
   get length(): number {

@@ -1,3 +1,5 @@
+// A map for calls in flight, which lets the garbage collector free them early.
+
 /**
  * A Map for values that come and go quickly. When V8 resizes a Map, the old table keeps its entries and points to the
  * new one. Once one table has reached the old generation, every later one survives the quick collections, and with it

@@ -1,15 +1,18 @@
-const waiters = new WeakMap<AbortSignal, Set<() => void>>();
+// Delays, timeouts and abort listeners that can be cancelled and leave nothing behind.
+
+/** Node warns when a signal has more than ten listeners, so each signal gets one, which runs these. */
+const abortCallbacks = new WeakMap<AbortSignal, Set<() => void>>();
 
 /** Calls back on abort, and gives the way to stop listening. Any number of callers share one listener. */
 export function onAbort(signal: AbortSignal, callback: () => void): () => void {
-  let callbacks = waiters.get(signal);
+  let callbacks = abortCallbacks.get(signal);
   if (!callbacks) {
     const created = new Set<() => void>();
     const abort = () => {
       for (const each of created) each();
     };
     signal.addEventListener("abort", abort, { once: true });
-    waiters.set(signal, created);
+    abortCallbacks.set(signal, created);
     callbacks = created;
   }
   callbacks.add(callback);

@@ -1,3 +1,4 @@
+// `broadcast()`: the same call to many handles, with a bound on how many are open at once.
 import type { HandleControls } from "../agent/handle.js";
 import { spans } from "../telemetry/spans.js";
 import { LyceumError } from "../wire/errors.js";
@@ -24,9 +25,9 @@ export async function broadcast<H extends HandleControls, T>(
   const all = [...handles].map((handle) => ({ handle, id: targetOf(handle).id }));
   return spans.broadcast(all.length, async (noteFailures) => {
     const results: BroadcastResult<Awaited<T>>[] = [];
-    const turns = all.entries();
+    const remaining = all.entries();
     const work = async () => {
-      for (const [index, { handle, id }] of turns) {
+      for (const [index, { handle, id }] of remaining) {
         try {
           results[index] = { id, status: "fulfilled", value: await call(handle, index) };
         } catch (reason) {

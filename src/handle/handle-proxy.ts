@@ -1,3 +1,5 @@
+// The object that users hold as a handle: a Proxy that turns `handle.add(1)` into a call on its target, and provides
+// the `$` controls.
 import { inspect } from "node:util";
 import type { Description } from "../agent/description.js";
 import type { AgentStatus, CallOptions, Handle } from "../agent/handle.js";
@@ -7,7 +9,7 @@ import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-che
 import { REFERENCE, type Reference } from "../wire/tags.js";
 
 /** The options of one call, with those that only the framework sets. */
-export interface Sending extends CallOptions {
+export interface CallSettings extends CallOptions {
   oneWay?: boolean;
   /** The call is the framework's own, and has no spans. */
   quiet?: boolean;
@@ -17,25 +19,37 @@ export interface Sending extends CallOptions {
 export interface Target {
   readonly id: string;
   readonly reference: Reference;
-  call(action: string, args: unknown[], options: Sending): Promise<unknown>;
+  call(action: string, args: unknown[], options: CallSettings): Promise<unknown>;
   status(): Promise<AgentStatus>;
   shutdown(terminate: boolean | undefined, options: CallOptions): Promise<void>;
 }
 
+/** Sends one call to the agent with this id. `type` is the agent's type, if the caller knows it. */
+export type CallAgent = (
+  id: string,
+  type: string | undefined,
+  action: string,
+  args: unknown[],
+  options: CallSettings,
+) => Promise<unknown>;
+
+/** A registered symbol, so that another copy of the package can find a handle's target too. */
 const TARGET = Symbol.for("lyceum.target");
 
-/** The options for one of an agent's own controls, which are answered at once or not at all. */
-export function asControl({ timeout, signal }: CallOptions = {}): Sending {
+/** The settings for a control: a built-in call such as `$ping`. It has no spans, and fails if the agent is offline. */
+export function asControl({ timeout, signal }: CallOptions = {}): CallSettings {
   return { timeout, signal, ifOffline: "fail", quiet: true };
 }
 
+/** The object behind the Proxy. */
 class Controls {
   readonly $id: string;
   readonly #target: Target;
-  readonly #options: Sending;
+  readonly #options: CallSettings;
+  /** The functions made so far, by name, so that reading `handle.add` twice gives the same function. */
   #members: Map<string, unknown> | undefined;
 
-  constructor(target: Target, options: Sending) {
+  constructor(target: Target, options: CallSettings) {
     this.$id = target.id;
     this.#target = target;
     this.#options = options;
@@ -140,7 +154,7 @@ function checkOptions(options: CallOptions): void {
 }
 
 /** A handle to a target. */
-export function createHandle(target: Target, options: Sending = {}): Handle {
+export function createHandle(target: Target, options: CallSettings = {}): Handle {
   return new Proxy(new Controls(target, options), Controls.traps) as unknown as Handle;
 }
 

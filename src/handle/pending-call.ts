@@ -1,5 +1,8 @@
+// One call on the caller's side, from the handle until it settles. For a stream, that is when the stream ends. It
+// encodes the arguments, enforces the timeout and the signals, and hands the call to the agent's CallRouter.
 import { type Scope, scopes } from "../agent/scope.js";
 import { after, onAbort } from "../async/timers.js";
+import type { Exchange } from "../exchange/exchange.js";
 import type { CallRouter } from "../exchange/outbound/call-router.js";
 import { type OutgoingCall, type Stage, WAITING } from "../exchange/outbound/outgoing-call.js";
 import { CallerTrace, type CallFacts, isObserved } from "../telemetry/call-trace.js";
@@ -7,14 +10,20 @@ import { inject, passOn } from "../telemetry/propagation.js";
 import { type CallTerms, type Frame, type Headers, Kind, NO_BODY, NO_TERMS } from "../wire/envelope.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { DONE, type Outcome, unwrap } from "../wire/outcome.js";
+import type { Binder } from "../wire/tags.js";
 import { encodeValue } from "../wire/value-writer.js";
-import type { Caller } from "./caller.js";
-import type { Sending } from "./handle-proxy.js";
+import type { CallSettings } from "./handle-proxy.js";
 import { StreamReader } from "./stream-reader.js";
 
-/** One call on the caller's side, from the handle until it settles. For a stream that is when the stream ends. */
+export interface PendingCallServices {
+  readonly exchange: Pick<Exchange, "name" | "typeOf" | "routerTo">;
+  readonly maxValueBytes: number;
+  readonly bind: Binder;
+  /** The source of a call that is made outside any agent. */
+  readonly source: string;
+}
+
 export class PendingCall implements OutgoingCall, CallFacts {
-  readonly number: number;
   readonly terms: CallTerms;
   readonly deadline: number | undefined;
   readonly madeAt = Date.now();
@@ -23,20 +32,24 @@ export class PendingCall implements OutgoingCall, CallFacts {
   stage: Stage = WAITING;
 
   readonly #scope: Scope | undefined = scopes.getStore();
+  /** In milliseconds: the call's own timeout, or the time left to the call that made it if that is less. */
   readonly #timeout: number;
-  #link: CallRouter | undefined;
+  /** Unset until the call is sent. */
+  #router: CallRouter | undefined;
   #trace: CallerTrace | undefined;
+  /** Set once the agent has answered with a stream. From then on a failure goes to the stream's reader. */
   #stream: StreamReader | undefined;
+  /** These remove its timer and its abort listeners. Most calls have none, and so need no array. */
   #cleanUps: (() => void)[] | undefined;
 
   constructor(
-    private readonly caller: Caller,
+    private readonly services: PendingCallServices,
+    readonly number: number,
     readonly target: string,
     readonly action: string,
-    private readonly options: Sending,
+    private readonly options: CallSettings,
     private readonly resolve: (value: unknown) => void,
   ) {
-    this.number = caller.nextNumber();
     // Nobody waits for a one-way message, so it is part of no deadlock and outlives the call that sent it.
     const inherited = options.oneWay ? undefined : this.#scope?.inherited;
     this.#timeout = options.timeout ?? Number.POSITIVE_INFINITY;
@@ -61,11 +74,11 @@ export class PendingCall implements OutgoingCall, CallFacts {
   }
 
   get id(): string {
-    return this.options.id ?? `${this.caller.exchange.name}-${this.number}`;
+    return this.options.id ?? `${this.services.exchange.name}-${this.number}`;
   }
 
   get source(): string {
-    return this.#scope?.agent ?? this.caller.source;
+    return this.#scope?.agent ?? this.services.source;
   }
 
   get oneWay(): boolean {
@@ -74,7 +87,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
 
   /** Sends the call. `type` is what the handle knows of its agent. */
   start(args: unknown[], type: string | undefined): void {
-    const { exchange } = this.caller;
+    const { exchange } = this.services;
     const scope = this.#scope;
     try {
       if (!this.options.quiet && isObserved(scope?.agent)) {
@@ -82,15 +95,15 @@ export class PendingCall implements OutgoingCall, CallFacts {
       }
       this.headers = (this.#trace ? this.#trace.headers : inject()) ?? passOn(scope?.inherited?.headers);
       this.body = this.#encode(args);
-      this.#follow(this.options.signal);
-      if (!this.oneWay) this.#follow(scope?.inherited?.signal);
-      if (this.deadline !== undefined) this.#expire(this.#timeout);
-      this.#link = exchange.routerTo(this.target);
+      this.#abortOn(this.options.signal);
+      if (!this.oneWay) this.#abortOn(scope?.inherited?.signal);
+      if (this.deadline !== undefined) this.#abortAfter(this.#timeout);
+      this.#router = exchange.routerTo(this.target);
     } catch (error) {
       this.fail(error as Error);
       return;
     }
-    this.#link.send(this);
+    this.#router.send(this);
   }
 
   sent(type: string): void {
@@ -104,9 +117,9 @@ export class PendingCall implements OutgoingCall, CallFacts {
   receive({ kind, head, body }: Frame): void {
     if (kind === Kind.items) this.#stream?.push(body, Number(head[2]));
     if (kind !== Kind.stream || this.#stream) return;
-    this.#stream = new StreamReader(this.caller.bind, {
-      credit: (items, bytes) => this.#link?.credit(this, items, bytes),
-      leave: (error) => this.#leave(error),
+    this.#stream = new StreamReader(this.services.bind, {
+      credit: (items, bytes) => this.#router?.credit(this, items, bytes),
+      leave: (error) => this.#leaveStream(error),
     });
     this.resolve(this.#stream);
   }
@@ -114,7 +127,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
   settle(outcome: Outcome): void {
     let value: unknown;
     try {
-      value = unwrap(outcome, this.caller.bind);
+      value = unwrap(outcome, this.services.bind);
     } catch (error) {
       this.fail(error as Error);
       return;
@@ -136,49 +149,49 @@ export class PendingCall implements OutgoingCall, CallFacts {
 
   #encode(args: unknown[]): Uint8Array {
     try {
-      return encodeValue(args, "args", this.caller.exchange.transport.limits.maxValueBytes);
+      return encodeValue(args, "args", this.services.maxValueBytes);
     } catch (error) {
       const { code, message } = error as LyceumError;
-      throw new LyceumError(code, `${this.#which()} was not sent: ${message}`);
+      throw new LyceumError(code, `${this.#description()} was not sent: ${message}`);
     }
   }
 
-  #follow(signal: AbortSignal | undefined): void {
+  #abortOn(signal: AbortSignal | undefined): void {
     if (!signal) return;
     const aborted = () => {
       const cause = signal.reason;
       const late = hasCode(cause, "TIMEOUT");
-      const message = `${this.#which()} ${late ? "passed the deadline of the call that made it" : "was cancelled"}.`;
+      const message = `${this.#description()} ${late ? "passed the deadline of the call that made it" : "was cancelled"}.`;
       return new LyceumError(late ? "TIMEOUT" : "CANCELLED", message, { cause });
     };
     if (signal.aborted) throw aborted();
-    this.#later(onAbort(signal, () => this.#abort(aborted())));
+    this.#addCleanUp(onAbort(signal, () => this.#abort(aborted())));
   }
 
-  #expire(ms: number): void {
+  #abortAfter(ms: number): void {
     const timedOut = () => {
-      const message = `${this.#which()} timed out after ${Math.max(0, Math.round(ms))} ms, ${WHERE[this.stage.at]}.`;
+      const message = `${this.#description()} timed out after ${Math.max(0, Math.round(ms))} ms, ${STAGE_WORDS[this.stage.at]}.`;
       return new LyceumError("TIMEOUT", `${message} Allow more time, or see what holds it up with "lyceum calls".`);
     };
     if (ms <= 0) throw timedOut();
-    this.#later(after(ms, () => this.#abort(timedOut())));
+    this.#addCleanUp(after(ms, () => this.#abort(timedOut())));
   }
 
   #abort(error: LyceumError): void {
-    this.#link?.cancel(this, error.code);
+    this.#router?.cancel(this, error.code);
     this.#stream?.discard();
     this.fail(error);
   }
 
   /** The reader has left the stream, by choice or because an item was malformed. */
-  #leave(error: Error | undefined): void {
+  #leaveStream(error: Error | undefined): void {
     if (this.stage.at === "settled") return;
-    this.#link?.cancel(this, "CANCELLED");
+    this.#router?.cancel(this, "CANCELLED");
     if (error) this.fail(error);
     else this.settle(DONE);
   }
 
-  #later(cleanUp: () => void): void {
+  #addCleanUp(cleanUp: () => void): void {
     this.#cleanUps ??= [];
     this.#cleanUps.push(cleanUp);
   }
@@ -187,12 +200,13 @@ export class PendingCall implements OutgoingCall, CallFacts {
     if (this.#cleanUps) for (const cleanUp of this.#cleanUps) cleanUp();
   }
 
-  #which(): string {
+  #description(): string {
     return `The call to ${quote(this.action)} of agent ${quote(this.target)}`;
   }
 }
 
-const WHERE: Record<Stage["at"], string> = {
+/** How a timeout's message says where the call was. */
+const STAGE_WORDS: Record<Stage["at"], string> = {
   waiting: "before it was sent",
   posting: "on its way to the mailbox",
   mailbox: "in the mailbox",

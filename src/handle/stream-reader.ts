@@ -1,3 +1,5 @@
+// The caller's end of a stream. The producer may send only as many items and bytes as it has credit for. Credit is
+// given back as items are read, so a slow reader pauses the producer.
 import type { Stream } from "../agent/handle.js";
 import { Queue } from "../async/queue.js";
 import { FIRST_CREDIT } from "../wire/envelope.js";
@@ -6,7 +8,9 @@ import { Reader } from "../wire/value-reader.js";
 
 /** The way back to a stream's producer. */
 export interface StreamProducer {
+  /** Allows it to send this much more. */
   credit(items: number, bytes: number): void;
+  /** Tells it that nothing more will be read. The error is given if that is because reading failed. */
   leave(error?: Error): void;
 }
 
@@ -15,26 +19,30 @@ type Step = IteratorResult<unknown>;
 const MAX_WINDOW = 4096;
 const END: Step = Object.freeze({ done: true, value: undefined });
 
-/** The reading end of a stream. It gives the producer credit as items are read, so a slow reader pauses it. */
 export class StreamReader implements Stream<unknown> {
   readonly #bind: Binder;
-  readonly #source: StreamProducer;
+  readonly #producer: StreamProducer;
+  /** Items that have arrived, still encoded. Each batch has at least one unread item. */
   readonly #batches = new Queue<{ reader: Reader; size: number }>();
-  readonly #readers = new Queue<{ resolve(step: Step): void; reject(error: unknown): void }>();
+  /** Calls of `next()` that have no answer yet. There are some only while there is no batch. */
+  readonly #waitingReads = new Queue<{ resolve(step: Step): void; reject(error: unknown): void }>();
+  /** Set once no more items will come. Readers see it after the items that are left. */
   #ending: { error: Error | undefined } | undefined;
   #received = 0;
   /** How many items the producer may be ahead. It grows only for a reader that keeps running out. */
   #window = FIRST_CREDIT.items;
+  /** Items read since the reader last had to wait. */
   #readInARow = 0;
+  /** Credit that has been earned and not yet sent. It is sent in bulk, to save messages. */
   #owedItems = 0;
   #owedBytes = 0;
 
-  constructor(bind: Binder, source: StreamProducer) {
+  constructor(bind: Binder, producer: StreamProducer) {
     this.#bind = bind;
-    this.#source = source;
+    this.#producer = producer;
   }
 
-  /** With a name of its own it is refused as a value, and does not arrive as an empty object. */
+  /** The value writer refuses an object with a tag of its own. Without one, a stream would be sent as `{}`. */
   get [Symbol.toStringTag](): string {
     return "Stream";
   }
@@ -45,14 +53,14 @@ export class StreamReader implements Stream<unknown> {
 
   next(): Promise<Step> {
     return new Promise((resolve, reject) => {
-      this.#readers.push({ resolve, reject });
-      this.#serve();
+      this.#waitingReads.push({ resolve, reject });
+      this.#answerReads();
     });
   }
 
   async return(): Promise<Step> {
     this.discard();
-    this.#source.leave();
+    this.#producer.leave();
     this.#ending = { error: undefined };
     return END;
   }
@@ -64,13 +72,13 @@ export class StreamReader implements Stream<unknown> {
   push(body: Uint8Array, count: number): void {
     this.#received += count;
     if (body.length > 0) this.#batches.push({ reader: new Reader(body, this.#bind), size: body.length });
-    this.#serve();
+    this.#answerReads();
   }
 
   /** Ends the stream after the items that it holds, and gives how many it had. */
   end(error?: Error): number {
     this.#ending ??= { error };
-    this.#serve();
+    this.#answerReads();
     return this.#received;
   }
 
@@ -79,22 +87,22 @@ export class StreamReader implements Stream<unknown> {
     this.#batches.drain();
   }
 
-  #serve(): void {
-    for (let waiting = this.#readers.at(0); waiting; waiting = this.#readers.at(0)) {
-      if (this.#batches.length === 0 && !this.#ending) return this.#ranOut();
-      this.#readers.shift();
+  #answerReads(): void {
+    for (let waiting = this.#waitingReads.at(0); waiting; waiting = this.#waitingReads.at(0)) {
+      if (this.#batches.length === 0 && !this.#ending) return this.#growWindow();
+      this.#waitingReads.shift();
       try {
-        waiting.resolve(this.#batches.length > 0 ? { done: false, value: this.#take() } : this.#last());
+        waiting.resolve(this.#batches.length > 0 ? { done: false, value: this.#take() } : this.#finalStep());
       } catch (error) {
         waiting.reject(error);
         this.discard();
         this.#ending = { error: undefined };
-        this.#source.leave(error as Error);
+        this.#producer.leave(error as Error);
       }
     }
   }
 
-  #last(): Step {
+  #finalStep(): Step {
     if (this.#ending?.error) throw this.#ending.error;
     return END;
   }
@@ -107,21 +115,22 @@ export class StreamReader implements Stream<unknown> {
       this.#owedBytes += size;
     }
     this.#readInARow++;
-    if (++this.#owedItems >= this.#window / 2 || this.#owedBytes >= FIRST_CREDIT.bytes / 2) this.#credit();
+    if (++this.#owedItems >= this.#window / 2 || this.#owedBytes >= FIRST_CREDIT.bytes / 2) this.#sendCredit();
     return item;
   }
 
-  #ranOut(): void {
+  /** The reader has to wait. If it got through many items first, it is faster than the window allows: double that. */
+  #growWindow(): void {
     if (this.#readInARow >= this.#window / 4 && this.#window < MAX_WINDOW) {
       this.#owedItems += this.#window;
       this.#window *= 2;
-      this.#credit();
+      this.#sendCredit();
     }
     this.#readInARow = 0;
   }
 
-  #credit(): void {
-    this.#source.credit(this.#owedItems, this.#owedBytes);
+  #sendCredit(): void {
+    this.#producer.credit(this.#owedItems, this.#owedBytes);
     this.#owedItems = 0;
     this.#owedBytes = 0;
   }

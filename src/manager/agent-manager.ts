@@ -1,3 +1,5 @@
+// The `Manager` that users get from `connect()`, and that agents get as `this.manager`. It gives each launch a
+// Supervisor, and stops them all when it closes.
 import type { Agent, AgentClass } from "../agent/agent.js";
 import { isAgentClass, profileOf } from "../agent/definition.js";
 import type { Handle, HandleControls } from "../agent/handle.js";
@@ -11,13 +13,13 @@ import { type Target, targetOf } from "../handle/handle-proxy.js";
 import { combined } from "../runtime/errors.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkFlag, checkKeys, checkName } from "../wire/option-checks.js";
+import { waitFor } from "./agent-waits.js";
 import { executorFor } from "./executors/executors.js";
 import { HOST_TYPE } from "./executors/pool-run.js";
 import { generateId, planLaunch } from "./launch-plan.js";
 import type { Membership } from "./membership.js";
 import { statsOf } from "./stats.js";
 import { Supervisor } from "./supervisor.js";
-import { waitFor } from "./waiting.js";
 
 const MAX_UNREPORTED = 100;
 
@@ -30,7 +32,9 @@ export class AgentManager implements Manager {
   readonly #owner: string | undefined;
   /** In the order of launch. */
   readonly #running = new Set<Supervisor>();
-  readonly #faulty: { supervisor: Supervisor; faults: unknown[] }[] = [];
+  /** The latest agents whose loops or hooks threw. `close` throws those errors, unless a `wait` has reported them. */
+  readonly #endedWithFaults: { supervisor: Supervisor; faults: unknown[] }[] = [];
+  /** Set by the first `close`. Nothing is launched after that. */
   #closing: Promise<void> | undefined;
 
   constructor(membership: Membership, owner?: string) {
@@ -50,10 +54,11 @@ export class AgentManager implements Manager {
     const childManager = (id: string) => new AgentManager(membership, id);
     const { agent: source, inherited } = scopes.getStore() ?? {};
     const waiter = { source, parent: inherited?.id, chain: inherited?.chain };
-    const begin = executorFor(plan, { membership, childManager, parent: this.#owner, waiter });
-    const supervisor = scopes.run(undefined, () => new Supervisor(membership.caller.exchange, plan, begin));
+    const startRun = executorFor(plan, { membership, childManager, parent: this.#owner, waiter });
+    const supervisor = new Supervisor(membership.caller.exchange, plan, startRun);
+    const started = scopes.run(undefined, () => supervisor.start());
     this.#track(supervisor);
-    await supervisor.started;
+    await started;
     return this.#handleOf(supervisor) as Handle<A>;
   }
 
@@ -74,10 +79,10 @@ export class AgentManager implements Manager {
   }
 
   async discover<A extends Agent = Agent>(options: DiscoverQuery<A> = {}): Promise<Handle<A>[]> {
-    const { online, ...given } = checked("discover()", options);
+    const { online, ...given } = checkedQuery("discover()", options);
     const { caller } = this.#membership;
     const { registry } = caller.exchange;
-    const query = named(given);
+    const query = withTypeName(given);
     checkQuery("discover()", query, ["online"]);
     const all = (await registry.discover(query)).filter(({ type }) => type !== HOST_TYPE || query.type === HOST_TYPE);
     const live = new Set(online === undefined ? [] : await registry.onlineOf(all));
@@ -86,7 +91,7 @@ export class AgentManager implements Manager {
   }
 
   find<A extends Agent = Agent>(query: Omit<DiscoverQuery<A>, "online">): Handle<A> {
-    return this.#membership.caller.find(named(checked("find()", query))) as Handle<A>;
+    return this.#membership.caller.find(withTypeName(checkedQuery("find()", query))) as Handle<A>;
   }
 
   task<R = unknown>(id: string): Task<R> {
@@ -98,7 +103,8 @@ export class AgentManager implements Manager {
   }
 
   async stats(handle: HandleControls): Promise<AgentStats> {
-    return statsOf(this.#membership.caller, oneAgent(handle).id);
+    const { exchange, call } = this.#membership.caller;
+    return statsOf(exchange, call, oneAgent(handle).id);
   }
 
   async wait(handles: Iterable<HandleControls>, options: WaitOptions = {}): Promise<Ending[]> {
@@ -107,8 +113,10 @@ export class AgentManager implements Manager {
       throw new LyceumError("INVALID_ARGUMENT", "wait() takes an array of handles, such as wait([handle]).");
     }
     const agents = [...handles].map(oneAgent).map((target) => {
-      const running = [...(caller.launched.get(target.id) ?? [])].at(-1) as Supervisor | undefined;
-      const ended = this.#faulty.findLast(({ supervisor }) => supervisor.id === target.id && !supervisor.reported);
+      const running = caller.launched.withId(target.id).at(-1) as Supervisor | undefined;
+      const ended = this.#endedWithFaults.findLast(
+        ({ supervisor }) => supervisor.id === target.id && !supervisor.reported,
+      );
       return { id: target.id, supervisor: running ?? supervisors.get(target) ?? ended?.supervisor };
     });
     return waitFor(caller.exchange, agents, options);
@@ -127,10 +135,10 @@ export class AgentManager implements Manager {
   async #close(): Promise<void> {
     const running = [...this.#running].reverse();
     // One at a time, since an agent may call those launched before it as it stops.
-    for (const supervisor of running) await supervisor.ask({ reason: "closed" });
+    for (const supervisor of running) await supervisor.requestStop({ reason: "closed" });
     await Promise.all(running.map(({ ended }) => ended));
     if (this.#owner === undefined) await this.#membership.close();
-    const faults = this.#faulty.flatMap(({ supervisor, faults }) => (supervisor.reported ? [] : faults));
+    const faults = this.#endedWithFaults.flatMap(({ supervisor, faults }) => (supervisor.reported ? [] : faults));
     if (faults.length > 0) throw combined(faults, "The agents of this manager");
   }
 
@@ -142,14 +150,13 @@ export class AgentManager implements Manager {
 
   #track(supervisor: Supervisor): void {
     const { launched } = this.#membership.caller;
-    const { id } = supervisor;
     this.#running.add(supervisor);
-    launched.set(id, (launched.get(id) ?? new Set()).add(supervisor));
+    launched.add(supervisor);
     void supervisor.ended.then(({ faults }) => {
       this.#running.delete(supervisor);
-      launched.get(id)?.delete(supervisor);
-      if (launched.get(id)?.size === 0) launched.delete(id);
-      if (faults.length > 0 && this.#faulty.push({ supervisor, faults }) > MAX_UNREPORTED) this.#faulty.shift();
+      launched.delete(supervisor);
+      if (faults.length > 0 && this.#endedWithFaults.push({ supervisor, faults }) > MAX_UNREPORTED)
+        this.#endedWithFaults.shift();
     });
   }
 
@@ -166,7 +173,7 @@ function oneAgent(handle: unknown): Target {
   throw new LyceumError("INVALID_ARGUMENT", "A handle from find() stands for no one agent. Use those of discover().");
 }
 
-function checked<Q extends DiscoverQuery>(what: string, query: Q): Q {
+function checkedQuery<Q extends DiscoverQuery>(what: string, query: Q): Q {
   if (typeof query !== "object" || query === null) {
     throw new LyceumError("INVALID_ARGUMENT", `${what} takes a query, such as { type: Counter }.`);
   }
@@ -175,7 +182,7 @@ function checked<Q extends DiscoverQuery>(what: string, query: Q): Q {
   return query;
 }
 
-function named({ type, ...rest }: Omit<DiscoverQuery, "online">): Query {
+function withTypeName({ type, ...rest }: Omit<DiscoverQuery, "online">): Query {
   if (type === undefined) return rest;
   return { type: isAgentClass(type) ? profileOf(type).type : type, ...rest };
 }

@@ -1,3 +1,4 @@
+// `connect()`, the way into the library for a program that launches or calls agents.
 import type { ConnectOptions, Manager } from "../agent/manager.js";
 import { scopes } from "../agent/scope.js";
 import { untraced } from "../telemetry/spans.js";

@@ -1,3 +1,4 @@
+// Checks the options of `launch()` and fills in their defaults.
 import type { Agent, AgentClass } from "../agent/agent.js";
 import { AgentDefinition, isAgentClass, profileOf } from "../agent/definition.js";
 import type { Executor, LaunchOptions, RestartOptions } from "../agent/manager.js";

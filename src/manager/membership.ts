@@ -1,3 +1,4 @@
+// A process's connection to one namespace: opening it from the options of `connect()`, and closing its parts in order.
 import type { ConnectOptions } from "../agent/manager.js";
 import { Exchange } from "../exchange/exchange.js";
 import { completeRoute, openConnection, routeOf, type ServerSettings } from "../exchange/nats/connection.js";
@@ -12,17 +13,20 @@ import { checkFlag } from "../wire/option-checks.js";
 
 /** All that another thread or process needs to join the same namespace. */
 export interface MembershipSettings {
-  route: ServerSettings;
+  server: ServerSettings;
   namespace: string;
   limits: Limits;
-  choices: StreamOptions;
+  /**
+   * The settings of the namespace's streams that the user gave. Those left undefined stay as they are on the server.
+   */
+  streamOptions: StreamOptions;
   allowedWebhooks: string[];
 }
 
 /** A connection to a namespace, which a manager shares with the managers of its agents. */
 export interface Membership {
   caller: Caller;
-  access: MembershipSettings;
+  settings: MembershipSettings;
   close(): Promise<void>;
 }
 
@@ -50,46 +54,52 @@ export async function openMembership(options: ConnectOptions): Promise<Membershi
   const settings = {
     namespace,
     limits: resolveLimits(options.limits),
-    choices: { replicas, maxMailbox, taskRetention },
+    streamOptions: { replicas, maxMailbox, taskRetention },
     allowedWebhooks: allowedBy(options.webhooks),
   };
   if (connection) {
     const own = routeOf(connection);
-    const route = completeRoute({ ...own, nats: { ...own.nats, ...nats }, credsFile, nkeyFile });
-    return joinNamespace({ ...settings, route }, connection);
+    const server = completeRoute({ ...own, nats: { ...own.nats, ...nats }, credsFile, nkeyFile });
+    return joinNamespace({ ...settings, server }, connection);
   }
-  if (!embedded) return joinNamespace({ ...settings, route: completeRoute({ servers, nats, credsFile, nkeyFile }) });
+  if (!embedded) return joinNamespace({ ...settings, server: completeRoute({ servers, nats, credsFile, nkeyFile }) });
 
   const { startServer } = await import("../exchange/embedded/server.js");
-  const server = await startServer();
+  const embeddedServer = await startServer();
   try {
     const membership = await joinNamespace({
       ...settings,
-      route: { servers: server.url, nats: { ...nats, token: server.token } },
+      server: { servers: embeddedServer.url, nats: { ...nats, token: embeddedServer.token } },
     });
-    return { ...membership, close: () => membership.close().finally(() => server.stop()) };
+    return { ...membership, close: () => membership.close().finally(() => embeddedServer.stop()) };
   } catch (error) {
-    await server.stop();
+    await embeddedServer.stop();
     throw error;
   }
 }
 
 /** Connects with settings that are complete. */
 export async function joinNamespace(
-  access: MembershipSettings,
+  settings: MembershipSettings,
   borrowed?: ConnectOptions["connection"],
 ): Promise<Membership> {
-  const connection = borrowed ?? (await openConnection(access.route));
+  const connection = borrowed ?? (await openConnection(settings.server));
   const disconnect = async () => (borrowed ? undefined : connection.close());
   try {
-    const exchange = await Exchange.open(connection, new Subjects(access.namespace), access.limits, access.choices);
-    const caller = new Caller(exchange, access.allowedWebhooks);
+    const exchange = await Exchange.open(
+      connection,
+      new Subjects(settings.namespace),
+      settings.limits,
+      settings.streamOptions,
+    );
+    const caller = new Caller(exchange, settings.allowedWebhooks);
+    caller.webhookDispatcher.start();
     const close = async () => {
       await caller.webhookDispatcher.close();
       await exchange.close();
       await Promise.all([disconnect(), closeOffload()]);
     };
-    return { caller, access, close };
+    return { caller, settings, close };
   } catch (error) {
     await disconnect();
     throw error;

@@ -1,3 +1,5 @@
+// The host's side of a pool: an agent whose actions run other agents for remote launchers (executors/pool-run.ts). The
+// names of its actions, `offer`, `run` and `stop`, are part of the wire format.
 import { Agent, type AgentClass } from "../agent/agent.js";
 import { profileOf } from "../agent/definition.js";
 import type { Manager } from "../agent/manager.js";
@@ -9,12 +11,12 @@ import { adoptForAgent, type HostPolicy } from "../telemetry/setup/setup.js";
 import { readTerms } from "../wire/envelope.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { AgentManager } from "./agent-manager.js";
-import { carryOut, type LaunchEvent, type LaunchRequest } from "./executors/launch-request.js";
+import { type LaunchEvent, type LaunchRequest, runLaunchRequest } from "./executors/launch-request.js";
 import { HOST_TYPE, type Offer, poolCapability } from "./executors/pool-run.js";
 import { planLaunch } from "./launch-plan.js";
 import type { Membership } from "./membership.js";
 
-/** A process's place in a pool. */
+/** This process as a member of a pool. */
 export interface PoolHost {
   readonly id: string;
   /** Stops its agents, newest first, and leaves the pool. Their launchers may restart them elsewhere. */
@@ -28,16 +30,16 @@ export async function joinPool(
   classes: AgentClass[],
   policy: HostPolicy,
 ): Promise<PoolHost> {
-  const hosting = new Hosting(AgentManager.membershipOf(manager), classes, policy);
+  const runs = new HostedRuns(AgentManager.membershipOf(manager), classes, policy);
   class Host extends Agent {
     static override type = HOST_TYPE;
     static override capabilities = [poolCapability(pool)];
 
-    offer = action(() => hosting.offer());
-    run = action((order: LaunchRequest) => hosting.run(order));
-    stop = action((run: string, request: StopRequest) => hosting.stop(run, request));
+    offer = action(() => runs.offer());
+    run = action((launch: LaunchRequest) => runs.run(launch));
+    stop = action((run: string, request: StopRequest) => runs.stop(run, request));
   }
-  // The streams carry the news of the agents' ends, so they get to finish.
+  // Each `run` stream tells a launcher how its agent ended, so a stop of the host must let those streams finish.
   const handle = await manager.launch(Host, {
     cancelActionsOnShutdown: false,
     restart: { max: Number.POSITIVE_INFINITY },
@@ -45,22 +47,23 @@ export async function joinPool(
   return {
     id: handle.$id,
     async close() {
-      await hosting.close();
+      await runs.close();
       await handle.$shutdown().catch(() => {});
     },
   };
 }
 
-/** An order being carried out. A stop can come before there is a runtime to stop. */
-interface Hosted {
-  runtime?: AgentRun;
-  request?: StopRequest;
+/** One accepted launch. A request to stop can come before the run exists, and is kept until then. */
+interface HostedRun {
+  agentRun?: AgentRun;
+  stopRequest?: StopRequest;
 }
 
-class Hosting {
+class HostedRuns {
   readonly #classes: Map<string, AgentClass>;
-  readonly #runs = new Map<string, Hosted>();
-  #closing = false;
+  /** By the name of the run, oldest first. */
+  readonly #runs = new Map<string, HostedRun>();
+  #state: "open" | "closing" = "open";
 
   constructor(
     private readonly membership: Membership,
@@ -71,74 +74,76 @@ class Hosting {
   }
 
   offer(): Offer {
-    if (this.#closing) throw new LyceumError("AGENT_OFFLINE", "The host is stopping.");
+    if (this.#state === "closing") throw new LyceumError("AGENT_OFFLINE", "The host is stopping.");
     return { types: [...this.#classes.keys()], running: this.#runs.size };
   }
 
   async *run(given: LaunchRequest): AsyncGenerator<LaunchEvent> {
     const { membership } = this;
-    const { Class, order } = this.#check(given);
-    const { id, run } = order.plan;
-    const hosted: Hosted = { request: this.#closing ? this.#leaving() : undefined };
+    const { Class, launch } = this.#check(given);
+    const { id, run } = launch.plan;
+    const hosted: HostedRun = { stopRequest: this.#state === "closing" ? this.#hostStopRequest() : undefined };
     this.#runs.set(run, hosted);
     currentCall()?.signal.addEventListener("abort", () => this.stop(run, { reason: "closed" }));
-    const disown = await adoptForAgent(order.setup, id, this.policy);
+    const releaseSetup = await adoptForAgent(launch.setup, id, this.policy);
     try {
-      const setting = {
+      const environment = {
         caller: membership.caller,
         childManager: (owner: string) => new AgentManager(membership, owner),
       };
-      yield* carryOut(
-        order,
+      yield* runLaunchRequest(
+        launch,
         () => Class,
-        setting,
-        (runtime) => {
-          hosted.runtime = runtime;
-          if (hosted.request) void runtime.stop(hosted.request);
+        environment,
+        (agentRun) => {
+          hosted.agentRun = agentRun;
+          if (hosted.stopRequest) void agentRun.stop(hosted.stopRequest);
         },
       );
     } finally {
-      await hosted.runtime?.ended;
+      await hosted.agentRun?.ended;
       this.#runs.delete(run);
-      await disown();
+      await releaseSetup();
     }
   }
 
   stop(run: string, { reason, terminate, headers, error }: StopRequest): void {
     const hosted = this.#runs.get(run);
     if (!hosted) return;
-    hosted.request = { reason, terminate, headers, error };
-    void hosted.runtime?.stop(hosted.request);
+    hosted.stopRequest = { reason, terminate, headers, error };
+    void hosted.agentRun?.stop(hosted.stopRequest);
   }
 
   async close(): Promise<void> {
-    this.#closing = true;
+    this.#state = "closing";
     const runs = [...this.#runs.values()].reverse();
     for (const hosted of runs) {
-      hosted.request ??= this.#leaving();
-      await hosted.runtime?.stop(hosted.request);
+      hosted.stopRequest ??= this.#hostStopRequest();
+      await hosted.agentRun?.stop(hosted.stopRequest);
     }
-    await Promise.all(runs.map(({ runtime }) => runtime?.ended));
+    await Promise.all(runs.map(({ agentRun }) => agentRun?.ended));
   }
 
-  /** To its launcher an agent whose host leaves has been lost, and the launcher decides about its mailbox. */
-  #leaving(): StopRequest {
+  /**
+   * Stops an agent because the host is stopping. Its launcher sees it as lost, and decides what becomes of its mailbox.
+   */
+  #hostStopRequest(): StopRequest {
     return { reason: "lost", terminate: false, error: new LyceumError("AGENT_LOST", "The agent's host was stopped.") };
   }
 
-  /** An order comes from a peer, so nothing in it is taken on trust. */
-  #check(order: LaunchRequest): { Class: AgentClass; order: LaunchRequest } {
-    const Class = this.#classes.get(order.type);
-    if (!Class) throw new LyceumError("INVALID_ARGUMENT", `This host has no class ${quote(String(order.type))}.`);
-    const { run, unused, ...options } = order.plan;
+  /** A launch request comes from another process, so its plan is checked as the options of a local launch are. */
+  #check(launch: LaunchRequest): { Class: AgentClass; launch: LaunchRequest } {
+    const Class = this.#classes.get(launch.type);
+    if (!Class) throw new LyceumError("INVALID_ARGUMENT", `This host has no class ${quote(String(launch.type))}.`);
+    const { run, unused, ...options } = launch.plan;
     if (!/^[0-9a-f]{12}$/.test(run) || this.#runs.has(run))
-      throw new LyceumError("PROTOCOL", "The order's run is not valid.");
+      throw new LyceumError("PROTOCOL", "The launch request's run name is not valid.");
     const known = Object.keys(planLaunch(Class).run);
     const checked = planLaunch(
       Class,
       Object.fromEntries(Object.entries(options).filter(([key]) => known.includes(key))),
     );
     const plan = { ...checked.run, run, unused: unused === true };
-    return { Class, order: { ...order, plan, waiter: readTerms(order.waiter) } };
+    return { Class, launch: { ...launch, plan, waiter: readTerms(launch.waiter) } };
   }
 }

@@ -1,10 +1,14 @@
+// Looks after one launch. It starts the agent's first run, starts another after a failure while the restart budget
+// allows, and writes to the registry how the agent ended when the run itself could not.
 import { scopes } from "../agent/scope.js";
+import { backoffDelay } from "../async/backoff.js";
+import { BoundedSet } from "../async/bounded-set.js";
 import { Deferred } from "../async/deferred.js";
 import { pause, within } from "../async/timers.js";
-import type { Exchange } from "../exchange/exchange.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import type { AgentRecord } from "../exchange/registry/agent-record.js";
-import type { Launched } from "../handle/caller.js";
+import type { Registry } from "../exchange/registry/registry.js";
+import type { LaunchedAgent } from "../handle/launched-agents.js";
 import type { Run, RunEnding, RunPlan, StopRequest } from "../runtime/run.js";
 import { countRestart } from "../telemetry/metrics.js";
 import { inject } from "../telemetry/propagation.js";
@@ -14,135 +18,198 @@ import { hasCode, messageOf } from "../wire/errors.js";
 import type { LaunchPlan } from "./launch-plan.js";
 
 const MAX_BACKOFF = 30_000;
+const REMEMBERED_RUNS = 100;
 
-/** Looks after one launch: starts its runs, restarts them within the budget, and records an end that no run could. */
-export class Supervisor implements Launched {
+export interface SupervisorServices {
+  readonly registry: Pick<Registry, "read" | "end">;
+  /** `storeWait` is how many milliseconds to wait for the registry. */
+  readonly transport: { readonly storeWait: number };
+}
+
+/**
+ * new → starting → running → ended. After a failure that may be retried: backoff → starting, and so on.
+ * A request to stop leads from any of these to stopping, and from there only to ended.
+ */
+type SupervisorState =
+  | { name: "new" | "starting" | "running" | "ended" }
+  | { name: "backoff"; interrupt: AbortController }
+  | { name: "stopping"; firstRequest: StopRequest };
+
+// These hold no data, so all supervisors share them.
+const NEW: SupervisorState = { name: "new" };
+const STARTING: SupervisorState = { name: "starting" };
+const RUNNING: SupervisorState = { name: "running" };
+const ENDED: SupervisorState = { name: "ended" };
+
+export class Supervisor implements LaunchedAgent {
   readonly id: string;
   readonly type: string;
-  readonly started: Promise<void>;
-  /** It never rejects. */
-  readonly ended: Promise<RunEnding>;
-  /** Whether a `wait` has been told how it ended. */
-  reported = false;
+  readonly #ended = new Deferred<RunEnding>();
+  /** How the last run ended, once no other will follow. It never rejects. */
+  readonly ended = this.#ended.promise;
 
-  #origin: SpanLink;
+  #state = NEW;
+  /** The newest run, which may have ended. There is none if making it threw. */
   #run: Run | undefined;
-  readonly #runs = new Set<string>();
-  #request: StopRequest | undefined;
-  #backoff: AbortController | undefined;
+  /** The names of its latest runs. A record that another run owns is someone else's, and is never changed. */
+  readonly #runNames = new BoundedSet<string>(REMEMBERED_RUNS);
+  /** The span of the launch, to which the spans of restarts link. */
+  #launchSpan: SpanLink;
+  #reported = false;
 
   constructor(
-    private readonly exchange: Exchange,
+    private readonly services: SupervisorServices,
     private readonly plan: LaunchPlan,
-    private readonly begin: (plan: RunPlan) => Run,
+    private readonly startRun: (plan: RunPlan) => Run,
   ) {
-    const { executor, type, run } = plan;
-    this.id = run.id;
-    this.type = type;
-    const ended = new Deferred<RunEnding>();
-    this.ended = ended.promise;
-    this.started = spans.launch(this, typeof executor === "string" ? executor : "pool", async () => {
-      this.#origin = currentSpanLink();
-      const first = await this.#start(run.unused);
-      untraced(() =>
-        scopes.run(undefined, () => ended.resolve(first ? this.#finish(first, false) : this.#supervise())),
-      );
-      if (!first) return;
-      await ended.promise;
-      throw first.error;
+    this.id = plan.run.id;
+    this.type = plan.type;
+  }
+
+  get state(): SupervisorState["name"] {
+    return this.#state.name;
+  }
+
+  /** Whether a `wait` has told the user how the agent ended. If not, closing the manager throws the agent's faults. */
+  get reported(): boolean {
+    return this.#reported;
+  }
+
+  markReported(): void {
+    this.#reported = true;
+  }
+
+  /** Starts the first run. If that does not start, this rejects with the cause, and there is no restart. */
+  start(): Promise<void> {
+    const { executor, run } = this.plan;
+    return spans.launch(this, typeof executor === "string" ? executor : "pool", async () => {
+      this.#launchSpan = currentSpanLink();
+      const failure = await this.#tryRun(run.unused);
+      // What follows outlives the launch, so it must not keep the launcher's span or call.
+      untraced(() => scopes.run(undefined, () => this.#endAfter(failure ? this.#finish(failure) : this.#supervise())));
+      if (!failure) return;
+      await this.ended;
+      throw failure.error;
     });
   }
 
-  /** Stops the agent for good, and waits for that. */
+  /** Stops the agent for good, and waits until it has ended. */
   async stop(terminate: boolean | undefined): Promise<void> {
-    void this.ask({ reason: "shutdown", terminate });
+    void this.requestStop({ reason: "shutdown", terminate });
     await this.ended;
   }
 
   /** Stops the agent for good, and waits only until its own code has finished. */
-  async ask(request: StopRequest): Promise<void> {
-    this.#request ??= request;
-    this.#backoff?.abort();
+  async requestStop(request: StopRequest): Promise<void> {
+    const before = this.#state;
+    this.#enter({ name: "stopping", firstRequest: request });
+    if (before.name === "backoff") before.interrupt.abort();
     await this.#run?.stop({ ...request, headers: inject() });
   }
 
-  /** Starts a run. Gives how it ended if it did not start. */
-  async #start(unused: boolean): Promise<RunEnding | undefined> {
+  /** A stop can come during any wait, and the step that was waiting must not undo it. */
+  #enter(next: SupervisorState): void {
+    if (this.#state.name !== "stopping" && this.#state.name !== "ended") this.#state = next;
+  }
+
+  #endAfter(lastEnding: Promise<RunEnding>): void {
+    lastEnding.then((ending) => {
+      this.#state = ENDED;
+      this.#ended.resolve(ending);
+    }, this.#ended.reject);
+  }
+
+  /** Starts a run. Gives nothing if it started, and otherwise how it ended. */
+  async #tryRun(unused: boolean): Promise<RunEnding | undefined> {
     const { run: plan, restart } = this.plan;
     const run = randomName();
-    this.#runs.add(run);
-    if (this.#runs.size > 100) this.#runs.delete(this.#runs.values().next().value as string);
+    this.#runNames.add(run);
     this.#run = undefined;
-    const failure = { id: this.id, reason: "error" as const, faults: [], terminated: false };
+    this.#enter(STARTING);
     try {
-      // With restarts to come, only this side knows whether a failure is the last.
-      this.#run = this.begin({ ...plan, run, unused, terminateOnError: plan.terminateOnError && !restart });
+      // A run that may be restarted must leave its mailbox open. Only the supervisor knows which failure is the last.
+      this.#run = this.startRun({ ...plan, run, unused, terminateOnError: plan.terminateOnError && !restart });
       await this.#run.started;
+      this.#enter(RUNNING);
       return undefined;
     } catch (error) {
-      return { ...failure, ...(await this.#run?.ended), error };
+      return { id: this.id, reason: "error", faults: [], terminated: false, ...(await this.#run?.ended), error };
     }
   }
 
+  /** Restarts the agent after each failure, until it stops in order or the budget is used up. */
   async #supervise(): Promise<RunEnding> {
     const { restart, type } = this.plan;
-    const restarts: number[] = [];
+    const restartTimes: number[] = [];
     let ending = await (this.#run as Run).ended;
     for (let count = 1; ; count++) {
       if (ending.reason === "lost") report.lost(this.id, ending.error);
       const failed = ending.reason === "error" || ending.reason === "lost";
-      if (!restart || !failed || ending.terminated || this.#request) return this.#finish(ending, false);
-      while (restarts.length > 0 && performance.now() - (restarts[0] as number) > restart.within) restarts.shift();
-      if (restarts.length >= restart.max) return this.#finish(ending, true);
+      if (!restart || !failed || ending.terminated || this.#isStopping()) return this.#finish(ending);
+      const windowStart = performance.now() - restart.within;
+      while (restartTimes.length > 0 && (restartTimes[0] as number) < windowStart) restartTimes.shift();
+      if (restartTimes.length >= restart.max) return this.#finish(ending, { gaveUp: true });
 
-      const delay = Math.min(
-        restart.backoff * 2 ** Math.min(restarts.length, 30),
-        Math.max(MAX_BACKOFF, restart.backoff),
-      );
+      const backoff = { first: restart.backoff, max: Math.max(MAX_BACKOFF, restart.backoff) };
+      const delay = backoffDelay(backoff, restartTimes.length);
       report.restarting(this.id, count, delay, ending.error);
-      this.#backoff = new AbortController();
-      await Promise.all([this.#record(ending, false, false), pause(delay, this.#backoff.signal)]);
-      if (this.#request) return this.#finish(ending, false);
-      if (await this.#wasTerminated()) return { ...ending, terminated: true };
-      restarts.push(performance.now());
+      const interrupt = new AbortController();
+      this.#enter({ name: "backoff", interrupt });
+      await Promise.all([this.#recordEnding(ending, false, false), pause(delay, interrupt.signal)]);
+      if (!this.#isStopping() && (await this.#wasTerminated(interrupt.signal))) return { ...ending, terminated: true };
+      if (this.#isStopping()) return this.#finish(ending);
+
+      restartTimes.push(performance.now());
       countRestart(type);
       ending = await this.#restart(count);
       if (hasCode(ending.error, "ID_TAKEN")) return { ...ending, reason: "replaced" };
     }
   }
 
+  #isStopping(): boolean {
+    return this.#state.name === "stopping";
+  }
+
+  /** Starts another run, and gives how it ended. */
   async #restart(count: number): Promise<RunEnding> {
     let failure: RunEnding | undefined;
     const start = async () => {
-      if (!this.#request) failure = await this.#start(false);
+      failure = await this.#tryRun(false);
+      // Thrown only so that the span records it.
       if (failure) throw failure.error;
     };
-    await spans.restart(this, count, this.#origin, start).catch(() => {});
+    await spans.restart(this, count, this.#launchSpan, start).catch(() => {});
     return failure ?? (this.#run as Run).ended;
   }
 
-  async #wasTerminated(): Promise<boolean> {
-    const reading = this.exchange.registry.read(this.id).catch(() => undefined);
-    const record = await within(this.exchange.transport.storeWait, reading, this.#backoff?.signal);
+  /** Whether another process has terminated the agent while it was down. */
+  async #wasTerminated(signal: AbortSignal): Promise<boolean> {
+    const reading = this.services.registry.read(this.id).catch(() => undefined);
+    const record = await within(this.services.transport.storeWait, reading, signal);
     return typeof record === "object" && record.status === "terminated";
   }
 
-  /** Records what the run itself could not: its death, a failure before it had the id, or that one was the last. */
-  async #finish(ending: RunEnding, gaveUp: boolean): Promise<RunEnding> {
+  /**
+   * Records the last run's ending where the run could not: it died, it failed before it owned the id, or it did not
+   * know that no restart would follow.
+   */
+  async #finish(ending: RunEnding, { gaveUp = false } = {}): Promise<RunEnding> {
     const { restart, run } = this.plan;
     if (gaveUp) report.gaveUp(this.id, ending.error);
     const unrecorded = ending.reason === "lost" || (ending.reason === "error" && (restart || run.terminateOnError));
     if (!unrecorded || ending.terminated || hasCode(ending.error, "ID_TAKEN")) return ending;
-    const terminate = this.#request?.terminate ?? run.terminateOnError;
-    return { ...ending, terminated: (await this.#record(ending, terminate, gaveUp)) && terminate };
+    const requested = this.#state.name === "stopping" ? this.#state.firstRequest.terminate : undefined;
+    const terminate = requested ?? run.terminateOnError;
+    return { ...ending, terminated: (await this.#recordEnding(ending, terminate, gaveUp)) && terminate };
   }
 
-  async #record({ reason, error }: RunEnding, terminate: boolean, gaveUp: boolean): Promise<boolean> {
-    const ours = ({ owner }: AgentRecord) => !owner || this.#runs.has(owner.run);
+  /** Gives whether the registry took the ending in time. */
+  async #recordEnding({ reason, error }: RunEnding, terminate: boolean, gaveUp: boolean): Promise<boolean> {
+    const isOurs = ({ owner }: AgentRecord) => !owner || this.#runNames.has(owner.run);
     const ended = { reason, error: messageOf(error).slice(0, 2000), gaveUp: gaveUp || undefined };
-    const recording = this.exchange.registry.end(this.id, terminate, ended, ours).catch((trouble) => {
-      report.notReleased(this.id, trouble);
+    const recording = this.services.registry.end(this.id, terminate, ended, isOurs).catch((cause) => {
+      report.notReleased(this.id, cause);
     });
-    return (await within(this.exchange.transport.storeWait, recording)) === true;
+    return (await within(this.services.transport.storeWait, recording)) === true;
   }
 }

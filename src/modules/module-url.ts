@@ -1,3 +1,4 @@
+// Checks where a user says that a module is, and turns that into a URL.
 import { isAbsolute } from "node:path";
 import { pathToFileURL } from "node:url";
 import { LyceumError, quote } from "../wire/errors.js";

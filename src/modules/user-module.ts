@@ -1,15 +1,17 @@
+// Imports a user's module, which may be TypeScript.
 import { createRequire } from "node:module";
 import { isAbsolute } from "node:path";
 import { pathToFileURL } from "node:url";
 import threads from "node:worker_threads";
 import { LyceumError, messageOf } from "../wire/errors.js";
 
+/** tsx is registered at most once in each thread. */
 let tsx: Promise<void> | undefined;
 
 /** Imports a module of the user's. TypeScript goes through the loader that Node was given, or else the project's tsx. */
 export async function importUserModule(url: string): Promise<Record<string, unknown>> {
   if (/\.([cm]?ts|tsx)$/.test(url)) {
-    tsx ??= hookTsx(url);
+    tsx ??= registerTsx(url);
     await tsx;
   }
   try {
@@ -21,7 +23,7 @@ export async function importUserModule(url: string): Promise<Record<string, unkn
   }
 }
 
-async function hookTsx(url: string): Promise<void> {
+async function registerTsx(url: string): Promise<void> {
   const loader = [...process.execArgv, ...(process.env.NODE_OPTIONS ?? "").split(/\s+/)]
     .map((flag) => flag.replace(/^--[\w-]+=/, ""))
     .find((flag) => /(^|[\\/@])(tsx|ts-node|swc-node|jiti)($|[\\/])/.test(flag));

@@ -1,3 +1,4 @@
+// The program of an offload thread.
 import { importUserModule } from "../modules/user-module.js";
 import { continuing } from "../telemetry/propagation.js";
 import { adoptSetup, flushTelemetry, type PortableSetup } from "../telemetry/setup/setup.js";
@@ -16,9 +17,10 @@ export interface OffloadRequest {
   setup: PortableSetup | undefined;
 }
 
+/** Telemetry is set up once for each thread, from the first request that has settings. */
 let adopted: Promise<unknown> | undefined;
 
-/** Runs a job in a thread of the pool. */
+/** Imports the module, calls its function and encodes the outcome. */
 export default async function work({ url, exportName, body, headers, setup }: OffloadRequest): Promise<Outcome> {
   if (setup) adopted ??= adoptSetup(setup);
   await adopted;

@@ -1,3 +1,5 @@
+// The `Task` that users hold. It reads the task's stored history, so it works from any process, and it sends replies
+// and cancellations to the task's agent.
 import { scopes } from "../agent/scope.js";
 import type { NotifyOptions, Task, TaskStatus, TaskUpdate } from "../agent/task.js";
 import { Deferred } from "../async/deferred.js";
@@ -8,46 +10,50 @@ import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { checkKeys } from "../wire/option-checks.js";
 import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
-import { decodeUpdate, failureAfter, type History, isFinal } from "./updates.js";
+import { decodeUpdate, failureAfter, isFinal, type TaskHistory } from "./updates.js";
 import { hookFor } from "./webhook-registration.js";
 
 /** What a task's client needs from its manager. */
-export interface TaskAccess {
+export interface TaskClientServices {
   readonly bind: Binder;
   /** How long its agent may be off the server before the task fails. */
   readonly grace: number;
   /** Aborts when the manager closes. */
   readonly signal: AbortSignal;
-  history(id: string): History;
+  history(id: string): TaskHistory;
   runState(agent: string, run: string): Promise<RunState>;
   /** Calls one of an agent's own controls. */
   control(agent: string, name: string, args: unknown[]): Promise<unknown>;
-  readonly webhookDispatcher: { add(hook: WebhookRegistration): Promise<void>; standBy(): void };
+  readonly webhookDispatcher: { add(registration: WebhookRegistration): Promise<void>; standBy(): void };
 }
 
-const GONE = ["AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT"] as const;
-const CHECK_EVERY = 1000;
-const RECHECK_EVERY = 200;
+const AGENT_GONE = ["AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_AGENT"] as const;
+/** After this many milliseconds with no update, a reader checks that the agent is still there. */
+const QUIET_CHECK_INTERVAL = 1000;
+const RETRY_INTERVAL = 200;
 
-/** When each client last found a run lost, so that the run's other tasks do not each wait out the grace again. */
-const losses = new WeakMap<TaskAccess, Map<string, number>>();
+/**
+ * When each run was last found to be lost, for each connection. The other tasks of that run can then fail at once, and
+ * need not each wait for the grace.
+ */
+const losses = new WeakMap<TaskClientServices, Map<string, number>>();
 
-function recentLosses(access: TaskAccess): Map<string, number> {
-  const recent = [...(losses.get(access) ?? [])].filter(([, at]) => performance.now() - at < CHECK_EVERY);
-  return losses.set(access, new Map(recent)).get(access) as Map<string, number>;
+function recentLosses(services: TaskClientServices): Map<string, number> {
+  const recent = [...(losses.get(services) ?? [])].filter(([, at]) => performance.now() - at < QUIET_CHECK_INTERVAL);
+  return losses.set(services, new Map(recent)).get(services) as Map<string, number>;
 }
 
 /** A task as its clients see it. All that it knows comes from the stored history. */
 export class TaskClient<R = unknown> implements Task<R> {
-  readonly #access: TaskAccess;
-  readonly #history: History;
+  readonly #services: TaskClientServices;
+  readonly #history: TaskHistory;
 
   constructor(
-    access: TaskAccess,
+    services: TaskClientServices,
     readonly id: string,
   ) {
-    this.#access = access;
-    this.#history = access.history(id);
+    this.#services = services;
+    this.#history = services.history(id);
   }
 
   get [REFERENCE](): Reference {
@@ -59,7 +65,7 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   async status(): Promise<TaskStatus<R>> {
-    const last = await this.#settledPage();
+    const last = await this.#lastPageOrFailLost();
     const status: TaskStatus<R> = { id: this.id, state: "unknown", artifacts: [] };
     if (!last) return status;
     Object.assign(status, { agent: last.agent, action: last.action });
@@ -83,15 +89,15 @@ export class TaskClient<R = unknown> implements Task<R> {
 
   /** The updates until now, with no wait for more. An unknown task has none. */
   async *updatesSoFar(): AsyncIterableIterator<TaskUpdate<R>> {
-    const last = await this.#settledPage();
+    const last = await this.#lastPageOrFailLost();
     if (last) yield* this.#read(last.sequence);
   }
 
   /** The newest update, without reading those before it. */
   async lastUpdate(): Promise<TaskUpdate | undefined> {
-    const page = await this.#settledPage();
+    const page = await this.#lastPageOrFailLost();
     const bytes = page?.updates.at(-1);
-    return page && bytes && decodeUpdate(bytes, page.first + page.updates.length - 1, this.#access.bind);
+    return page && bytes && decodeUpdate(bytes, page.first + page.updates.length - 1, this.#services.bind);
   }
 
   async result(options?: { signal?: AbortSignal }): Promise<R> {
@@ -111,7 +117,7 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   async #reply(...args: unknown[]): Promise<unknown> {
-    const { answer, state } = await this.#tell("$reply", [this.id, ...args]);
+    const { answer, state } = await this.#sendControl("$reply", [this.id, ...args]);
     if (answer) return answer;
     throw new LyceumError(
       "INVALID_ARGUMENT",
@@ -120,35 +126,35 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   async cancel(): Promise<void> {
-    await this.#tell("$cancel", [this.id]);
+    await this.#sendControl("$cancel", [this.id]);
   }
 
   async notify(options: NotifyOptions): Promise<void> {
-    const hook = hookFor(this.id, options);
-    const { control, webhookDispatcher } = this.#access;
+    const registration = hookFor(this.id, options);
+    const { control, webhookDispatcher } = this.#services;
     const page = await this.#history.last();
     if (!page) throw this.#unknown();
     try {
-      await control(page.agent, "$notify", [this.id, { url: hook.url, token: options.token }]);
+      await control(page.agent, "$notify", [this.id, { url: registration.url, token: options.token }]);
       webhookDispatcher.standBy();
     } catch (error) {
-      if (!hasCode(error, ...GONE)) throw error;
-      await webhookDispatcher.add(hook);
+      if (!hasCode(error, ...AGENT_GONE)) throw error;
+      await webhookDispatcher.add(registration);
     }
   }
 
   /** Passes a control to the task's agent. Gives its answer, or the task's final state if it has finished. */
-  async #tell(control: string, args: unknown[]): Promise<{ answer?: unknown; state?: string }> {
-    for (let page = await this.#history.last(); ; page = await this.#settledPage()) {
+  async #sendControl(control: string, args: unknown[]): Promise<{ answer?: unknown; state?: string }> {
+    for (let page = await this.#history.last(); ; page = await this.#lastPageOrFailLost()) {
       if (!page) throw this.#unknown();
       if (isFinal(page.state)) return { state: page.state };
       try {
-        const answer = await this.#access.control(page.agent, control, args);
+        const answer = await this.#services.control(page.agent, control, args);
         if (answer) return { answer };
       } catch (error) {
-        if (!hasCode(error, ...GONE)) throw error;
+        if (!hasCode(error, ...AGENT_GONE)) throw error;
       }
-      await pause(RECHECK_EVERY, this.#access.signal);
+      await pause(RETRY_INTERVAL, this.#services.signal);
     }
   }
 
@@ -159,18 +165,19 @@ export class TaskClient<R = unknown> implements Task<R> {
     const unlistens = signals.map((signal) => onAbort(signal, () => changed.resolve()));
     try {
       for (let sequence = 0; sequence < through; ) {
-        for (const signal of signals) if (signal.aborted) throw this.#abandoned(signal);
+        for (const signal of signals) if (signal.aborted) throw this.#waitCancelled(signal);
         changed = new Deferred();
         const pages = await this.#history.after(sequence);
         for (const page of pages) {
           let index = page.first;
-          for (const bytes of page.updates) yield decodeUpdate(bytes, index++, this.#access.bind) as TaskUpdate<R>;
+          for (const bytes of page.updates) yield decodeUpdate(bytes, index++, this.#services.bind) as TaskUpdate<R>;
           if (isFinal(page.state)) return;
           sequence = page.sequence;
         }
         if (pages.length > 0) continue;
-        const quiet = sequence === 0 || (await within(CHECK_EVERY, changed.promise, this.#access.signal)) === LATE;
-        if (quiet && !(await this.#settledPage(signals))) throw this.#unknown();
+        const quiet =
+          sequence === 0 || (await within(QUIET_CHECK_INTERVAL, changed.promise, this.#services.signal)) === LATE;
+        if (quiet && !(await this.#lastPageOrFailLost(signals))) throw this.#unknown();
       }
     } finally {
       unwatch?.();
@@ -178,20 +185,23 @@ export class TaskClient<R = unknown> implements Task<R> {
     }
   }
 
-  /** The last page, after ending the task as failed if its agent is gone. Whoever looks first does that. */
-  async #settledPage(signals: AbortSignal[] = []): Promise<StoredPage | undefined> {
-    const access = this.#access;
+  /**
+   * The last page of the history. A lost agent can't record that its task failed, so the first client to notice does
+   * that here.
+   */
+  async #lastPageOrFailLost(signals: AbortSignal[] = []): Promise<StoredPage | undefined> {
+    const services = this.#services;
     for (let absences = 0; ; absences++) {
       const page = await this.#history.last();
       if (!page || isFinal(page.state) || signals.some(({ aborted }) => aborted)) return page;
-      const state = await access.runState(page.agent, page.run);
+      const state = await services.runState(page.agent, page.run);
       if (state === "running") return page;
-      // Counting checks rather than time leaves out our own time off the server.
-      if (state === "absent" && absences * RECHECK_EVERY < access.grace && !recentLosses(access).has(page.run)) {
-        await pause(RECHECK_EVERY, access.signal);
+      // Checks are counted, not time, so that an outage of our own connection is not held against the agent.
+      if (state === "absent" && absences * RETRY_INTERVAL < services.grace && !recentLosses(services).has(page.run)) {
+        await pause(RETRY_INTERVAL, services.signal);
         continue;
       }
-      recentLosses(access).set(page.run, performance.now());
+      recentLosses(services).set(page.run, performance.now());
       const message = `Agent ${quote(page.agent)} was lost while it ran task ${quote(this.id)}. Start a new task.`;
       await this.#history.append(failureAfter(page, new LyceumError("AGENT_LOST", message)), page.sequence);
     }
@@ -202,7 +212,7 @@ export class TaskClient<R = unknown> implements Task<R> {
     return new LyceumError("INVALID_ARGUMENT", message);
   }
 
-  #abandoned({ reason: cause }: AbortSignal): LyceumError {
+  #waitCancelled({ reason: cause }: AbortSignal): LyceumError {
     return new LyceumError("CANCELLED", `The wait for task ${quote(this.id)} was cancelled. The task goes on.`, {
       cause,
     });

@@ -1,3 +1,4 @@
+// A task on its agent's side. It runs the user's function, and appends what happens to the task's history, in order.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { TaskContext, TaskState } from "../agent/task.js";
 import { Deferred } from "../async/deferred.js";
@@ -6,7 +7,7 @@ import { spans, type TaskStates, type TracedAgent } from "../telemetry/spans.js"
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { checkKeys } from "../wire/option-checks.js";
 import { failed, thrown } from "../wire/outcome.js";
-import { type Detail, encodeUpdate, failureAfter, type History, isFinal } from "./updates.js";
+import { encodeUpdate, failureAfter, isFinal, type TaskHistory, type UpdateDetail } from "./updates.js";
 
 /** Updates that wait together go in one page, up to about this size. */
 const PAGE_BYTES = 128 * 1024;
@@ -16,28 +17,30 @@ class TaskRejected extends Error {
   override name = "TaskRejected";
 }
 
-/** A task on its agent's side: runs the function, and writes what happens to the history, in order. */
 export class TaskRun {
   #state: TaskState = "submitted";
   #updatedAt = Date.now();
   /** The open question, as it was asked. */
-  #asked: Detail = {};
+  #asked: UpdateDetail = {};
+  /** The sequence number of the last page written. An append fails if anyone else has written one since. */
   #sequence = 0;
   /** How many updates are stored. */
-  #count = 1;
+  #storedUpdates = 1;
   /** The index of the last update, stored or not. */
-  #newest = 0;
+  #lastIndex = 0;
   readonly #unwritten: { state: TaskState; bytes: Uint8Array }[] = [];
+  /** The one write loop. It is set whenever there are unwritten updates. */
   #writing: Promise<void> | undefined;
   readonly #abort = new AbortController();
-  #question: Deferred<unknown> | undefined;
+  /** Set while the function waits in `job.ask()`. */
+  #answer: Deferred<unknown> | undefined;
   /** The index of each reply that had a key. */
   readonly #replies = new Map<unknown, number>();
-  #note: TaskStates | undefined;
+  #traceState: TaskStates | undefined;
   #error: unknown;
 
   constructor(
-    private readonly history: History,
+    private readonly history: TaskHistory,
     private readonly owner: Pick<TaskPage, "agent" | "run" | "action" | "trace">,
     private readonly maxBytes: number,
   ) {}
@@ -55,8 +58,8 @@ export class TaskRun {
 
   /** Runs the task to its end. `commit` stores the agent's state, before the result is told. It never rejects. */
   async run(agent: TracedAgent, work: (job: TaskContext) => unknown, commit: () => Promise<void>): Promise<void> {
-    const run = async (note: TaskStates) => {
-      this.#note = note;
+    const run = async (traceState: TaskStates) => {
+      this.#traceState = traceState;
       try {
         this.#abort.signal.throwIfAborted();
         this.#update("working", {});
@@ -80,7 +83,7 @@ export class TaskRun {
 
   /** False if the task has finished. With a key it is taken only once, and gives the index of its update. */
   reply(reply: unknown, key?: unknown): boolean | number {
-    const question = this.#question;
+    const question = this.#answer;
     const earlier = this.#replies.get(key);
     if (earlier) return earlier;
     if (isFinal(this.#state)) return false;
@@ -89,8 +92,8 @@ export class TaskRun {
       throw new LyceumError("INVALID_ARGUMENT", message);
     }
     this.#update("working", { reply });
-    if (typeof key === "string") this.#replies.set(key, this.#newest);
-    this.#question = undefined;
+    if (typeof key === "string") this.#replies.set(key, this.#lastIndex);
+    this.#answer = undefined;
     question.resolve(reply);
     return this.#replies.get(key) ?? true;
   }
@@ -105,32 +108,39 @@ export class TaskRun {
     this.#end("failed", new LyceumError("AGENT_LOST", message));
   }
 
-  /** Says its state again if it has been silent this long, since a task with no update left would be unknown. */
+  /**
+   * Repeats the current state if there has been no update for this many milliseconds. Updates expire, and a task whose
+   * updates had all expired would be unknown.
+   */
   restate(silence: number): void {
     if (Date.now() - this.#updatedAt < silence) return;
     try {
-      this.#update(this.#state, this.#question ? this.#asked : {});
+      this.#update(this.#state, this.#answer ? this.#asked : {});
     } catch {
       // The question has been changed since, into something that can't travel.
       this.#update(this.#state, {});
     }
   }
 
-  /** Stops the function if a client has failed the task. One that only waits would never find that out. */
+  /**
+   * Stops the function if a client has marked the task as failed while the agent was disconnected. A task notices that
+   * at its next write, but one that is only waiting makes none.
+   */
   async checkStanding(): Promise<void> {
     const last = await this.history.last().catch(() => {});
     if (!last || !isFinal(last.state) || isFinal(this.#state)) return;
-    this.#abandon(this.#givenUp());
+    this.#abandon(this.#failedByClient());
   }
 
-  #givenUp(): LyceumError {
+  #failedByClient(): LyceumError {
     return new LyceumError("AGENT_LOST", `Task ${quote(this.history.id)} was given up while its agent was away.`);
   }
 
+  /** Fails the task in memory only, for when its history can no longer be written. */
   #abandon(error: unknown): void {
     this.#unwritten.length = 0;
     this.#state = "failed";
-    this.#note?.("failed");
+    this.#traceState?.("failed");
     this.#stop(error);
   }
 
@@ -164,11 +174,10 @@ export class TaskRun {
       answer.reject(this.#error ?? new LyceumError("CLOSED", "The task has finished."));
       return answer.promise;
     }
-    if (this.#question)
-      throw new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
+    if (this.#answer) throw new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
     this.#update(options.auth ? "auth-required" : "input-required", { question });
     this.#asked = { question };
-    this.#question = answer;
+    this.#answer = answer;
     return answer.promise;
   }
 
@@ -181,21 +190,21 @@ export class TaskRun {
   #stop(error: unknown): void {
     this.#error ??= error;
     this.#abort.abort(error);
-    this.#question?.reject(error);
+    this.#answer?.reject(error);
   }
 
-  #update(state: TaskState, detail: Detail): void {
+  #update(state: TaskState, detail: UpdateDetail): void {
     if (isFinal(this.#state)) return;
     this.#unwritten.push({ state, bytes: encodeUpdate(state, detail, detail.error ? undefined : this.maxBytes) });
-    if (state !== this.#state) this.#note?.(state);
+    if (state !== this.#state) this.#traceState?.(state);
     this.#state = state;
-    this.#newest++;
+    this.#lastIndex++;
     this.#updatedAt = Date.now();
     this.#writing ??= this.#write();
   }
 
   async #write(): Promise<void> {
-    // What is told in one go is stored in one go.
+    // Wait a tick, so that updates made together are stored in one page.
     await undefined;
     try {
       while (this.#unwritten.length > 0) {
@@ -208,13 +217,13 @@ export class TaskRun {
         const page = {
           ...this.owner,
           state: updates.at(-1)?.state as string,
-          first: this.#count,
+          first: this.#storedUpdates,
           updates: updates.map(({ bytes }) => bytes),
         };
         const sequence = await this.history.append(page, this.#sequence);
-        if (sequence === undefined) throw this.#givenUp();
+        if (sequence === undefined) throw this.#failedByClient();
         this.#sequence = sequence;
-        this.#count += updates.length;
+        this.#storedUpdates += updates.length;
       }
     } catch (error) {
       this.#abandon(error);
@@ -230,8 +239,8 @@ export class TaskRun {
         const last = await this.history.last();
         if (!last || isFinal(last.state)) return;
         if (await this.history.append(failureAfter(last, error), last.sequence)) return;
-      } catch (trouble) {
-        if (hasCode(trouble, "CLOSED")) return;
+      } catch (cause) {
+        if (hasCode(cause, "CLOSED")) return;
         await sleep(1000, undefined, { ref: false });
       }
     }

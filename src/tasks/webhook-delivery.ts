@@ -1,14 +1,16 @@
+// Posts one task's updates to one webhook, in order, and retries each post until it is accepted or given up.
 import type { Task } from "../agent/task.js";
+import { type Backoff, backoffDelay } from "../async/backoff.js";
 import { pause } from "../async/timers.js";
 import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
 import { webhookReport, webhookSpan } from "../telemetry/webhook-trace.js";
 import type { Headers } from "../wire/envelope.js";
 import { hasCode } from "../wire/errors.js";
-import type { Guard, Webhook } from "./webhook.js";
+import type { Webhook, WebhookPolicy } from "./webhook.js";
 import type { Format } from "./webhook-registration.js";
 
-/** What a delivery needs besides its hook. */
-export interface Errand {
+/** What a delivery needs besides the webhook. */
+export interface Delivery {
   task: Pick<Task, "updates">;
   format: Format;
   /** The trace context of the call that started the task. */
@@ -17,72 +19,76 @@ export interface Errand {
   from: number;
   /** Records that this update is next. False means that the delivery has been removed or taken over. */
   claim(index: number): Promise<boolean>;
-  /** Ends it at once. */
+  /** Ends the delivery at once. */
   signal?: AbortSignal;
-  /** Ends it where it would wait to try again. */
-  hurry?: AbortSignal;
+  /** Lets the delivery go on while posts succeed, and ends it where it would wait for a retry. */
+  stopRetrying?: AbortSignal;
 }
 
-const FIRST_BACKOFF = 250;
-const MAX_BACKOFF = 60_000;
-const PATIENCE = 3_600_000;
+const RETRY_BACKOFF: Backoff = { first: 250, max: 60_000, jitter: 0.25 };
+/** For how many milliseconds one post is retried. */
+const RETRY_PERIOD = 3_600_000;
 
-/** A webhook that has passed the guard. HTTP and the filter are loaded only now. */
-export async function openWebhook({ url }: WebhookRegistration, guard: Guard): Promise<Webhook> {
-  const webhook = new (await import("./webhook.js")).Webhook(url, guard);
+/** Checks the address, and gives the webhook. The HTTP modules are loaded only here, since most programs never post. */
+export async function openWebhook({ url }: WebhookRegistration, policy: WebhookPolicy): Promise<Webhook> {
+  const webhook = new (await import("./webhook.js")).Webhook(url, policy);
   await webhook.check();
   return webhook;
 }
 
-/** Posts a task's updates in order. True when nothing is left to do, and false if another should go on. */
-export async function deliver(hook: WebhookRegistration, webhook: Webhook, errand: Errand): Promise<boolean> {
+/** Gives true when nothing is left to post, and false if the delivery was interrupted and should be taken up again. */
+export async function deliver(
+  registration: WebhookRegistration,
+  webhook: Webhook,
+  delivery: Delivery,
+): Promise<boolean> {
   try {
-    for await (const update of errand.task.updates({ signal: errand.signal })) {
-      if (update.index < errand.from) continue;
-      for (const body of errand.format(update, hook)) {
-        const outcome = await postUntilTaken(hook, webhook, errand, update.index, body);
-        if (outcome !== "taken") return outcome === "given up";
+    for await (const update of delivery.task.updates({ signal: delivery.signal })) {
+      if (update.index < delivery.from) continue;
+      for (const body of delivery.format(update, registration)) {
+        const outcome = await postWithRetries(registration, webhook, delivery, update.index, body);
+        if (outcome !== "accepted") return outcome === "given up";
       }
     }
     return true;
   } catch (error) {
-    // Only a task that has expired is past help.
+    // This code means that the task has expired, so nobody can post its updates.
     return hasCode(error, "INVALID_ARGUMENT");
   } finally {
     webhook.close();
   }
 }
 
-async function postUntilTaken(
-  hook: WebhookRegistration,
+async function postWithRetries(
+  registration: WebhookRegistration,
   webhook: Webhook,
-  errand: Errand,
+  delivery: Delivery,
   index: number,
   body: string,
 ) {
   const since = Date.now();
-  for (let tries = 0; await errand.claim(index); tries++) {
-    const post = { task: hook.task, url: webhook.url, index, tries };
-    let lasting = false;
+  for (let tries = 0; await delivery.claim(index); tries++) {
+    const post = { task: registration.task, url: webhook.url, index, tries };
+    let permanent = false;
     try {
-      await webhookSpan(post, errand.trace, async (context, noteStatus) => {
-        const status = await webhook.post({ ...hook.headers, ...context }, body, errand.signal);
+      await webhookSpan(post, delivery.trace, async (context, noteStatus) => {
+        const status = await webhook.post({ ...registration.headers, ...context }, body, delivery.signal);
         noteStatus(status);
-        lasting = status < 500 && status !== 408 && status !== 429;
+        permanent = status < 500 && status !== 408 && status !== 429;
         if (status >= 300)
           throw new Error(`it answered ${status}${status < 400 ? ", and no redirect is followed" : ""}`);
       });
-      return "taken";
+      return "accepted";
     } catch (error) {
-      if (errand.signal?.aborted) break;
-      if (lasting || hasCode(error, "INVALID_ARGUMENT") || Date.now() - since > PATIENCE) {
+      if (delivery.signal?.aborted) break;
+      if (permanent || hasCode(error, "INVALID_ARGUMENT") || Date.now() - since > RETRY_PERIOD) {
         webhookReport.gaveUp(post, error);
         return "given up";
       }
       webhookReport.retrying(post, error);
     }
-    await pause(Math.min(FIRST_BACKOFF * 2 ** tries, MAX_BACKOFF) * (1 + Math.random() / 4), errand.hurry);
-    if (errand.hurry?.aborted) break;
+    await pause(backoffDelay(RETRY_BACKOFF, tries), delivery.stopRetrying);
+    if (delivery.stopRetrying?.aborted) break;
   }
-  return "left";
+  return "interrupted";
 }

@@ -1,3 +1,5 @@
+// Runs the webhook deliveries of one connection. Each registration is stored with its owner and the index of its next
+// update, so when an owner dies, another connection takes over where it stopped.
 import { scopes } from "../agent/scope.js";
 import type { Task } from "../agent/task.js";
 import { within } from "../async/timers.js";
@@ -13,23 +15,23 @@ import type { Webhook } from "./webhook.js";
 import { deliver, openWebhook } from "./webhook-delivery.js";
 import { type Format, plainFormat } from "./webhook-registration.js";
 
-const MAX_HOOKS = 16;
+const MAX_WEBHOOKS_PER_TASK = 16;
 /** How long a close waits for the last updates of finished tasks to be posted. */
-const LAST_POSTS = 3000;
+const CLOSE_WAIT = 3000;
 
-/** Posts task updates for one connection, and takes over the hooks of connections that are gone. */
 export class WebhookDispatcher {
-  /** The forms that it can post. It leaves hooks of other forms to others. */
+  /** The formats that it can post, by name. It leaves a webhook of any other format to other connections. */
   readonly formats = new Map<string, Format>([["lyceum", plainFormat]]);
   readonly #store: WebhookStore;
   readonly #owner: Posting["owner"];
   readonly #deliveries = new Set<{ key: string; task: string; stop: AbortController; done: Promise<void> }>();
   readonly #closing = new AbortController();
-  readonly #timer: NodeJS.Timeout;
-  #standingBy = false;
-  #looking = false;
-  /** The owner of each hook at the last look, so that a look costs a ping for each process and not for each hook. */
+  #timer: NodeJS.Timeout | undefined;
+  /** Scans cost requests, so they are off until this connection has to do with agents or webhooks. */
+  #scans: "off" | "idle" | "scanning" = "off";
+  /** The owner of each webhook at the last scan, so that a scan costs a ping for each process and not for each webhook. */
   #owners = new Map<string, Posting["owner"]>();
+  /** The webhooks whose owner did not answer at the last scan, each as its key and the run of that owner. */
   #missing = new Set<string>();
 
   constructor(
@@ -39,32 +41,45 @@ export class WebhookDispatcher {
   ) {
     this.#store = new WebhookStore(exchange);
     this.#owner = { peer: exchange.peer, run: `courier-${randomName()}` };
-    this.#timer = setInterval(() => this.#look(), Math.max(exchange.transport.limits.reconnectGrace, 100)).unref();
   }
 
-  /** From now on it looks for hooks that nobody posts. One that hosts agents does so unasked. */
+  /** Starts the timer of the scans for orphans: webhooks whose owner is gone. */
+  start(): void {
+    const interval = Math.max(this.exchange.transport.limits.reconnectGrace, 100);
+    this.#timer = setInterval(() => this.#scan(), interval).unref();
+  }
+
+  /** Lets it post webhooks that are registered with this format. */
+  addFormat(name: string, format: Format): void {
+    this.formats.set(name, format);
+  }
+
+  /** Turns the scans on. A connection that hosts agents needs no such call. */
   standBy(): void {
-    this.#standingBy = true;
+    if (this.#scans === "off") this.#scans = "idle";
   }
 
-  /** Rejects if this process would not post to the hook's URL. */
-  async check(hook: WebhookRegistration): Promise<void> {
-    await openWebhook(hook, { allow: this.allow });
+  /** Rejects if this process would not post to the webhook's URL. */
+  async check(registration: WebhookRegistration): Promise<void> {
+    await openWebhook(registration, { allow: this.allow });
   }
 
-  /** Stores a hook and starts to post, unless that hook is being posted. */
-  async add(hook: WebhookRegistration): Promise<void> {
-    const webhook = await openWebhook(hook, { allow: this.allow });
-    const keys = await this.#store.keys(hook.task);
-    if (keys.length >= MAX_HOOKS && !keys.includes(this.#store.keyOf(hook))) {
-      throw new LyceumError("OVERLOADED", `Task ${quote(hook.task)} has ${MAX_HOOKS} webhooks, which is the most.`);
+  /** Stores a webhook and starts to post, unless that webhook is being posted. */
+  async add(registration: WebhookRegistration): Promise<void> {
+    const webhook = await openWebhook(registration, { allow: this.allow });
+    const keys = await this.#store.keys(registration.task);
+    if (keys.length >= MAX_WEBHOOKS_PER_TASK && !keys.includes(this.#store.keyOf(registration))) {
+      throw new LyceumError(
+        "OVERLOADED",
+        `Task ${quote(registration.task)} has ${MAX_WEBHOOKS_PER_TASK} webhooks, which is the most.`,
+      );
     }
-    await this.#take(hook, webhook, 0, 0);
+    await this.#claimAndDeliver(registration, webhook, 0, 0);
   }
 
-  /** Ends a hook, whoever posts it. A post that has begun may still arrive. */
-  async remove(hook: Pick<WebhookRegistration, "task" | "id">): Promise<void> {
-    const removed = this.#store.keyOf(hook);
+  /** Ends a webhook, whoever posts it. A post that has begun may still arrive. */
+  async remove(registration: Pick<WebhookRegistration, "task" | "id">): Promise<void> {
+    const removed = this.#store.keyOf(registration);
     for (const { key, stop } of this.#deliveries) if (key === removed) stop.abort();
     await this.#store.remove(removed);
   }
@@ -77,53 +92,62 @@ export class WebhookDispatcher {
       const ends = deliveries.map(async ({ task, done }) => {
         if (isFinal((await new TaskLog(this.exchange, task).last())?.state ?? "")) await done;
       });
-      await within(LAST_POSTS, Promise.allSettled(ends));
+      await within(CLOSE_WAIT, Promise.allSettled(ends));
     }
     for (const { stop } of this.#deliveries) stop.abort();
   }
 
-  async #take(hook: WebhookRegistration, webhook: Webhook, from: number, expected: number): Promise<void> {
+  /**
+   * Stores this connection as the owner, and starts to post from the update `from`. It does nothing if the stored
+   * record is no longer at the sequence number `expected`, which is 0 for a new one.
+   */
+  async #claimAndDeliver(
+    registration: WebhookRegistration,
+    webhook: Webhook,
+    from: number,
+    expected: number,
+  ): Promise<void> {
     const { exchange } = this;
     const owner = this.#owner;
     this.standBy();
     await exchange.presence.announce();
     exchange.presence.addRun(owner.run);
-    const trace = (await new TaskLog(exchange, hook.task).last())?.trace;
-    let sequence = await this.#store.write({ hook, owner, next: from }, expected);
+    const trace = (await new TaskLog(exchange, registration.task).last())?.trace;
+    let sequence = await this.#store.write({ hook: registration, owner, next: from }, expected);
     if (sequence === undefined) return;
     const claim = async (next: number) => {
-      sequence = await this.#store.write({ hook, owner, next }, sequence as number);
+      sequence = await this.#store.write({ hook: registration, owner, next }, sequence as number);
       return sequence !== undefined;
     };
     const stop = new AbortController();
-    const format = this.formats.get(hook.format) as Format;
-    const task = this.host.task(hook.task);
-    const errand = { task, format, trace, from, claim, signal: stop.signal, hurry: this.#closing.signal };
+    const format = this.formats.get(registration.format) as Format;
+    const task = this.host.task(registration.task);
+    const settings = { task, format, trace, from, claim, signal: stop.signal, stopRetrying: this.#closing.signal };
     const work = async () => {
-      // If this fails, the next look finds the hook again.
-      if (await deliver(hook, webhook, errand)) await this.#store.finish(sequence as number).catch(() => {});
+      // If this fails, the next scan finds the webhook again.
+      if (await deliver(registration, webhook, settings)) await this.#store.finish(sequence as number).catch(() => {});
       this.#deliveries.delete(delivery);
     };
     const done = untraced(() => scopes.run(undefined, work));
-    const delivery = { key: this.#store.keyOf(hook), task: hook.task, stop, done };
+    const delivery = { key: this.#store.keyOf(registration), task: registration.task, stop, done };
     this.#deliveries.add(delivery);
   }
 
-  async #look(): Promise<void> {
-    this.#standingBy ||= this.host.hasAgents();
+  async #scan(): Promise<void> {
+    if (this.host.hasAgents()) this.standBy();
     const { transport } = this.exchange;
     if (!transport.connected) this.#missing.clear();
-    if (!this.#standingBy || this.#looking || !transport.connected) return;
-    this.#looking = true;
+    if (this.#scans !== "idle" || !transport.connected) return;
+    this.#scans = "scanning";
     try {
       await this.#adoptOrphans();
     } catch (error) {
       if (transport.connected && !this.#closing.signal.aborted) webhookReport.notChecked(error);
     }
-    this.#looking = false;
+    this.#scans = "idle";
   }
 
-  /** An owner must be missing at two looks, since at one it may only be reconnecting. */
+  /** An owner must be missing at two scans, since at one it may only be reconnecting. */
   async #adoptOrphans(): Promise<void> {
     const keys = await this.#store.keys();
     const mine = new Set([...this.#deliveries].map(({ key }) => key));
@@ -150,6 +174,6 @@ export class WebhookDispatcher {
     // Another process may be allowed what this one is not.
     const webhook = await openWebhook(posting.hook, { allow: this.allow }).catch(() => {});
     if (webhook && !this.#closing.signal.aborted)
-      await this.#take(posting.hook, webhook, posting.next, posting.sequence);
+      await this.#claimAndDeliver(posting.hook, webhook, posting.next, posting.sequence);
   }
 }

@@ -1,3 +1,4 @@
+// The private addresses that webhooks may be posted to: reading the list from the options, and matching against it.
 import { BlockList, isIP } from "node:net";
 import type { WebhookOptions } from "../agent/task.js";
 import { LyceumError, quote } from "../wire/errors.js";

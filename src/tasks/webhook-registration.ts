@@ -1,3 +1,4 @@
+// Turns the options of `task.notify()` into a checked webhook registration, and defines what is posted for it.
 import { createHash } from "node:crypto";
 import type { NotifyOptions, TaskUpdate } from "../agent/task.js";
 import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
@@ -6,11 +7,11 @@ import { toJson } from "../wire/json.js";
 import { checkKeys } from "../wire/option-checks.js";
 
 /** Turns an update into the bodies that are posted for it. */
-export type Format = (update: TaskUpdate, hook: WebhookRegistration) => string[];
+export type Format = (update: TaskUpdate, registration: WebhookRegistration) => string[];
 
 const MAX_LENGTH = 4096;
 
-/** The hook that `notify` asks for. Asking twice for the same gives the same id. */
+/** The webhook that `notify` asks for. Asking twice for the same gives the same id. */
 export function hookFor(task: string, options: NotifyOptions): WebhookRegistration {
   checkKeys("notify()", typeof options === "object" ? (options ?? {}) : {}, ["url", "token"]);
   const url = checkedUrl(options?.url);

@@ -1,3 +1,5 @@
+// HTTP posts to one webhook URL. The URL comes from a caller, so private addresses are refused unless the policy allows
+// them.
 import type { LookupAddress } from "node:dns";
 import { lookup } from "node:dns/promises";
 import http from "node:http";
@@ -9,7 +11,7 @@ import { LyceumError, quote } from "../wire/errors.js";
 import { allowList } from "./webhook-policy.js";
 
 /** What decides where a post may go, and how long it may take. */
-export interface Guard {
+export interface WebhookPolicy {
   allow: string[];
   resolve?: (host: string) => Promise<LookupAddress[]>;
   timeout?: number;
@@ -22,15 +24,16 @@ export class Webhook {
   readonly url: URL;
   readonly #allows: (address: string) => boolean;
   readonly #timeout: number;
-  #route: { addresses: string; agent: http.Agent } | undefined;
+  /** The HTTP agent for the addresses that the host last resolved to. They have passed the check. */
+  #pinnedAgent: { addresses: string; agent: http.Agent } | undefined;
 
   constructor(
     url: string,
-    private readonly guard: Guard,
+    private readonly policy: WebhookPolicy,
   ) {
     this.url = new URL(url);
-    this.#allows = allowList(guard.allow);
-    this.#timeout = guard.timeout ?? TIMEOUT;
+    this.#allows = allowList(policy.allow);
+    this.#timeout = policy.timeout ?? TIMEOUT;
   }
 
   /** Rejects if the URL leads nowhere or to a refused address. It connects to nothing. */
@@ -39,10 +42,10 @@ export class Webhook {
       if (error.code !== "ENOTFOUND") return [];
       throw new LyceumError("INVALID_ARGUMENT", `The webhook's host ${quote(this.url.hostname)} has no address.`);
     });
-    this.#judge(addresses);
+    this.#checkAddresses(addresses);
   }
 
-  /** Gives the status of the answer. A refused address is an `INVALID_ARGUMENT`; any other failure may pass. */
+  /** Gives the status of the answer. A refused address is an `INVALID_ARGUMENT`; any other failure may be temporary. */
   async post(headers: Record<string, string>, body: string, signal?: AbortSignal): Promise<number> {
     const agent = this.#agentFor(await this.#resolve(signal));
     const { request } = this.url.protocol === "https:" ? https : http;
@@ -51,7 +54,7 @@ export class Webhook {
         resolve(response.statusCode as number);
         response.on("error", () => {}).resume();
       });
-      const timer = setTimeout(() => posting.destroy(this.#late()), this.#timeout);
+      const timer = setTimeout(() => posting.destroy(this.#timeoutError()), this.#timeout);
       posting.on("error", reject).on("close", () => {
         clearTimeout(timer);
         reject(new Error("the connection closed with no answer"));
@@ -61,33 +64,36 @@ export class Webhook {
   }
 
   close(): void {
-    this.#route?.agent.destroy();
+    this.#pinnedAgent?.agent.destroy();
   }
 
   async #resolve(signal?: AbortSignal): Promise<LookupAddress[]> {
     const host = this.url.hostname.replace(/^\[|\]$/g, "");
     if (isIP(host)) return [{ address: host, family: isIP(host) }];
-    const found = await within(this.#timeout, this.guard.resolve?.(host) ?? lookup(host, { all: true }), signal);
-    if (found === LATE) throw this.#late();
+    const found = await within(this.#timeout, this.policy.resolve?.(host) ?? lookup(host, { all: true }), signal);
+    if (found === LATE) throw this.#timeoutError();
     return found;
   }
 
   /** An agent that is pinned to these addresses, so that a name can't change between the check and the connection. */
   #agentFor(found: LookupAddress[]): http.Agent {
     const addresses = found.map(({ address }) => address).join();
-    if (this.#route?.addresses === addresses) return this.#route.agent;
-    this.#judge(found);
+    if (this.#pinnedAgent?.addresses === addresses) return this.#pinnedAgent.agent;
+    this.#checkAddresses(found);
     this.close();
     const [first] = found as [LookupAddress];
     const pinned: LookupFunction = (_host, { all }, done) =>
       process.nextTick(() => (all ? done(null, found) : done(null, first.address, first.family)));
     const Agent = this.url.protocol === "https:" ? RequestFilteringHttpsAgent : RequestFilteringHttpAgent;
-    this.#route = { addresses, agent: new Agent({ ...this.#filter(found), keepAlive: true, lookup: pinned }) };
-    return this.#route.agent;
+    this.#pinnedAgent = { addresses, agent: new Agent({ ...this.#filter(found), keepAlive: true, lookup: pinned }) };
+    return this.#pinnedAgent.agent;
   }
 
-  /** The filter gives its verdict at once, and a socket that is destroyed in the same tick never dials. */
-  #judge(addresses: LookupAddress[]): void {
+  /**
+   * Throws if the filter refuses any of the addresses. The filter has no API but `createConnection`. It answers at
+   * once, and a socket that is destroyed in the same tick never connects.
+   */
+  #checkAddresses(addresses: LookupAddress[]): void {
     const filter = new RequestFilteringHttpAgent(this.#filter(addresses));
     const port = Number(this.url.port) || (this.url.protocol === "https:" ? 443 : 80);
     for (const { address: host } of addresses) {
@@ -109,7 +115,7 @@ export class Webhook {
     return { allowIPAddressList: addresses.map(({ address }) => address).filter(this.#allows) };
   }
 
-  #late(): Error {
+  #timeoutError(): Error {
     return new Error(`no answer within ${this.#timeout} ms`);
   }
 }

@@ -1,32 +1,37 @@
+// The lowest layer of encoding: CBOR items as bytes. value-writer.ts decides which items a value becomes.
+
 /** The kinds of CBOR item that begin with a number: the top three bits of their first byte. */
 export const Major = { uint: 0x00, negint: 0x20, bytes: 0x40, text: 0x60, array: 0x80, map: 0xa0, tag: 0xc0 } as const;
 
 const Simple = { false: 0xf4, true: 0xf5, null: 0xf6, undefined: 0xf7, float: 0xfb } as const;
 
-const CHUNK = 64 * 1024;
+const CHUNK_BYTES = 64 * 1024;
 /** Longer text and bytes are only referred to until the end, so they are copied once, or never if they are refused. */
-const COPIED = 1024;
+const MAX_COPIED_BYTES = 1024;
 const LONGEST_HEAD = 9;
 
-const number = new DataView(new ArrayBuffer(8));
-/** The chunk of the last packer that finished. A getter may encode something while another value is being written. */
-let spare: Uint8Array | undefined;
+const scratch = new DataView(new ArrayBuffer(8));
+/**
+ * The chunk of the last writer that finished, for reuse. A writer takes it for itself, since a getter may encode
+ * something while another value is being written.
+ */
+let spareChunk: Uint8Array | undefined;
 
 /**
  * Writes CBOR items in their shortest form, with floats in 64 bits. cborg writes the same bytes, but first makes an
  * object of each item, which is most of a small call's encoding and many times a long list's size.
  */
-export class Packer {
+export class CborWriter {
   #chunk: Uint8Array;
   #at = 0;
-  /** What came before `#from` in the chunk, and its size. */
+  /** The finished pieces of the output. The rest of it is in the chunk, between `#from` and `#at`. */
   #pieces: (Uint8Array | string)[] | undefined;
   #piecesSize = 0;
   #from = 0;
 
   constructor() {
-    this.#chunk = spare ?? new Uint8Array(CHUNK);
-    spare = undefined;
+    this.#chunk = spareChunk ?? new Uint8Array(CHUNK_BYTES);
+    spareChunk = undefined;
   }
 
   /** The number of bytes so far. */
@@ -41,8 +46,8 @@ export class Packer {
       return;
     }
     const width = count < 2 ** 8 ? 0 : count < 2 ** 16 ? 1 : count < 2 ** 32 ? 2 : 3;
-    number.setUint32(0, count / 2 ** 32);
-    number.setUint32(4, count);
+    scratch.setUint32(0, count / 2 ** 32);
+    scratch.setUint32(4, count);
     this.#number(major | (24 + width), 1 << width);
   }
 
@@ -52,7 +57,7 @@ export class Packer {
     if (typeof value === "boolean") this.#chunk[this.#at++] = value ? Simple.true : Simple.false;
     else if (typeof value !== "number") this.#chunk[this.#at++] = value === null ? Simple.null : Simple.undefined;
     else if (!Number.isSafeInteger(value) || Object.is(value, -0)) {
-      number.setFloat64(0, value);
+      scratch.setFloat64(0, value);
       this.#number(Simple.float, 8);
     } else if (value < 0) this.head(Major.negint, -1 - value);
     else this.head(Major.uint, value);
@@ -62,7 +67,7 @@ export class Packer {
     if (value.length < 24 && this.#shortAscii(value)) return;
     const size = Buffer.byteLength(value);
     this.head(Major.text, size);
-    if (size > COPIED) return this.#refer(value, size);
+    if (size > MAX_COPIED_BYTES) return this.#addByReference(value, size);
     this.#reserve(size);
     this.#at += Buffer.from(this.#chunk.buffer).write(value, this.#at);
   }
@@ -74,19 +79,19 @@ export class Packer {
 
   /** Bytes that are CBOR already. */
   raw(value: Uint8Array): void {
-    if (value.length > COPIED) return this.#refer(value, value.length);
+    if (value.length > MAX_COPIED_BYTES) return this.#addByReference(value, value.length);
     this.#reserve(value.length);
     this.#chunk.set(value, this.#at);
     this.#at += value.length;
   }
 
-  /** Gives all the bytes. The packer is of no use afterwards. */
+  /** Gives all the bytes. The writer is of no use afterwards. */
   finish(): Uint8Array {
-    spare = this.#chunk;
+    spareChunk = this.#chunk;
     if (!this.#pieces) return this.#chunk.slice(0, this.#at);
     const whole = Buffer.allocUnsafeSlow(this.size);
     let at = 0;
-    for (const piece of this.#cut()) {
+    for (const piece of this.#endPiece()) {
       if (typeof piece === "string") at += whole.write(piece, at);
       else {
         whole.set(piece, at);
@@ -96,7 +101,10 @@ export class Packer {
     return new Uint8Array(whole.buffer);
   }
 
-  /** A call into Node takes as long as copying a short text here. */
+  /**
+   * Writes the text if it is all ASCII. For a short text this loop is as fast as one call into Node, and saves the
+   * others.
+   */
   #shortAscii(value: string): boolean {
     const { length } = value;
     this.#reserve(1 + length);
@@ -111,27 +119,27 @@ export class Packer {
     return true;
   }
 
-  /** A first byte, and then the last `size` bytes of `number`. */
+  /** A first byte, and then the last `size` bytes of `scratch`. */
   #number(first: number, size: number): void {
     this.#chunk[this.#at++] = first;
-    for (let index = 8 - size; index < 8; index++) this.#chunk[this.#at++] = number.getUint8(index);
+    for (let index = 8 - size; index < 8; index++) this.#chunk[this.#at++] = scratch.getUint8(index);
   }
 
   #reserve(size: number): void {
-    if (this.#at + size <= CHUNK) return;
-    this.#cut();
-    this.#chunk = new Uint8Array(CHUNK);
+    if (this.#at + size <= CHUNK_BYTES) return;
+    this.#endPiece();
+    this.#chunk = new Uint8Array(CHUNK_BYTES);
     this.#at = 0;
     this.#from = 0;
   }
 
-  #refer(piece: Uint8Array | string, size: number): void {
-    this.#cut().push(piece);
+  #addByReference(piece: Uint8Array | string, size: number): void {
+    this.#endPiece().push(piece);
     this.#piecesSize += size;
   }
 
   /** Ends the piece that is being written, and gives all pieces. */
-  #cut(): (Uint8Array | string)[] {
+  #endPiece(): (Uint8Array | string)[] {
     this.#pieces ??= [];
     this.#pieces.push(this.#chunk.subarray(this.#from, this.#at));
     this.#piecesSize += this.#at - this.#from;
@@ -142,24 +150,24 @@ export class Packer {
 
 /** Encodes the framework's own data: scalars, text, arrays and plain objects, whose undefined fields are left out. */
 export function encodePlain(value: unknown): Uint8Array {
-  const packer = new Packer();
-  writePlain(packer, value);
-  return packer.finish();
+  const writer = new CborWriter();
+  writePlain(writer, value);
+  return writer.finish();
 }
 
-function writePlain(packer: Packer, value: unknown): void {
-  if (typeof value === "string") packer.text(value);
-  else if (typeof value !== "object" || value === null) packer.scalar(value);
+function writePlain(writer: CborWriter, value: unknown): void {
+  if (typeof value === "string") writer.text(value);
+  else if (typeof value !== "object" || value === null) writer.scalar(value);
   else if (Array.isArray(value)) {
-    packer.head(Major.array, value.length);
-    for (const item of value) writePlain(packer, item);
+    writer.head(Major.array, value.length);
+    for (const item of value) writePlain(writer, item);
   } else {
     const fields = value as Record<string, unknown>;
     const keys = Object.keys(fields).filter((key) => fields[key] !== undefined);
-    packer.head(Major.map, keys.length);
+    writer.head(Major.map, keys.length);
     for (const key of keys) {
-      packer.text(key);
-      writePlain(packer, fields[key]);
+      writer.text(key);
+      writePlain(writer, fields[key]);
     }
   }
 }

@@ -1,3 +1,5 @@
+// The frames that a caller and an agent exchange, and the terms (options and context) that a call carries.
+// docs/protocol.md specifies them.
 import { encodePlain } from "./cbor-writer.js";
 import { LyceumError } from "./errors.js";
 import type { Outcome } from "./outcome.js";
@@ -23,14 +25,18 @@ export interface CallTerms {
   id?: string;
   /** Milliseconds left. Only direct calls have it, since it needs no common clock. */
   timeout?: number;
-  /** Epoch milliseconds. Only mail has it. */
+  /** Epoch milliseconds. Only calls that go through the mailbox have it. */
   deadline?: number;
   oneWay?: boolean;
   durable?: boolean;
   /** The call fails rather than go to the mailbox. On the wire this key is `urgent`. */
   failIfOffline?: boolean;
-  /** The mail up to this sequence number starts first. */
+  /**
+   * A direct call must not overtake earlier mailbox messages. This is the sequence number of the last one, and the
+   * agent starts those first.
+   */
   after?: number;
+  /** The calls that wait for this one, for finding deadlocks. */
   chain?: ChainLink[];
   /** The call is the framework's own, and has no spans. */
   quiet?: boolean;
@@ -93,7 +99,7 @@ const isName = (value: unknown): value is string =>
   typeof value === "string" && value !== "" && value.isWellFormed() && Buffer.byteLength(value) <= MAX_NAME_BYTES;
 const isFlag = (value: unknown) => typeof value === "boolean";
 const isText = (value: unknown) => typeof value === "string" && value.length <= 4 * MAX_NAME_BYTES;
-const isLink = (value: unknown) => Array.isArray(value) && value.length === 3 && value.every(isText);
+const isChainLink = (value: unknown) => Array.isArray(value) && value.length === 3 && value.every(isText);
 
 /** The terms under the keys that they have on the wire. */
 type WireTerms = Omit<CallTerms, "failIfOffline"> & { urgent?: boolean };
@@ -108,7 +114,7 @@ const TERM_CHECKS: Record<keyof WireTerms, (value: unknown) => boolean> = {
   durable: isFlag,
   urgent: isFlag,
   after: Number.isSafeInteger,
-  chain: (value) => Array.isArray(value) && value.length <= MAX_CHAIN && value.every(isLink),
+  chain: (value) => Array.isArray(value) && value.length <= MAX_CHAIN && value.every(isChainLink),
   quiet: isFlag,
 };
 

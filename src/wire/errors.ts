@@ -1,3 +1,5 @@
+// The error classes that users see, and functions for writing their messages.
+
 /** Why the framework failed an operation. */
 export type ErrorCode =
   | "UNKNOWN_AGENT"

@@ -1,3 +1,4 @@
+// Values as JSON, for those who do not speak CBOR: the command line, webhooks and plain NATS clients.
 import { LyceumError, messageOf } from "./errors.js";
 import { REFERENCE, type Reference } from "./tags.js";
 import { malformed } from "./value-reader.js";

@@ -1,3 +1,4 @@
+// The stored form of a call that waits in an agent's mailbox.
 import { encodePlain } from "./cbor-writer.js";
 import { type CallTerms, checkFormat, FORMAT, readAction, readTerms, writeTerms } from "./envelope.js";
 import { malformed, Reader } from "./value-reader.js";
@@ -9,14 +10,14 @@ export interface MailboxMessage {
   call: number;
   action: string;
   terms: CallTerms;
-  /** An earlier copy may have been stored, and run. */
+  /** The sender has sent this message before without learning whether it was stored. So a copy may have run already. */
   again?: boolean;
   body: Uint8Array;
 }
 
 const ADDRESS = /^[\w%@:-]{1,800}\.[\w-]{1,32}\.\d{1,15}-\d{1,15}$/;
 
-/** Checks a caller's address, `group.peer.link`, so that a peer can name no other subject for an answer. */
+/** Checks a caller's address, which is three tokens of a subject, so that a peer can name no other subject for an answer. */
 export function readAddress(given: unknown): string {
   if (typeof given !== "string" || !ADDRESS.test(given)) throw malformed("its sender's address is not valid");
   return given;

@@ -25,7 +25,7 @@ export function checkFlag(what: string, value: unknown): void {
   throw new LyceumError("INVALID_ARGUMENT", `${what} must be true or false, but got ${typeof value}.`);
 }
 
-/** Refuses options that are misspelt, since ignoring one would quietly drop a promise. */
+/** Refuses options that are misspelt, since ignoring one would quietly drop what the user asked for. */
 export function checkKeys(what: string, options: object, known: readonly string[]): void {
   if (Object.prototype.toString.call(options) !== "[object Object]") {
     // The value is not shown: it may be a URL with a password.

@@ -1,3 +1,4 @@
+// Encodes how a call ended, and turns that back into a value or an error for the caller.
 import { inspect, types } from "node:util";
 import { type ErrorCode, LyceumError, messageOf, RemoteError } from "./errors.js";
 import type { Binder } from "./tags.js";

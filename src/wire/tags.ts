@@ -1,3 +1,5 @@
+// The CBOR tags and the references (to handles and tasks) that the value writer and the value reader share.
+
 /** The CBOR tags that values use. All are in the IANA registry. */
 export const Tag = {
   date: 1,

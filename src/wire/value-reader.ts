@@ -1,3 +1,4 @@
+// Decodes the values that value-writer.ts encodes. The bytes come from other processes, so nothing in them is trusted.
 import { type Token, Tokenizer, Type } from "cborg";
 import { LyceumError, messageOf } from "./errors.js";
 import { MAX_DEPTH } from "./size-bounds.js";
@@ -13,6 +14,7 @@ export class Reader {
   readonly #bytes: Uint8Array;
   readonly #tokens: Tokenizer;
   readonly #bind: Binder | undefined;
+  /** The objects that occur more than once in the current value, in the order of their first appearance. */
   #shared: unknown[] | undefined;
 
   constructor(bytes: Uint8Array, bind?: Binder) {

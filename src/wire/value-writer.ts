@@ -1,5 +1,6 @@
+// Encodes users' values (arguments, results, stream items and state) as CBOR. value-reader.ts is the reverse.
 import { types } from "node:util";
-import { Major, Packer } from "./cbor-writer.js";
+import { CborWriter, Major } from "./cbor-writer.js";
 import { LyceumError, messageOf } from "./errors.js";
 import { DEFAULT_LIMITS } from "./limits.js";
 import { ENCODING_SLACK, MAX_DEPTH } from "./size-bounds.js";
@@ -11,8 +12,9 @@ const TYPED_ARRAY_TAGS = new Map([...TYPED_ARRAYS].map(([tag, type]) => [type.na
 const PLAIN_DATES = { from: Date.UTC(1000, 0), to: Date.UTC(5000, 0) };
 
 /** Hears of each handle or task in a value. */
-type Referenced = (reference: Reference, object: object) => void;
+type ReferenceListener = (reference: Reference, object: object) => void;
 
+/** Thrown for a part that can't be encoded. Each container adds its step to the path on the way out. */
 class Refusal {
   readonly path: string[] = [];
 
@@ -23,8 +25,8 @@ class Refusal {
 }
 
 /** Walks a value as `structuredClone` does, and writes it as CBOR. */
-class Writer {
-  readonly #packer = new Packer();
+class ValueWriter {
+  readonly #cbor = new CborWriter();
   /** Where each object below the outermost begins. Most values have none, and need no map. */
   #seen: Map<object, number> | undefined;
   #outermost: object | undefined;
@@ -32,8 +34,8 @@ class Writer {
   #repeats: { at: number; first: number }[] | undefined;
 
   constructor(
-    private readonly room: number,
-    private readonly referenced: Referenced | undefined,
+    private readonly maxBytes: number,
+    private readonly onReference: ReferenceListener | undefined,
   ) {}
 
   value(value: unknown, depth: number): void {
@@ -42,19 +44,19 @@ class Writer {
     else if (typeof value === "bigint") this.#bigint(value);
     else if (typeof value === "function" || typeof value === "symbol") {
       throw new Refusal("UNSERIALIZABLE", `is a ${typeof value}`);
-    } else this.#packer.scalar(value);
-    this.#expect(0);
+    } else this.#cbor.scalar(value);
+    this.#checkFits(0);
   }
 
   /** Gives the bytes, with marks put in for the objects that were met again. They are numbered as they first appear. */
   finish(): Uint8Array {
-    const bytes = this.#packer.finish();
+    const bytes = this.#cbor.finish();
     if (!this.#repeats) return bytes;
     const firsts = [...new Set(this.#repeats.map(({ first }) => first))].sort((a, b) => a - b);
     const numbers = new Map(firsts.map((first, number) => [first, number]));
     // A repeat has no bytes yet, so it goes before an object that begins at the same place.
     const marks: { at: number; first?: number }[] = [...this.#repeats, ...firsts.map((at) => ({ at }))];
-    const marked = new Packer();
+    const marked = new CborWriter();
     let from = 0;
     for (const { at, first } of marks.sort((a, b) => a.at - b.at)) {
       marked.raw(bytes.subarray(from, at));
@@ -67,7 +69,7 @@ class Writer {
   }
 
   #object(value: object, depth: number): void {
-    const at = this.#packer.size;
+    const at = this.#cbor.size;
     const first = value === this.#outermost ? 0 : this.#seen?.get(value);
     if (first !== undefined) {
       this.#repeats ??= [];
@@ -79,7 +81,7 @@ class Writer {
     else this.#seen = (this.#seen ?? new Map()).set(value, at);
     if (Array.isArray(value)) this.#list(value, depth);
     else if (Object.getPrototypeOf(value) === Object.prototype) this.#fields(value, depth);
-    else if (Object.getPrototypeOf(value) === Uint8Array.prototype) this.#packer.bytes(value as Uint8Array);
+    else if (Object.getPrototypeOf(value) === Uint8Array.prototype) this.#cbor.bytes(value as Uint8Array);
     else this.#instance(value, depth);
   }
 
@@ -87,34 +89,34 @@ class Writer {
     const reference = (value as { [REFERENCE]?: Reference })[REFERENCE];
     const kind = Object.prototype.toString.call(value).slice(8, -1);
     if (reference) {
-      this.referenced?.(reference, value);
+      this.onReference?.(reference, value);
       this.#named(reference[0]).value(structuredClone(reference[1]), depth + 1);
     } else if (ArrayBuffer.isView(value)) {
       const tag = TYPED_ARRAY_TAGS.get(kind);
-      if (tag) this.#packer.head(Major.tag, tag);
+      if (tag) this.#cbor.head(Major.tag, tag);
       else if (kind === "DataView") this.#named(kind);
       else if (kind !== "Uint8Array") throw new Refusal("UNSERIALIZABLE", `is a ${kind}`);
-      this.#packer.bytes(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
+      this.#cbor.bytes(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
     } else if (types.isArrayBuffer(value)) {
-      this.#named("ArrayBuffer").#packer.bytes(new Uint8Array(value));
+      this.#named("ArrayBuffer").#cbor.bytes(new Uint8Array(value));
     } else if (types.isDate(value)) {
       const time = value.getTime();
       const plain = time >= PLAIN_DATES.from && time < PLAIN_DATES.to;
-      if (plain) this.#packer.head(Major.tag, Tag.date);
+      if (plain) this.#cbor.head(Major.tag, Tag.date);
       else this.#named("Date");
       this.value(plain ? time / 1000 : time, depth);
     } else if (types.isMap(value)) {
-      this.#packer.head(Major.tag, Tag.map);
-      this.#packer.head(Major.map, value.size);
+      this.#cbor.head(Major.tag, Tag.map);
+      this.#cbor.head(Major.map, value.size);
       for (const [key, item] of [...value]) {
         this.#child(key, depth, ".keys()");
         this.#child(item, depth, typeof key === "object" ? ".values()" : `.get(${String(key)})`);
       }
     } else if (types.isSet(value)) {
-      this.#packer.head(Major.tag, Tag.set);
+      this.#cbor.head(Major.tag, Tag.set);
       this.#list([...value], depth);
     } else if (types.isRegExp(value)) {
-      this.#packer.head(Major.tag, Tag.regexp);
+      this.#cbor.head(Major.tag, Tag.regexp);
       this.#list([value.source, value.flags], depth);
     } else if (value instanceof Error || types.isNativeError(value)) {
       this.#named("Error").#fields(errorParts(value), depth);
@@ -130,20 +132,20 @@ class Writer {
 
   #list(items: unknown[], depth: number): void {
     const { length } = items;
-    this.#expect(length);
-    this.#packer.head(Major.array, length);
+    this.#checkFits(length);
+    this.#cbor.head(Major.array, length);
     for (let index = 0; index < length; index++) this.#child(items[index], depth, index);
   }
 
   #fields(object: object, depth: number): void {
     const keys = Object.keys(object);
-    this.#packer.head(Major.map, keys.length);
+    this.#cbor.head(Major.map, keys.length);
     for (const key of keys) {
       this.#string(key);
       try {
         this.value((object as Record<string, unknown>)[key], depth + 1);
       } catch (error) {
-        throw below(/^[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`, error);
+        throw refusalAt(/^[A-Za-z_$][\w$]*$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`, error);
       }
     }
   }
@@ -152,37 +154,37 @@ class Writer {
     try {
       this.value(value, depth + 1);
     } catch (error) {
-      throw below(typeof step === "number" ? `[${step}]` : step, error);
+      throw refusalAt(typeof step === "number" ? `[${step}]` : step, error);
     }
   }
 
   #string(text: string): void {
-    this.#expect(text.length);
+    this.#checkFits(text.length);
     // UTF-8 has no form for half a surrogate pair.
-    if (text.isWellFormed()) this.#packer.text(text);
-    else this.#named("Utf16").#packer.bytes(Buffer.from(text, "utf16le"));
+    if (text.isWellFormed()) this.#cbor.text(text);
+    else this.#named("Utf16").#cbor.bytes(Buffer.from(text, "utf16le"));
   }
 
   #bigint(value: bigint): void {
     const hex = (value < 0n ? -1n - value : value).toString(16);
-    this.#packer.head(Major.tag, value < 0n ? Tag.negativeBigint : Tag.bigint);
-    this.#packer.bytes(Buffer.from(hex.length % 2 ? `0${hex}` : hex, "hex"));
+    this.#cbor.head(Major.tag, value < 0n ? Tag.negativeBigint : Tag.bigint);
+    this.#cbor.bytes(Buffer.from(hex.length % 2 ? `0${hex}` : hex, "hex"));
   }
 
   #named(name: string): this {
-    this.#packer.head(Major.tag, Tag.named);
-    this.#packer.head(Major.array, 2);
-    this.#packer.text(name);
+    this.#cbor.head(Major.tag, Tag.named);
+    this.#cbor.head(Major.array, 2);
+    this.#cbor.text(name);
     return this;
   }
 
   /** Refuses the value as soon as it is known not to fit, given that at least this many bytes follow. */
-  #expect(bytes: number): void {
-    if (this.#packer.size + bytes > this.room) throw new Refusal("TOO_LARGE", "");
+  #checkFits(bytes: number): void {
+    if (this.#cbor.size + bytes > this.maxBytes) throw new Refusal("TOO_LARGE", "");
   }
 }
 
-function below(step: string, error: unknown): Refusal {
+function refusalAt(step: string, error: unknown): Refusal {
   const refusal =
     error instanceof Refusal ? error : new Refusal("UNSERIALIZABLE", `threw when read (${messageOf(error)})`);
   refusal.path.unshift(step);
@@ -204,13 +206,13 @@ export function encodeValue(
   value: unknown,
   what = "value",
   maxBytes = DEFAULT_LIMITS.maxValueBytes,
-  referenced?: Referenced,
+  onReference?: ReferenceListener,
 ): Uint8Array {
-  const writer = new Writer(maxBytes + ENCODING_SLACK, referenced);
+  const writer = new ValueWriter(maxBytes + ENCODING_SLACK, onReference);
   try {
     writer.value(value, 0);
   } catch (error) {
-    const { code, problem, path } = below("", error);
+    const { code, problem, path } = refusalAt("", error);
     if (!problem) throw tooLarge(what, maxBytes);
     const where = `${what}${path.join("")}`;
     const fix = code === "TOO_LARGE" ? "Flatten it." : "Only data and handles can travel: leave it out or convert it.";

@@ -16,7 +16,7 @@ async function setUp(answer, launch) {
   return { receiver, manager, url: receiver.url, worker: await manager.launch(Worker, launch) };
 }
 
-async function storedHooks() {
+async function storedWebhooks() {
   const subjects_filter = `lyceum.${world.namespace}.registry.hook.>`;
   const subject = `$JS.API.STREAM.INFO.LYCEUM_${world.namespace}_REGISTRY`;
   const info = await (await world.nats()).request(subject, JSON.stringify({ subjects_filter }));
@@ -30,7 +30,7 @@ function capture() {
 }
 
 describe("notify", () => {
-  test("posts every update in order from the first, and then forgets the hook", async () => {
+  test("posts every update in order from the first, and then forgets the webhook", async () => {
     const { receiver, worker, url } = await setUp();
     const task = await worker.steps(20);
     await task.result();
@@ -40,7 +40,7 @@ describe("notify", () => {
     expect(receiver.taken[2]).toMatchObject({ task: task.id, state: "working", progress: { done: 1, total: 20 } });
     expect(receiver.taken.at(-1).result).toBe("done");
     expect(receiver.posts[0].headers.authorization).toBe("Bearer s3cret");
-    await expect.poll(storedHooks).toBe(0);
+    await expect.poll(storedWebhooks).toBe(0);
   });
 
   test("retries with backoff in the task's trace, and keeps secrets out of telemetry", async () => {
@@ -76,7 +76,7 @@ describe("notify", () => {
     );
     await (await worker.steps(0)).notify({ url });
     await expect.poll(() => telemetry.logs().map(({ body }) => body)).toContain("A webhook gets no more updates");
-    await expect.poll(storedHooks).toBe(0);
+    await expect.poll(storedWebhooks).toBe(0);
     expect([receiver.posts.length, elsewhere.connections]).toEqual([1, 0]);
   });
 

@@ -161,7 +161,7 @@ describe("an id", () => {
 describe("an envelope", () => {
   const name = fc.string({ minLength: 1, maxLength: 40 });
   const terms = fc.record({ source: name, id: name, deadline: fc.nat(), durable: fc.boolean() }, { requiredKeys: [] });
-  const letter = fc.record({
+  const message = fc.record({
     call: fc.nat(),
     action: name,
     terms,
@@ -171,7 +171,7 @@ describe("an envelope", () => {
 
   test("is read as it was written, and unknown fields are ignored", () => {
     fc.assert(
-      fc.property(letter, (given) => {
+      fc.property(message, (given) => {
         const got = readMailboxMessage(
           encodeMailboxMessage({ ...given, from, later: 1, terms: { ...given.terms, later: 1 } }),
         );
@@ -190,12 +190,12 @@ describe("an envelope", () => {
   });
 
   test("that is damaged is read or refused with PROTOCOL, and nothing else happens", () => {
-    const frames = letter.map(({ call, action, terms, body }) =>
+    const frames = message.map(({ call, action, terms, body }) =>
       Buffer.concat([frameHead(0, call, action, terms), body]),
     );
     const whole = fc.oneof(
       frames,
-      letter.map((given) => encodeMailboxMessage({ ...given, from })),
+      message.map((given) => encodeMailboxMessage({ ...given, from })),
       fc.uint8Array(),
     );
     const edits = fc.array(fc.tuple(fc.nat(), fc.nat(255)), { maxLength: 4 });

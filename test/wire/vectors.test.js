@@ -83,7 +83,7 @@ test.each(vectors.frames)("the frame: $name", ({ name, hex, head, body }) => {
   if (name !== "call with terms") expect(written).toBe(hex);
 });
 
-test.each(vectors.letters)("the letter: $name", ({ hex, letter, refused }) => {
+test.each(vectors.letters)("the mailbox message: $name", ({ hex, letter, refused }) => {
   if (refused) return expect(() => readMailboxMessage(bytesOf(hex))).toThrow(refusal(refused));
   const expected = { ...letter, again: false, body: bytesOf(letter.body) };
   expect(readMailboxMessage(bytesOf(hex))).toEqual(expected);

@@ -1,4 +1,5 @@
-// The program of a thread or a process that runs one agent.
+// The program of a worker thread or a child process that runs one agent. It waits for a launch message from its parent
+// (child-run.ts), joins the namespace, runs the agent and exits.
 import { parentPort, Worker } from "node:worker_threads";
 import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
@@ -7,35 +8,36 @@ import type { StopRequest } from "../../runtime/run.js";
 import { adoptSetup } from "../../telemetry/setup/setup.js";
 import { AgentManager } from "../agent-manager.js";
 import { joinNamespace, type Membership } from "../membership.js";
-import type { Assignment, FromChild, ToChild } from "./child-run.js";
+import type { ChildLaunch, FromChild, ToChild } from "./child-run.js";
 import { loadClass } from "./class-loading.js";
-import { carryOut, newsOf } from "./launch-request.js";
+import { endingEvent, runLaunchRequest } from "./launch-request.js";
 
-const assigned = new Deferred<Assignment>();
-const begun = new Deferred<AgentRun>();
+const launchMessage = new Deferred<ChildLaunch>();
+const agentRun = new Deferred<AgentRun>();
 let closeTelemetry: (() => Promise<void>) | undefined;
 let membership: Membership | undefined;
+/** Set once an uncaught error has been sent as the ending. No later ending may replace that one. */
 let crashing = false;
-let pulse: NodeJS.Timeout | undefined;
+let heartbeat: NodeJS.Timeout | undefined;
 
-function tell(message: FromChild): Promise<unknown> {
+function sendToParent(message: FromChild): Promise<unknown> {
   if (crashing && "ending" in message) return new Promise(() => {});
   if (parentPort) return Promise.resolve(parentPort.postMessage(message));
   return new Promise((resolve) => (process.connected ? process.send?.(message, resolve) : resolve(undefined)));
 }
 
 function stop(request: StopRequest): void {
-  void begun.promise.then((runtime) => runtime.stop(request));
+  void agentRun.promise.then((run) => run.stop(request));
 }
 
-/** Only while the agent stops: a module that never finishes loading must not look alive. */
-function keepPulse(): void {
-  clearInterval(pulse);
-  pulse = setInterval(() => void tell({ alive: true }), 500);
+/** The heartbeat runs only while the agent stops. A child whose module never finishes loading must not look alive. */
+function startHeartbeat(): void {
+  clearInterval(heartbeat);
+  heartbeat = setInterval(() => void sendToParent({ alive: true }), 500);
 }
 
 async function exit(code: number): Promise<never> {
-  keepPulse();
+  startHeartbeat();
   await closeTelemetry?.();
   // A pipe takes its data later, and exiting would drop it.
   const drained = [process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write("", resolve)));
@@ -46,18 +48,18 @@ async function exit(code: number): Promise<never> {
 /** An error that nothing caught ends the run as a crash would, but with its cause and its telemetry. */
 async function crashed(error: unknown): Promise<void> {
   if (crashing) return;
-  const told = tell(newsOf({ reason: "lost", error, terminated: false, faults: [] }));
+  const sent = sendToParent(endingEvent({ reason: "lost", error, terminated: false, faults: [] }));
   crashing = true;
   // Its memory may be in any state, so it must answer and store nothing more.
   void membership?.caller.exchange.transport.connection.close();
-  // Or the run would report that connection as its cause.
+  // Without this the run would give the closed connection as the cause of its end.
   stop({ reason: "lost", error });
-  await told;
+  await sent;
   await exit(1);
 }
 
 (parentPort ?? process).on("message", (message: ToChild) =>
-  "stop" in message ? stop(message.stop) : assigned.resolve(message),
+  "stop" in message ? stop(message.stop) : launchMessage.resolve(message),
 );
 process.on("uncaughtException", crashed);
 if (!parentPort) {
@@ -73,16 +75,19 @@ if (!parentPort) {
   if (!process.connected) process.exit(1);
 }
 
-const { order, origin, access } = await assigned.promise;
+const { request, origin, settings } = await launchMessage.promise;
 try {
-  closeTelemetry = await adoptSetup(order.setup);
-  const joined = await joinNamespace(access);
+  closeTelemetry = await adoptSetup(request.setup);
+  const joined = await joinNamespace(settings);
   membership = joined;
-  void begun.promise.then(({ signal }) => (signal.aborted ? keepPulse() : signal.addEventListener("abort", keepPulse)));
-  const setting = { caller: membership.caller, childManager: (id: string) => new AgentManager(joined, id) };
-  for await (const news of carryOut(order, () => loadClass(origin), setting, begun.resolve)) await tell(news);
+  void agentRun.promise.then(({ signal }) =>
+    signal.aborted ? startHeartbeat() : signal.addEventListener("abort", startHeartbeat),
+  );
+  const environment = { caller: membership.caller, childManager: (id: string) => new AgentManager(joined, id) };
+  for await (const event of runLaunchRequest(request, () => loadClass(origin), environment, agentRun.resolve))
+    await sendToParent(event);
   await membership.close();
 } catch (error) {
-  await tell(newsOf({ reason: "error", error, terminated: false, faults: [] }));
+  await sendToParent(endingEvent({ reason: "error", error, terminated: false, faults: [] }));
 }
 await exit(0);

@@ -1,31 +1,34 @@
+// The parent's side of a run in a worker thread or a child process. child-main.ts is the other side.
 import { fork } from "node:child_process";
 import { Worker } from "node:worker_threads";
 import { Deferred } from "../../async/deferred.js";
 import { after } from "../../async/timers.js";
 import { inheritedFlags } from "../../modules/node-flags.js";
-import type { Run, RunEnding, StopRequest } from "../../runtime/run.js";
+import type { Run, RunEnding, RunPlan, StopRequest } from "../../runtime/run.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
 import type { MembershipSettings } from "../membership.js";
 import type { ClassOrigin } from "./class-loading.js";
 import { endingOf, type LaunchEvent, type LaunchRequest } from "./launch-request.js";
 
 /** The first message to a child. Credentials travel here, never in its arguments or environment. */
-export interface Assignment {
-  order: LaunchRequest;
+export interface ChildLaunch {
+  request: LaunchRequest;
   origin: ClassOrigin;
-  access: MembershipSettings;
+  settings: MembershipSettings;
 }
 
 /** What a child is told. */
-export type ToChild = Assignment | { stop: StopRequest };
+export type ToChild = ChildLaunch | { stop: StopRequest };
 
-/** What a child tells. While it stops it says that it is alive, so that one that is stuck can be told from a slow one. */
+/**
+ * What a child sends. `alive` is a heartbeat while it stops, by which the parent tells a slow child from a stuck one.
+ */
 export type FromChild = LaunchEvent | { alive: true };
 
 /** How long past the grace a stopping child may be silent before it is killed. */
-const PATIENCE = 3000;
+const SILENCE_LIMIT = 3000;
 /** A child that has yet to say anything may still be loading, on a busy machine. */
-const FIRST_PATIENCE = 30_000;
+const LOADING_SILENCE_LIMIT = 30_000;
 
 const MAIN = new URL("./child-main.js", import.meta.url);
 
@@ -34,12 +37,12 @@ interface Child {
   kill(): void;
 }
 
-interface Events {
+interface ChildListeners {
   message(message: FromChild): void;
   exit(how: string, cause?: unknown): void;
 }
 
-function startProcess({ message, exit }: Events): Child {
+function startProcess({ message, exit }: ChildListeners): Child {
   const child = fork(MAIN, {
     execArgv: inheritedFlags("process"),
     serialization: "advanced",
@@ -51,7 +54,7 @@ function startProcess({ message, exit }: Events): Child {
   return { send: (each) => child.connected && child.send(each, () => {}), kill: () => child.kill("SIGKILL") };
 }
 
-function startThread({ message, exit }: Events): Child {
+function startThread({ message, exit }: ChildListeners): Child {
   const worker = new Worker(MAIN, { execArgv: inheritedFlags("thread") });
   let cause: unknown;
   worker.on("message", message);
@@ -70,60 +73,70 @@ export class ChildRun implements Run {
   readonly ended = this.#ended.promise;
   readonly #id: string;
   readonly #grace: number;
-  readonly #child: Child;
+  /** Set by `start`. */
+  #child!: Child;
+  /** The ending that the child reported. If it exits without one, the agent was lost. */
   #ending: RunEnding | undefined;
-  #heard = false;
+  #silenceLimit = LOADING_SILENCE_LIMIT;
   #state: "running" | "stopping" | "killed" | "exited" = "running";
-  #disarm: (() => void) | undefined;
+  #cancelKillTimer: (() => void) | undefined;
 
-  constructor(
+  private constructor(
     private readonly kind: "thread" | "process",
-    assignment: Assignment,
+    { id, shutdownGrace }: RunPlan,
   ) {
-    this.#id = assignment.order.plan.id;
-    this.#grace = assignment.order.plan.shutdownGrace;
-    const start = kind === "thread" ? startThread : startProcess;
-    this.#child = start({ message: (message) => this.#hear(message), exit: (how, cause) => this.#exited(how, cause) });
-    this.#child.send(assignment);
+    this.#id = id;
+    this.#grace = shutdownGrace;
+  }
+
+  static start(kind: "thread" | "process", launch: ChildLaunch): ChildRun {
+    const run = new ChildRun(kind, launch.request.plan);
+    const startChild = kind === "thread" ? startThread : startProcess;
+    run.#child = startChild({
+      message: (message) => run.#receive(message),
+      exit: (how, cause) => run.#exited(how, cause),
+    });
+    run.#child.send(launch);
+    return run;
   }
 
   stop(request: StopRequest): Promise<unknown> {
     if (this.#state === "running") {
       this.#state = "stopping";
-      this.#arm();
+      this.#resetKillTimer();
     }
     if (this.#state === "stopping") this.#child.send({ stop: request });
     return this.ended;
   }
 
-  /** The agent's own code may send other messages to its parent. */
-  #hear(message: FromChild): void {
+  /** Any message shows that the child is alive. Not all are ours: the agent's own code may post to its parent too. */
+  #receive(message: FromChild): void {
     if (typeof message !== "object" || message === null) return;
-    this.#heard = true;
+    this.#silenceLimit = SILENCE_LIMIT;
     if ("started" in message) this.#started.resolve();
     if ("ending" in message) this.#ending = endingOf(this.#id, message.ending);
     if (this.#ending && this.#state === "running") this.#state = "stopping";
-    if (this.#state === "stopping") this.#arm();
+    if (this.#state === "stopping") this.#resetKillTimer();
   }
 
-  #arm(): void {
-    this.#disarm?.();
-    this.#disarm = after(this.#grace + (this.#heard ? PATIENCE : FIRST_PATIENCE), () => {
+  #resetKillTimer(): void {
+    this.#cancelKillTimer?.();
+    this.#cancelKillTimer = after(this.#grace + this.#silenceLimit, () => {
       this.#state = "killed";
       this.#child.kill();
     });
   }
 
   #exited(how: string, cause: unknown): void {
-    const fate = this.#state === "killed" ? "did not answer a request to stop, and was killed" : how;
+    const what = this.#state === "killed" ? "did not answer a request to stop, and was killed" : how;
     const error = new LyceumError(
       "AGENT_LOST",
-      `The ${this.kind} of agent ${quote(this.#id)} ${fate}.`,
+      `The ${this.kind} of agent ${quote(this.#id)} ${what}.`,
       cause ? { cause } : undefined,
     );
     const ending = this.#ending ?? { id: this.#id, reason: "lost", error, faults: [], terminated: false };
     this.#state = "exited";
-    this.#disarm?.();
+    this.#cancelKillTimer?.();
     this.#started.reject(ending.error ?? error);
     this.#ended.resolve(ending);
   }

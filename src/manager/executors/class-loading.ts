@@ -1,3 +1,5 @@
+// A class can't be sent to a thread or a process. The parent therefore works out which module exports it, and the child
+// imports that module.
 import { realpathSync } from "node:fs";
 import { createRequire } from "node:module";
 import { fileURLToPath } from "node:url";
@@ -15,9 +17,12 @@ export interface ClassOrigin {
   type: string;
 }
 
-/** Under a registered symbol, since the module being loaded may use another copy of the package. */
+/**
+ * The global that holds the URL of the module that a child is importing. It is a registered symbol, since that module
+ * may use another copy of the package.
+ */
 const LOADING = Symbol.for("lyceum.loading");
-const shared = globalThis as { [LOADING]?: string };
+const globals = globalThis as { [LOADING]?: string };
 
 const invalid = (message: string, cause?: unknown) =>
   new LyceumError("INVALID_ARGUMENT", message, cause ? { cause } : undefined);
@@ -26,9 +31,9 @@ const invalid = (message: string, cause?: unknown) =>
 export function locateClass(Class: AgentClass, executor: string): ClassOrigin {
   const { name } = Class;
   const problem = `${name} can't run in a ${executor}`;
-  if (shared[LOADING]) {
+  if (globals[LOADING]) {
     throw invalid(
-      `${shared[LOADING]} launches an agent while it is being imported, so each child would start another. Move the launch to a module that defines no agents.`,
+      `${globals[LOADING]} launches an agent while it is being imported, so each child would start another. Move the launch to a module that defines no agents.`,
     );
   }
   if (Class.module === undefined) {
@@ -69,13 +74,13 @@ export async function exportedClasses(url: string): Promise<AgentClass[]> {
 /** Loads a class in a child. */
 export async function loadClass({ url, name, type }: ClassOrigin): Promise<AgentClass> {
   let classes: AgentClass[];
-  shared[LOADING] = url;
+  globals[LOADING] = url;
   try {
     classes = await exportedClasses(url);
   } catch (cause) {
     throw invalid(`The module of ${name}, ${url}, could not be loaded: ${messageOf(cause)}`, cause);
   } finally {
-    delete shared[LOADING];
+    delete globals[LOADING];
   }
   const found = classes.filter((Class) => Class.name === name && profileOf(Class).type === type);
   if (found.length === 1) return found[0] as AgentClass;

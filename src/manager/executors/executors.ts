@@ -1,3 +1,4 @@
+// Picks how the runs of a launch are started: inline, in a thread, in a child process, or on a pool host.
 import type { AgentClass } from "../../agent/agent.js";
 import { AgentDefinition, isAgentClass } from "../../agent/definition.js";
 import type { Manager } from "../../agent/manager.js";
@@ -15,7 +16,7 @@ import type { LaunchRequest } from "./launch-request.js";
 import { PoolRun } from "./pool-run.js";
 
 /** Where a launch comes from. */
-export interface Launcher {
+export interface LaunchContext {
   membership: Membership;
   childManager(id: string): Manager;
   /** The agent that launches, if one does. */
@@ -24,37 +25,40 @@ export interface Launcher {
 }
 
 /** The function that starts a run of this launch. What is wrong with the launch itself is refused here, once. */
-export function executorFor(plan: LaunchPlan, launcher: Launcher): (run: RunPlan) => Run {
+export function executorFor(plan: LaunchPlan, context: LaunchContext): (run: RunPlan) => Run {
   const { agent, type, executor } = plan;
-  const { membership, parent, childManager } = launcher;
-  // Nobody waits for a restart.
-  const waiters = [launcher.waiter];
+  const { membership, parent, childManager } = context;
+  // Only the first run takes the waiter from this list, since nobody waits for a restart.
+  const waiters = [context.waiter];
   if (executor === "inline") {
     return (run) => {
       const definition = isAgentClass(agent) ? AgentDefinition.of(agent, plan.args) : new AgentDefinition(agent);
-      const disown = parent === undefined ? undefined : inheritSetup(parent, run.id);
-      const runtime = AgentRun.start(definition, run, {
+      const releaseSetup = parent === undefined ? undefined : inheritSetup(parent, run.id);
+      const inlineRun = AgentRun.start(definition, run, {
         caller: membership.caller,
         childManager,
         waiter: waiters.pop(),
       });
-      if (disown) void runtime.ended.then(disown);
-      return runtime;
+      if (releaseSetup) void inlineRun.ended.then(releaseSetup);
+      return inlineRun;
     };
   }
-  const args = encodeValue(plan.args, "args", membership.access.limits.maxValueBytes);
-  const order = (run: RunPlan): LaunchRequest => {
+  const args = encodeValue(plan.args, "args", membership.settings.limits.maxValueBytes);
+  const requestFor = (run: RunPlan): LaunchRequest => {
     return { plan: run, type, args, headers: inject(), waiter: waiters.pop(), setup: portableSetup(parent) };
   };
-  if (typeof executor === "object") return (run) => new PoolRun(membership.caller, executor, order(run));
+  const { exchange, call } = membership.caller;
+  if (typeof executor === "object")
+    return (run) => PoolRun.start({ registry: exchange.registry, call }, executor, requestFor(run));
   const origin = locateClass(agent as AgentClass, executor);
   checkPortable(membership, executor);
-  return (run) => new ChildRun(executor, { order: order(run), origin, access: membership.access });
+  return (run) => ChildRun.start(executor, { request: requestFor(run), origin, settings: membership.settings });
 }
 
-function checkPortable({ access }: Membership, executor: string): void {
+/** A child opens its own connection from a copy of the settings, and a function cannot be copied. */
+function checkPortable({ settings }: Membership, executor: string): void {
   const [name] =
-    Object.entries(access.route.nats ?? {}).find(([, value]) =>
+    Object.entries(settings.server.nats ?? {}).find(([, value]) =>
       [value].flat().some((each) => typeof each === "function"),
     ) ?? [];
   if (name === undefined) return;

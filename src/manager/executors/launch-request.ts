@@ -1,3 +1,5 @@
+// How an agent is launched somewhere else. The launcher sends a LaunchRequest to a thread, a process or a pool host,
+// and gets LaunchEvents back. Hosts may run another release, so the keys of both are part of the wire format.
 import type { AgentClass } from "../../agent/agent.js";
 import { AgentDefinition } from "../../agent/definition.js";
 import { scopes } from "../../agent/scope.js";
@@ -17,54 +19,59 @@ export interface LaunchRequest {
   type: string;
   /** The constructor's arguments, encoded. */
   args: Uint8Array;
+  /** The launcher's trace context. */
   headers: Headers | undefined;
   waiter: Waiter | undefined;
+  /** The launcher's telemetry settings, for the agent to use too. */
   setup: PortableSetup | undefined;
 }
 
 /** What the launcher hears back: that the agent has started, or how it ended. */
-export type LaunchEvent = { started: true } | { ending: SentEnding };
+export type LaunchEvent = { started: true } | { ending: EncodedEnding };
 
-interface SentEnding {
+interface EncodedEnding {
   reason: StopReason;
   terminated: boolean;
   error: Outcome | undefined;
   faults: Outcome[];
 }
 
-/** Runs the agent that an order asks for, and yields the news of it. `begun` gets the runtime, so it can be stopped. */
-export async function* carryOut(
-  order: LaunchRequest,
+/**
+ * Runs the agent that a request asks for, and yields the events for its launcher. `onRun` is given the run as soon as
+ * that exists, so that it can be stopped while it is still starting.
+ */
+export async function* runLaunchRequest(
+  request: LaunchRequest,
   load: () => AgentClass | Promise<AgentClass>,
-  setting: Omit<RunEnvironment, "waiter">,
-  begun: (runtime: AgentRun) => void,
+  environment: Omit<RunEnvironment, "waiter">,
+  onRun: (run: AgentRun) => void,
 ): AsyncGenerator<LaunchEvent> {
-  let runtime: AgentRun | undefined;
+  let run: AgentRun | undefined;
   try {
     const Class = await load();
-    const args = decodeValue(order.args, setting.caller.bind) as unknown[];
-    const begin = () =>
-      AgentRun.start(AgentDefinition.of(Class, args), order.plan, { ...setting, waiter: order.waiter });
-    runtime = continuing(order.headers, () => scopes.run(undefined, begin));
-    begun(runtime);
-    await runtime.started;
+    const args = decodeValue(request.args, environment.caller.bind) as unknown[];
+    const start = () =>
+      AgentRun.start(AgentDefinition.of(Class, args), request.plan, { ...environment, waiter: request.waiter });
+    run = continuing(request.headers, () => scopes.run(undefined, start));
+    onRun(run);
+    await run.started;
   } catch (error) {
-    const ending = (await runtime?.ended) ?? { reason: "error", terminated: false, faults: [] };
-    return yield newsOf({ ...ending, error });
+    const ending = (await run?.ended) ?? { reason: "error", terminated: false, faults: [] };
+    return yield endingEvent({ ...ending, error });
   }
   yield { started: true };
-  yield newsOf(await runtime.ended);
+  yield endingEvent(await run.ended);
 }
 
-/** An ending in the form that travels. */
-export function newsOf({ reason, terminated, error, faults }: Omit<RunEnding, "id">): LaunchEvent {
+/** The event that tells a launcher of an ending. */
+export function endingEvent({ reason, terminated, error, faults }: Omit<RunEnding, "id">): LaunchEvent {
   return {
     ending: { reason, terminated, error: error === undefined ? undefined : failed(error), faults: faults.map(failed) },
   };
 }
 
-/** An ending as it arrived. */
-export function endingOf(id: string, { reason, terminated, error, faults }: SentEnding): RunEnding {
+/** Decodes the ending in an event. */
+export function endingOf(id: string, { reason, terminated, error, faults }: EncodedEnding): RunEnding {
   const revive = (outcome: Outcome) => errorOf(outcome, (reference) => new Unbound(reference));
   return { id, reason, terminated, ...(error && { error: revive(error) }), faults: faults.map(revive) };
 }

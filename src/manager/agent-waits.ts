@@ -1,3 +1,5 @@
+// `manager.wait()`: waits for agents to stop. One that this connection launched is followed through its supervisor, and
+// any other through its record in the registry.
 import type { WaitOptions } from "../agent/manager.js";
 import type { Ending } from "../agent/run-options.js";
 import { Deferred } from "../async/deferred.js";
@@ -9,15 +11,15 @@ import { checkKeys, checkNumber } from "../wire/option-checks.js";
 import type { Supervisor } from "./supervisor.js";
 
 /** An agent to wait for, with its supervisor if this connection launched it. */
-export interface Awaited {
+export interface AwaitedAgent {
   id: string;
-  supervisor: Supervisor | undefined;
+  supervisor: Pick<Supervisor, "ended" | "markReported"> | undefined;
 }
 
-const CHECK_EVERY = 200;
+const POLL_INTERVAL = 200;
 
 /** Waits for agents to stop, and gives the endings of those that have, in the order asked. */
-export async function waitFor(exchange: Exchange, agents: Awaited[], options: WaitOptions): Promise<Ending[]> {
+export async function waitFor(exchange: Exchange, agents: AwaitedAgent[], options: WaitOptions): Promise<Ending[]> {
   checkKeys("wait()", options, ["until", "timeout"]);
   const { until = "all", timeout = Number.POSITIVE_INFINITY } = options;
   checkNumber("timeout", timeout, 0);
@@ -25,11 +27,11 @@ export async function waitFor(exchange: Exchange, agents: Awaited[], options: Wa
     throw new LyceumError("INVALID_ARGUMENT", 'until must be "all", "first" or "error".');
   if (agents.length === 0) return [];
 
-  const over = new AbortController();
-  const endings = new Map<Awaited, Ending>();
+  const finished = new AbortController();
+  const endings = new Map<AwaitedAgent, Ending>();
   const early = new Deferred();
   const watches = agents.map(async (agent) => {
-    const ending = await (agent.supervisor?.ended ?? watch(exchange, agent.id, over.signal));
+    const ending = await (agent.supervisor?.ended ?? pollRecord(exchange, agent.id, finished.signal));
     if (!ending) return;
     endings.set(agent, ending);
     if (until === "first" || (until === "error" && hasFailed(ending))) early.resolve();
@@ -41,12 +43,12 @@ export async function waitFor(exchange: Exchange, agents: Awaited[], options: Wa
       throw new LyceumError("TIMEOUT", message);
     }
   } finally {
-    over.abort();
+    finished.abort();
   }
   return agents.flatMap((agent) => {
     const ending = endings.get(agent);
     if (!ending) return [];
-    if (agent.supervisor) agent.supervisor.reported = true;
+    agent.supervisor?.markReported();
     const { id, reason, error } = ending;
     return [error === undefined ? { id, reason } : { id, reason, error }];
   });
@@ -56,14 +58,18 @@ function hasFailed({ reason, error }: Ending): boolean {
   return reason === "error" || error !== undefined;
 }
 
-/** Someone else's agent is known only by its record, which keeps an error's message. */
-async function watch({ registry, transport }: Exchange, id: string, signal: AbortSignal): Promise<Ending | undefined> {
-  for (let absences = 0; !signal.aborted; await pause(CHECK_EVERY, signal)) {
+/** Reads an agent's record until it shows an ending. Of an error, the record keeps only the message. */
+async function pollRecord(
+  { registry, transport }: Exchange,
+  id: string,
+  signal: AbortSignal,
+): Promise<Ending | undefined> {
+  for (let absences = 0; !signal.aborted; await pause(POLL_INTERVAL, signal)) {
     const record = await registry.read(id);
     if (!record) throw unknownAgent(id);
     if (record.status === "online") {
       absences = (await registry.isOnline(record)) ? 0 : absences + 1;
-      if (absences * CHECK_EVERY <= transport.limits.reconnectGrace) continue;
+      if (absences * POLL_INTERVAL <= transport.limits.reconnectGrace) continue;
       return { id, reason: "lost", error: new LyceumError("AGENT_LOST", `The process of agent ${quote(id)} is gone.`) };
     }
     // A registered agent that has yet to run has not stopped.
