@@ -18,7 +18,7 @@ import { TaskClient, type TaskClientServices } from "../src/tasks/task-client.js
 import { TaskRun } from "../src/tasks/task-run.js";
 import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
 import { allowedBy } from "../src/tasks/webhook-policy.js";
-import { hookFor, plainFormat } from "../src/tasks/webhook-registration.js";
+import { plainFormat, webhookRegistrationFor } from "../src/tasks/webhook-registration.js";
 import { createLog } from "../src/telemetry/logs/log.js";
 import { agentTracer } from "../src/telemetry/scope.js";
 import { LyceumError, quote } from "../src/wire/errors.js";
@@ -221,7 +221,7 @@ class LocalTarget implements Target, AgentServices {
       history: () => history,
       runState: async () => "running",
       async control(_agent, control, [, value]) {
-        if (control === "$notify") return add(hookFor(id, value as NotifyOptions));
+        if (control === "$notify") return add(webhookRegistrationFor(id, value as NotifyOptions));
         if (control === "$cancel") taskRun.cancel();
         const accepted = control === "$cancel" || taskRun.reply(copy(value, "reply"));
         await taskRun.written();

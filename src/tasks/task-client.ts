@@ -11,7 +11,7 @@ import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { checkKeys } from "../wire/option-checks.js";
 import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
 import { decodeUpdate, failureAfter, isFinal, type TaskHistory } from "./updates.js";
-import { hookFor } from "./webhook-registration.js";
+import { webhookRegistrationFor } from "./webhook-registration.js";
 
 /** What a task's client needs from its manager. */
 export interface TaskClientServices {
@@ -130,7 +130,7 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   async notify(options: NotifyOptions): Promise<void> {
-    const registration = hookFor(this.id, options);
+    const registration = webhookRegistrationFor(this.id, options);
     const { control, webhookDispatcher } = this.#services;
     const page = await this.#history.last();
     if (!page) throw this.#unknown();

@@ -7,12 +7,12 @@ import { webhookReport, webhookSpan } from "../telemetry/webhook-trace.js";
 import type { Headers } from "../wire/envelope.js";
 import { hasCode } from "../wire/errors.js";
 import type { Webhook, WebhookPolicy } from "./webhook.js";
-import type { Format } from "./webhook-registration.js";
+import type { WebhookFormat } from "./webhook-registration.js";
 
 /** What a delivery needs besides the webhook. */
 export interface Delivery {
   task: Pick<Task, "updates">;
-  format: Format;
+  format: WebhookFormat;
   /** The trace context of the call that started the task. */
   trace: Headers | undefined;
   /** The index of the first update to post. */

@@ -13,7 +13,7 @@ import { LyceumError, quote } from "../wire/errors.js";
 import { isFinal } from "./updates.js";
 import type { Webhook } from "./webhook.js";
 import { deliver, openWebhook } from "./webhook-delivery.js";
-import { type Format, plainFormat } from "./webhook-registration.js";
+import { plainFormat, type WebhookFormat } from "./webhook-registration.js";
 
 const MAX_WEBHOOKS_PER_TASK = 16;
 /** How long a close waits for the last updates of finished tasks to be posted. */
@@ -21,7 +21,7 @@ const CLOSE_WAIT = 3000;
 
 export class WebhookDispatcher {
   /** The formats that it can post, by name. It leaves a webhook of any other format to other connections. */
-  readonly formats = new Map<string, Format>([["lyceum", plainFormat]]);
+  readonly #formats = new Map<string, WebhookFormat>([["lyceum", plainFormat]]);
   readonly #store: WebhookStore;
   readonly #owner: Posting["owner"];
   readonly #deliveries = new Set<{ key: string; task: string; stop: AbortController; done: Promise<void> }>();
@@ -50,8 +50,8 @@ export class WebhookDispatcher {
   }
 
   /** Lets it post webhooks that are registered with this format. */
-  addFormat(name: string, format: Format): void {
-    this.formats.set(name, format);
+  addFormat(name: string, format: WebhookFormat): void {
+    this.#formats.set(name, format);
   }
 
   /** Turns the scans on. A connection that hosts agents needs no such call. */
@@ -120,7 +120,7 @@ export class WebhookDispatcher {
       return sequence !== undefined;
     };
     const stop = new AbortController();
-    const format = this.formats.get(registration.format) as Format;
+    const format = this.#formats.get(registration.format) as WebhookFormat;
     const task = this.host.task(registration.task);
     const settings = { task, format, trace, from, claim, signal: stop.signal, stopRetrying: this.#closing.signal };
     const work = async () => {
@@ -170,7 +170,7 @@ export class WebhookDispatcher {
 
   async #adopt(key: string, from: string): Promise<void> {
     const posting = await this.#store.read(key);
-    if (posting?.owner.run !== from || !this.formats.has(posting.hook.format)) return;
+    if (posting?.owner.run !== from || !this.#formats.has(posting.hook.format)) return;
     // Another process may be allowed what this one is not.
     const webhook = await openWebhook(posting.hook, { allow: this.allow }).catch(() => {});
     if (webhook && !this.#closing.signal.aborted)

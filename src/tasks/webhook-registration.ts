@@ -7,12 +7,12 @@ import { toJson } from "../wire/json.js";
 import { checkKeys } from "../wire/option-checks.js";
 
 /** Turns an update into the bodies that are posted for it. */
-export type Format = (update: TaskUpdate, registration: WebhookRegistration) => string[];
+export type WebhookFormat = (update: TaskUpdate, registration: WebhookRegistration) => string[];
 
 const MAX_LENGTH = 4096;
 
 /** The webhook that `notify` asks for. Asking twice for the same gives the same id. */
-export function hookFor(task: string, options: NotifyOptions): WebhookRegistration {
+export function webhookRegistrationFor(task: string, options: NotifyOptions): WebhookRegistration {
   checkKeys("notify()", typeof options === "object" ? (options ?? {}) : {}, ["url", "token"]);
   const url = checkedUrl(options?.url);
   const { token } = options;
@@ -41,7 +41,7 @@ export function checkedSecret(what: string, secret: unknown): string {
 }
 
 /** What `notify` posts: the update as JSON, with its task's id. */
-export const plainFormat: Format = (update, { task }) => {
+export const plainFormat: WebhookFormat = (update, { task }) => {
   try {
     return [toJson({ task, ...update })];
   } catch (error) {

@@ -9,7 +9,7 @@ import {
   RestTransportFactory,
 } from "@a2a-js/sdk/client";
 import type { NotifyOptions, TaskState } from "../../agent/task.js";
-import { checkedSecret, checkedUrl, hookFor } from "../../tasks/webhook-registration.js";
+import { checkedSecret, checkedUrl, webhookRegistrationFor } from "../../tasks/webhook-registration.js";
 import { LyceumError } from "../../wire/errors.js";
 import { checkKeys } from "../../wire/option-checks.js";
 import { asJson, fromProtocol, messageWith, textOf } from "../protocol/parts.js";
@@ -130,7 +130,7 @@ class RemoteAgentClient implements RemoteAgent {
 
   async notify(taskId: string, webhook: NotifyOptions, options: RequestOptions = {}): Promise<void> {
     checkKeys("notify()", options, WAITING);
-    const { url } = hookFor(taskId, webhook);
+    const { url } = webhookRegistrationFor(taskId, webhook);
     const { token } = webhook;
     const authentication = token === undefined ? undefined : { scheme: "Bearer", credentials: token };
     const config = a2a.TaskPushNotificationConfig.fromJSON({ taskId, url, token, authentication });

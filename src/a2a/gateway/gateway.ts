@@ -94,7 +94,7 @@ class HttpGateway implements Gateway {
     this.#server.on("error", gatewayReport.failed);
     this.port = (this.#server.address() as AddressInfo).port;
     this.url = this.#publicUrl ?? `http://${isIPv6(this.#host) ? `[${this.#host}]` : this.#host}:${this.port}/`;
-    webhookDispatcher.formats.set(PUSH_FORMAT, pushFormat);
+    webhookDispatcher.addFormat(PUSH_FORMAT, pushFormat);
     webhookDispatcher.standBy();
     exchange.transport.signal.addEventListener("abort", this.#closeWithManager);
   }

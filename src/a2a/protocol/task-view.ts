@@ -2,7 +2,7 @@
 import * as a2a from "@a2a-js/sdk";
 import type { TaskState, TaskUpdate } from "../../agent/task.js";
 import { isFinal } from "../../tasks/updates.js";
-import type { Format } from "../../tasks/webhook-registration.js";
+import type { WebhookFormat } from "../../tasks/webhook-registration.js";
 import { hasCode, messageOf } from "../../wire/errors.js";
 import { asJson, contentOf, messageWith, toProtocol } from "./parts.js";
 
@@ -76,7 +76,7 @@ function convertOrOmit<T>(value: unknown, convert: (value: unknown) => T): T {
 }
 
 /** The bodies of the push notifications for an update. The webhook's `detail` holds the task's context id. */
-export const pushFormat: Format = (update, { task, detail }) =>
+export const pushFormat: WebhookFormat = (update, { task, detail }) =>
   eventsOf(update, { taskId: task, contextId: String(detail) }).map((payload) =>
     JSON.stringify(a2a.StreamResponse.toJSON({ payload })),
   );

@@ -3,7 +3,7 @@
 import type { NotifyOptions } from "../../agent/task.js";
 import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import type { WebhookDispatcher } from "../../tasks/webhook-dispatcher.js";
-import { hookFor } from "../../tasks/webhook-registration.js";
+import { webhookRegistrationFor } from "../../tasks/webhook-registration.js";
 import { failed } from "../../wire/outcome.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
@@ -40,7 +40,7 @@ const CONTROLS = new Map<string, Control>(
     $waits: (run) => run.waits(),
     $cancel: (run, [id]) => run.tasks.get().tell(id, (task) => task.cancel()),
     $reply: (run, [id, value, key]) => run.tasks.get().tell(id, (task) => task.reply(value, key)),
-    $notify: (run, [id, options]) => run.webhooks.add(hookFor(String(id), options as NotifyOptions)),
+    $notify: (run, [id, options]) => run.webhooks.add(webhookRegistrationFor(String(id), options as NotifyOptions)),
   } satisfies Record<string, Control>),
 );
 
