@@ -1,21 +1,22 @@
+// One manager's part in a namespace. It builds the parts in the folders below, and is how the rest of Lyceum gets them.
 import { within } from "../async/timers.js";
 import type { Limits } from "../wire/limits.js";
-import { BYE, isBye } from "./channel/packet.js";
 import { checkServer, type NatsConnection } from "./nats/connection.js";
 import { JetStream } from "./nats/jetstream.js";
 import { randomName, type Subjects, token } from "./nats/subjects.js";
-import { type Message, type Subscription, Transport } from "./nats/transport.js";
-import { type AwaitedCall, awaitedBy } from "./outbound/awaited-calls.js";
-import { CallRouter } from "./outbound/call-router.js";
-import type { CallerChannel } from "./outbound/caller-channel.js";
+import { type Subscription, Transport } from "./nats/transport.js";
+import { type AwaitedCall, AwaitedCalls } from "./outbound/awaited-calls.js";
+import type { CallRouter } from "./outbound/call-router.js";
+import { RouterTable } from "./outbound/router-table.js";
 import { Presence } from "./registry/presence.js";
 import { Registry } from "./registry/registry.js";
 import { keepSweeping } from "./registry/sweeper.js";
 import { openStores, type Stores, type StreamOptions } from "./storage/stores.js";
 
-const FAREWELL = 2000;
+/** How long each step of closing may wait for the server. */
+const CLOSE_WAIT = 2000;
 
-/** One manager's part in a namespace: its links to agents, and the stores that all share. */
+/** A manager's routers to agents, and its access to the stores that the whole namespace shares. */
 export class Exchange {
   /** This manager's random name. */
   readonly name = randomName();
@@ -25,13 +26,11 @@ export class Exchange {
   readonly stores: Stores;
   readonly presence: Presence;
   readonly registry: Registry;
-  /** The open lines, by the subject that each one's packets come on. */
-  readonly lines = new Map<string, CallerChannel>();
 
-  readonly #links = new Map<string, CallRouter>();
-  readonly #linksByNumber = new Map<number, CallRouter>();
+  readonly #jetStream: JetStream;
+  readonly #routers: RouterTable;
+  readonly #awaited: AwaitedCalls;
   readonly #unfinished = new Set<Promise<unknown>>();
-  #linkCount = 0;
   #inbox: Subscription | undefined;
   #sweeping = false;
 
@@ -44,57 +43,44 @@ export class Exchange {
     const { options } = connection as { options?: { inboxPrefix?: string } };
     this.peer = `${token(options?.inboxPrefix ?? "_INBOX")}.${this.name}`;
     this.transport = new Transport(connection, limits);
-    const jetStream = new JetStream(this.transport);
-    this.stores = openStores(this.transport, jetStream, subjects, choices);
-    this.presence = new Presence(this.transport, jetStream, this.stores.registry, subjects, this.peer);
+    this.#jetStream = new JetStream(this.transport);
+    this.stores = openStores(this.transport, this.#jetStream, subjects, choices);
+    this.presence = new Presence(this.transport, this.#jetStream, this.stores.registry, subjects, this.peer);
     this.registry = new Registry(this.stores, this.presence);
+    const { peer, transport, stores, registry, presence } = this;
+    const finishLater = (work: Promise<unknown>) => this.finishLater(work);
+    this.#routers = new RouterTable({ peer, subjects, transport, stores, registry, presence, finishLater });
+    this.#awaited = new AwaitedCalls(this.name, this.#routers);
   }
 
   /** Joins a namespace. It touches no stream, so a user who may only call can do it. */
   static async open(connection: NatsConnection, subjects: Subjects, limits: Limits, choices: StreamOptions) {
     checkServer(connection);
     const exchange = new Exchange(connection, subjects, limits, choices);
-    try {
-      exchange.#inbox = await exchange.transport.listen(`${subjects.peer(exchange.peer)}.>`, (got) =>
-        exchange.#receive(got),
-      );
-    } catch (error) {
-      exchange.transport.close();
-      throw error;
-    }
+    await exchange.#start();
     return exchange;
   }
 
-  /** The link to an agent. One that has been idle is dropped, so don't keep it beyond a call. */
+  /** The router to an agent. One that has been idle is dropped, so don't keep it beyond a call. */
   routerTo(id: string): CallRouter {
-    let link = this.#links.get(id);
-    if (!link) {
-      if (this.transport.failure) throw this.transport.failure;
-      link = new CallRouter(this, id, ++this.#linkCount);
-      this.#links.set(id, link);
-      this.#linksByNumber.set(link.number, link);
-    }
-    return link;
+    return this.#routers.routerTo(id);
   }
 
   /** An agent's type, if a recent call has learnt it. */
   typeOf(id: string): string | undefined {
-    return this.#links.get(id)?.type;
+    return this.#routers.find(id)?.type;
   }
 
   /** The oldest calls that one of this exchange's agents has made and that have not settled. */
   awaitedBy(agent: string, most: number): AwaitedCall[] {
-    return awaitedBy(this, agent, most);
-  }
-
-  dropLink(link: CallRouter): void {
-    if (this.#linksByNumber.delete(link.number)) this.#links.delete(link.id);
+    return this.#awaited.of(agent, most);
   }
 
   /** Gets ready to host agents. */
   async host(): Promise<void> {
-    await this.presence.announce();
-    if (!this.#sweeping) keepSweeping(this);
+    const { transport, stores, registry, presence } = this;
+    await presence.announce();
+    if (!this.#sweeping) keepSweeping({ transport, stores, registry });
     this.#sweeping = true;
   }
 
@@ -107,32 +93,26 @@ export class Exchange {
   /** Fails the calls that are still open. Mail stays in its mailboxes. */
   async close(): Promise<void> {
     const { transport } = this;
-    if (transport.connected) await within(FAREWELL, Promise.all(this.#unfinished));
-    for (const link of this.#links.values()) link.hangUp();
+    if (transport.connected) await within(CLOSE_WAIT, Promise.all(this.#unfinished));
+    for (const router of this.#routers.values()) router.closeChannels();
     this.presence.close();
     this.#inbox?.unsubscribe();
     const flushed = transport.connected ? transport.connection.flush().catch(() => {}) : undefined;
     transport.close();
-    if (flushed) await within(FAREWELL, flushed);
+    if (flushed) await within(CLOSE_WAIT, flushed);
   }
 
-  /** Below our address come `link-generation.channel`, and on a bounce the packet's number. */
-  #receive(message: Message): void {
-    const { subject } = message;
-    const line = this.lines.get(subject);
-    if (line) return line.channel.receive(message);
-    const tail = subject.slice(this.subjects.peer(this.peer).length + 1);
-    const [, number, channel, packet] = /^(\d+)-\d+\.(\w+-\d+)(?:\.(\d+))?$/.exec(tail) ?? [];
-    if (channel === undefined) return;
-    if (packet !== undefined) {
-      if (message.headers?.code === 503) this.lines.get(subject.slice(0, -packet.length - 1))?.bounced(Number(packet));
-      return;
-    }
-    const link = this.#linksByNumber.get(Number(number));
-    if (link) link.knock(channel, subject, message);
-    // A probe names the channel's subject for its bounce. It is obeyed only if it is a channel of this namespace.
-    else if (!isBye(message) && message.reply?.startsWith(`${this.subjects.root}.call.`)) {
-      if (message.reply.endsWith(`.${channel}`)) this.transport.publish(message.reply, BYE);
+  async #start(): Promise<void> {
+    const { transport } = this;
+    const routers = this.#routers;
+    transport.start();
+    this.#jetStream.start();
+    transport.watch(this.presence);
+    try {
+      this.#inbox = await transport.listen(`${this.subjects.peer(this.peer)}.>`, (message) => routers.receive(message));
+    } catch (error) {
+      transport.close();
+      throw error;
     }
   }
 }

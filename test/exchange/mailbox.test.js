@@ -101,7 +101,7 @@ test.each([
   expect(seen).toEqual(upTo(calls.length));
 });
 
-test("a call goes to the mailbox when word of a stop comes right behind the welcome", async () => {
+test("a call goes to the mailbox when the notice of a stop comes right behind the welcome", async () => {
   const manager = await world.connect();
   const worker = await manager.register(Worker, { id: "w" });
   const nats = await world.nats();
@@ -126,9 +126,9 @@ test("a stop leaves the calls that had not started for the next run", async () =
   const worker = await manager.launch(Worker, { id: "w", maxConcurrency: 1 });
   const running = codeOf(worker.hang());
   const calls = [worker.note(1), worker.$send("note", 2), worker.note(3)];
-  const urgent = codeOf(worker.$with({ ifOffline: "fail" }).note("urgent"));
+  const impatient = codeOf(worker.$with({ ifOffline: "fail" }).note("impatient"));
   await worker.$shutdown();
-  expect([await running, await urgent]).toEqual(["CANCELLED", "AGENT_OFFLINE"]);
+  expect([await running, await impatient]).toEqual(["CANCELLED", "AGENT_OFFLINE"]);
   calls.push(worker.note(4));
   await manager.launch(Worker, { id: "w" });
   await Promise.all(calls);

@@ -34,7 +34,7 @@ async function takeOver() {
   return other.launch(Worker, { id });
 }
 
-test("a letter that a replaced run was deleting runs only in its successor", async () => {
+test("a message that a replaced run was deleting runs only in its successor", async () => {
   const { proxy, before, manager } = await behindProxy();
   await (await (await world.connect()).register(Worker, { id })).$send("note", "once");
   const old = new Worker();
@@ -74,7 +74,7 @@ test("an owner that comes back just before its id is taken stops too", async () 
   expect(await owner.manager.wait([first])).toMatchObject([{ reason: "replaced" }]);
 });
 
-test("a caller that missed the word that its letter was taken waits for a blocked agent", async () => {
+test("a caller that missed the notice that its message was taken waits for a blocked agent", async () => {
   const { proxy, manager } = await behindProxy({ reconnectGrace: 2500 });
   const answer = (await manager.register(Worker, { id })).block(4500);
   await expect.poll(() => world.mailCount()).toBe(1);
@@ -135,14 +135,14 @@ test("a caller waits out a short absence of an agent that may have to mail its o
 test.each([
   ["plain", {}, /MSG\.DELETE/],
   ["durable", { durable: true }, /registry\.state\./],
-])("a %s call that is cancelled while its letter is being taken does not start", async (_, options, write) => {
+])("a %s call that is cancelled while its message is being taken does not start", async (_, options, write) => {
   const { before, manager } = await behindProxy();
   const handle = await (await world.connect()).register(Worker, { id });
   const controller = new AbortController();
   const cancelled = failure(handle.$with({ ...options, signal: controller.signal }).note("cancelled"));
   await expect.poll(() => world.mailCount()).toBe(1);
   const cancel = async () => {
-    // The first ping comes back behind the word that the letter is taken, and the second goes behind the cancel.
+    // The first ping comes back behind the notice that the message is taken, and the second goes behind the cancel.
     await handle.$ping();
     controller.abort();
     await handle.$ping();
@@ -166,7 +166,7 @@ test("a call behind a control does not overtake mail of which the server's word 
 });
 
 test.each([[[1]], [[3]], [[5]], [[1, 2, 3, 4, 5]]])(
-  "no letter is skipped when answers %j of a read are lost",
+  "no message is skipped when answers %j of a read are lost",
   async (lost) => {
     const connection = await world.nats();
     const subscribe = connection.subscribe.bind(connection);

@@ -17,6 +17,7 @@ test.each([
   const server = await startNats({ token: false });
   const connection = await connect({ servers: server.url });
   const transport = new Transport(as(connection), DEFAULT_LIMITS);
+  transport.start();
   onTestFinished(async () => {
     transport.close();
     await connection.close();

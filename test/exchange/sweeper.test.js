@@ -4,7 +4,7 @@ import { useWorld } from "../support/world.js";
 
 const world = useWorld();
 
-test("a sweep removes the parts of a letter that was never stored, and keeps those of one that waits", async () => {
+test("a sweep removes the parts of a message that was never stored, and keeps those of one that waits", async () => {
   const manager = await world.connect();
   const waiting = await manager.register(Worker, { id: "waiting" });
   await waiting.$send("note", new Uint8Array(600_000));

@@ -1,3 +1,4 @@
+// The reliable, ordered connection between a caller and an agent, built on plain NATS messages. Both ends use it.
 import { Queue } from "../../async/queue.js";
 import { type Headers, NO_BODY } from "../../wire/envelope.js";
 import { ENCODING_SLACK } from "../../wire/size-bounds.js";
@@ -9,14 +10,16 @@ const WINDOW = 4 * 1024 * 1024;
 const ACK_AFTER_BYTES = WINDOW / 4;
 /** What a packet costs beyond its data, so that the window also bounds how many small ones are on their way. */
 const PACKET_COST = 128;
+/** Milliseconds without an expected packet before the other end is probed. */
 const PROBE_AFTER = 500;
+/** At least one packet in this many asks for a bounce. */
 const MAX_BURST = 64;
 /** Room for a frame's head beside its value. */
 const HEAD_ROOM = 256 * 1024;
 
 const REUSED_PREFIX = new Uint8Array(PREFIX);
 
-interface Outbound {
+interface OutgoingPacket {
   type: number;
   head: Uint8Array;
   body: Uint8Array;
@@ -25,7 +28,7 @@ interface Outbound {
   cost: number;
 }
 
-/** What a channel tells its owner. */
+/** What a channel tells the end that uses it. */
 export interface ChannelEnd {
   /** `whole` is false for a frame over the size limit, of which only the start is given. */
   frame(bytes: Uint8Array, headers: Headers | undefined, whole: boolean): void;
@@ -33,7 +36,7 @@ export interface ChannelEnd {
   acknowledged?(): void;
   /** The other end closed the channel. */
   bye(): void;
-  /** The subject on which the server should say that nobody took this packet. Probes have the number 0. */
+  /** Where the server should send its notice, a bounce, if nobody subscribes to this packet. A probe's number is 0. */
   bounceSubject(packet: number): string | undefined;
 }
 
@@ -43,48 +46,83 @@ export interface ChannelEnd {
  * first one missed. Acknowledgements ride on the traffic that flows anyway.
  */
 export class Channel {
-  /** The number of the last packet that the other end is known to have. */
-  acknowledged = 0;
-  /** The number of the last packet taken from the other end. */
-  received = 0;
-  /** When the other end was last heard, to the nearest tick. */
-  heardAt = performance.now();
-
-  /** Since when the other end has been off the server, as far as is known. Any packet from it ends that. */
-  absentSince: number | undefined;
-
-  readonly #unacknowledged = new Queue<Outbound>();
+  // Sending. Packets are numbered from 1, and `#acknowledged <= #transmitted <= #everTransmitted <= sent`.
+  #acknowledged = 0;
+  /** The packets after `#acknowledged`, in order. */
+  readonly #unacknowledged = new Queue<OutgoingPacket>();
+  /** The last packet that was published. It goes back when the other end asks for a resend. */
   #transmitted = 0;
   #everTransmitted = 0;
+  /** Packets up to here may have been published twice, so a bounce does not prove that one did not arrive. */
   #resentThrough = 0;
-  #firstBounced = Number.POSITIVE_INFINITY;
+  /** The lowest unacknowledged packet that is known not to have arrived. */
+  #firstBounced: number | undefined;
+  /** Packets below this number leave together with one that asked for a bounce, until the next microtask. */
   #burstEnd = 0;
   readonly #endBurst = () => {
     this.#burstEnd = 0;
   };
+  /** The cost of the packets after `#acknowledged` up to `#transmitted`. */
   #bytesOnTheirWay = 0;
-  #owed = 0;
-  #heard = false;
+
+  // Receiving.
+  #received = 0;
+  /** The cost of what has arrived since this end last told the other what it has. */
+  #bytesToAcknowledge = 0;
+  /** A gap is reported once, however many later packets arrive before it is filled. */
   #askedForResend = false;
+  /** A frame of several packets whose last one has yet to come. */
+  #partial: { bytes: Uint8Array; filled: number; whole: boolean; headers: Headers | undefined } | undefined;
+
+  // Whether the other end is there.
+  #heardAt = performance.now();
+  /** Noted for each packet in place of the time, since reading the clock costs more. */
+  #heardSinceTick = false;
+  /** Since when the other end has been off the server, as far as is known. Any packet from it ends that. */
+  #absentSince: number | undefined;
+  /** Since when packets have waited with no new acknowledgement. */
   #waitingSince: number | undefined;
   #probedAt = 0;
   #tickedAt = performance.now();
-  #partial: { bytes: Uint8Array; filled: number; whole: boolean; headers: Headers | undefined } | undefined;
 
   constructor(
-    private readonly transport: Transport,
+    private readonly transport: Pick<Transport, "limits" | "partSize" | "publish" | "publishParts">,
     private readonly subject: string,
     private readonly end: ChannelEnd,
   ) {}
 
   /** The number of the last packet given to `send`. */
   get sent(): number {
-    return this.acknowledged + this.#unacknowledged.length;
+    return this.#acknowledged + this.#unacknowledged.length;
+  }
+
+  /** The number of the last packet that the other end is known to have. */
+  get acknowledged(): number {
+    return this.#acknowledged;
+  }
+
+  get hasUnacknowledged(): boolean {
+    return this.#unacknowledged.length > 0;
+  }
+
+  /** The number of the last packet taken from the other end. All earlier ones have been taken too. */
+  get received(): number {
+    return this.#received;
+  }
+
+  /** When the other end was last heard, to the nearest tick. */
+  get heardAt(): number {
+    return this.#heardAt;
+  }
+
+  /** Whether the other end has been found off the server, and has not been heard since. */
+  get isAbsent(): boolean {
+    return this.#absentSince !== undefined;
   }
 
   /** From this packet on, the other end has certainly taken nothing: it takes packets only in order. */
   get firstUndelivered(): number {
-    return Math.min(this.#firstBounced, this.#everTransmitted + 1);
+    return Math.min(this.#firstBounced ?? Number.POSITIVE_INFINITY, this.#everTransmitted + 1);
   }
 
   /** Sends a frame, and gives the number of its last packet. */
@@ -99,8 +137,8 @@ export class Channel {
 
   /** Keeps the frame that ends with this packet from being taken, unless it already is on its way. */
   withdraw(packet: number): void {
-    const last = this.#unacknowledged.at(packet - this.acknowledged - 1);
-    if (last && packet > this.acknowledged) Object.assign(last, { type: Packet.void, head: NO_BODY, body: NO_BODY });
+    const last = this.#unacknowledged.at(packet - this.#acknowledged - 1);
+    if (last && packet > this.#acknowledged) Object.assign(last, { type: Packet.void, head: NO_BODY, body: NO_BODY });
   }
 
   receive(message: Message): void {
@@ -108,45 +146,45 @@ export class Channel {
     if (data.length < PREFIX) return;
     const type = data[0] as number;
     const number = numberIn(data);
-    this.#heard = true;
-    this.absentSince = undefined;
+    this.#heardSinceTick = true;
+    this.#absentSince = undefined;
     this.#acknowledge(receivedIn(data));
-    if (type <= Packet.void) this.#data(type, number, data, message);
-    else if (type === Packet.probe) this.#control(number > this.received ? Packet.resend : Packet.ack);
+    if (type <= Packet.void) this.#receiveData(type, number, data, message);
+    else if (type === Packet.probe) this.#sendControl(number > this.#received ? Packet.resend : Packet.ack);
     else if (type === Packet.resend) this.#resend();
     else if (type === Packet.bye) this.end.bye();
   }
 
   /** The server had nobody to give this packet to. */
   bounced(packet: number): void {
-    if (packet > this.#resentThrough && packet > this.acknowledged) {
-      this.#firstBounced = Math.min(this.#firstBounced, packet);
+    if (packet > this.#resentThrough && packet > this.#acknowledged) {
+      this.#firstBounced = Math.min(this.#firstBounced ?? packet, packet);
     }
   }
 
   /** Notes that the other end is off the server, and gives for how long it has been. */
-  absent(): number {
+  noteAbsence(): number {
     const now = performance.now();
-    this.absentSince ??= now;
-    return now - this.absentSince;
+    this.#absentSince ??= now;
+    return now - this.#absentSince;
   }
 
   /** Our own time away says nothing about the other end, which may need as long again. */
   reconnected(): void {
-    this.absentSince = undefined;
-    this.heardAt = performance.now();
+    this.#absentSince = undefined;
+    this.#heardAt = performance.now();
     this.probe();
   }
 
-  /** Sends what is owed, and probes when an ack is overdue or when an `expecting` owner has heard nothing. */
+  /** Acknowledges what has arrived. Probes when an acknowledgement is overdue, or when `expecting` a frame in vain. */
   tick(now: number, expecting: boolean): void {
     // Silence while this process was blocked is not the other end's.
-    if (this.#heard || now - this.#tickedAt > 10 * PROBE_AFTER) this.heardAt = now;
+    if (this.#heardSinceTick || now - this.#tickedAt > 10 * PROBE_AFTER) this.#heardAt = now;
     this.#tickedAt = now;
-    this.#heard = false;
-    if (this.#owed > 0) this.#control(Packet.ack);
+    this.#heardSinceTick = false;
+    if (this.#bytesToAcknowledge > 0) this.#sendControl(Packet.ack);
     if (this.#unacknowledged.length > 0) this.#waitingSince ??= now;
-    const since = Math.min(this.#waitingSince ?? now, expecting ? this.heardAt : now);
+    const since = Math.min(this.#waitingSince ?? now, expecting ? this.#heardAt : now);
     if (now - Math.max(since, this.#probedAt) >= PROBE_AFTER) this.probe();
   }
 
@@ -154,12 +192,12 @@ export class Channel {
   probe(): void {
     this.#probedAt = performance.now();
     this.#transmit();
-    this.#control(Packet.probe, this.end.bounceSubject(0));
+    this.#sendControl(Packet.probe, this.end.bounceSubject(0));
   }
 
   /** Tells the other end that this one is gone. */
   close(): void {
-    this.#control(Packet.bye);
+    this.#sendControl(Packet.bye);
   }
 
   #split(head: Uint8Array, body: Uint8Array, headers: Headers | undefined, size: number): void {
@@ -178,21 +216,21 @@ export class Channel {
 
   #transmit(): void {
     while (this.#bytesOnTheirWay < WINDOW) {
-      const next = this.#unacknowledged.at(this.#transmitted - this.acknowledged);
+      const next = this.#unacknowledged.at(this.#transmitted - this.#acknowledged);
       if (!next) return;
       const { type, head, body, headers } = next;
       const number = this.#transmitted + 1;
-      const start = [writePrefix(REUSED_PREFIX, type, number, this.received), head];
+      const start = [writePrefix(REUSED_PREFIX, type, number, this.#received), head];
       if (!this.transport.publishParts(this.subject, start, body, this.#bounceSubject(number), headers)) return;
       this.#transmitted = number;
       this.#everTransmitted = Math.max(this.#everTransmitted, number);
       next.cost = head.length + body.length + PACKET_COST;
       this.#bytesOnTheirWay += next.cost;
-      this.#owed = 0;
+      this.#bytesToAcknowledge = 0;
     }
   }
 
-  /** New packets that leave together share a fate, so only the first asks for a bounce. The subject costs time. */
+  /** Packets that leave together arrive or bounce together. A reply subject costs time, so only the first has one. */
   #bounceSubject(packet: number): string | undefined {
     if (packet <= this.#everTransmitted || packet < this.#burstEnd) return undefined;
     const subject = this.end.bounceSubject(packet);
@@ -203,13 +241,13 @@ export class Channel {
   }
 
   #acknowledge(through: number): void {
-    if (through <= this.acknowledged || through > this.#everTransmitted) return;
-    while (this.acknowledged < through) {
-      const done = this.#unacknowledged.shift() as Outbound;
-      if (++this.acknowledged <= this.#transmitted) this.#bytesOnTheirWay -= done.cost;
+    if (through <= this.#acknowledged || through > this.#everTransmitted) return;
+    while (this.#acknowledged < through) {
+      const done = this.#unacknowledged.shift() as OutgoingPacket;
+      if (++this.#acknowledged <= this.#transmitted) this.#bytesOnTheirWay -= done.cost;
     }
     this.#transmitted = Math.max(this.#transmitted, through);
-    if (this.#firstBounced <= through) this.#firstBounced = Number.POSITIVE_INFINITY;
+    if (this.#firstBounced !== undefined && this.#firstBounced <= through) this.#firstBounced = undefined;
     this.#waitingSince = undefined;
     this.#transmit();
     this.end.acknowledged?.();
@@ -218,37 +256,37 @@ export class Channel {
   #resend(): void {
     // A packet that went out twice may have arrived, even if one of its copies bounces.
     this.#resentThrough = this.#everTransmitted;
-    this.#firstBounced = Number.POSITIVE_INFINITY;
-    this.#transmitted = this.acknowledged;
+    this.#firstBounced = undefined;
+    this.#transmitted = this.#acknowledged;
     this.#bytesOnTheirWay = 0;
     this.#transmit();
   }
 
-  #data(type: number, number: number, data: Uint8Array, message: Message): void {
-    if (number !== this.received + 1) {
-      if (number <= this.received) this.#owed += PACKET_COST;
-      else if (!this.#askedForResend) this.#control(Packet.resend);
+  #receiveData(type: number, number: number, data: Uint8Array, message: Message): void {
+    if (number !== this.#received + 1) {
+      if (number <= this.#received) this.#bytesToAcknowledge += PACKET_COST;
+      else if (!this.#askedForResend) this.#sendControl(Packet.resend);
       return;
     }
-    this.received = number;
+    this.#received = number;
     this.#askedForResend = false;
-    this.#owed += data.length + PACKET_COST;
-    if (this.#owed >= ACK_AFTER_BYTES) this.#control(Packet.ack);
+    this.#bytesToAcknowledge += data.length + PACKET_COST;
+    if (this.#bytesToAcknowledge >= ACK_AFTER_BYTES) this.#sendControl(Packet.ack);
     const bytes = new Uint8Array(data.buffer, data.byteOffset + PREFIX, data.length - PREFIX);
-    if (type === Packet.first) this.#begin(bytes, headersOf(message));
+    if (type === Packet.first) this.#beginFrame(bytes, headersOf(message));
     else if (type === Packet.void) this.#partial = undefined;
-    else if (this.#partial) this.#continue(bytes, type === Packet.last);
+    else if (this.#partial) this.#continueFrame(bytes, type === Packet.last);
     else if (type === Packet.last) this.end.frame(bytes, headersOf(message), true);
   }
 
-  #begin(bytes: Uint8Array, headers: Headers | undefined): void {
+  #beginFrame(bytes: Uint8Array, headers: Headers | undefined): void {
     const size = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).readUInt32BE();
     const whole = size <= this.transport.limits.maxValueBytes + ENCODING_SLACK + HEAD_ROOM;
     this.#partial = { bytes: new Uint8Array(whole ? size : HEAD_ROOM), filled: 0, whole, headers };
-    this.#continue(bytes.subarray(4), false);
+    this.#continueFrame(bytes.subarray(4), false);
   }
 
-  #continue(bytes: Uint8Array, last: boolean): void {
+  #continueFrame(bytes: Uint8Array, last: boolean): void {
     const partial = this.#partial;
     if (!partial) return;
     const fitting = bytes.subarray(0, partial.bytes.length - partial.filled);
@@ -259,8 +297,9 @@ export class Channel {
     this.end.frame(partial.bytes.subarray(0, partial.filled), partial.headers, partial.whole);
   }
 
-  #control(type: number, reply?: string): void {
+  #sendControl(type: number, reply?: string): void {
     if (type === Packet.resend) this.#askedForResend = true;
-    if (this.transport.publish(this.subject, control(type, this.#transmitted, this.received), reply)) this.#owed = 0;
+    if (this.transport.publish(this.subject, control(type, this.#transmitted, this.#received), reply))
+      this.#bytesToAcknowledge = 0;
   }
 }

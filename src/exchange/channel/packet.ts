@@ -1,3 +1,4 @@
+// The bytes of a channel's packets. They are part of the wire format.
 import type { Message } from "../nats/transport.js";
 
 /** A packet is one NATS message: its type, its number and the last number received (48 bits each), then data. */
@@ -7,12 +8,14 @@ export const Packet = {
   /** The first part of a frame. Its data begins with the frame's size in 32 bits. */
   first: 2,
   middle: 3,
-  /** In place of a last packet: the frame was withdrawn. */
+  /** Sent instead of a last packet: the frame was withdrawn. */
   void: 4,
   ack: 5,
   /** Asks for an ack. Its number is the last one sent, so the other end can tell whether it missed any. */
   probe: 6,
+  /** Asks for every packet after the last one received. */
   resend: 7,
+  /** The sender has closed its end. */
   bye: 8,
 } as const;
 

@@ -1,3 +1,4 @@
+// Lets the command line find the private servers of running programs, through a file in each server's folder.
 import { lstat, readdir, readFile, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
@@ -18,8 +19,8 @@ export interface PrivateServer {
 
 const FILE = "access.json";
 
-/** Leaves the way in for this user's command line. The folder is the user's alone, and goes when the server ends. */
-export function leaveAccess(folder: string, port: number, token: string | undefined): Promise<void> {
+/** Writes the port and token for the command line. The folder is this user's alone, and goes when the server ends. */
+export function writeAccess(folder: string, port: number, token: string | undefined): Promise<void> {
   const { pid, ppid, argv } = process;
   const command = [basename(argv[1] ?? "node"), ...argv.slice(2)].join(" ");
   const access = JSON.stringify({ version: 1, port, token, pid, ppid, command });

@@ -1,3 +1,4 @@
+// Finds a nats-server program to run, and has one fetched if the machine has none.
 import { execFile } from "node:child_process";
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";

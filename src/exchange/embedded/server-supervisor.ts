@@ -1,10 +1,10 @@
 // A program that stands between nats-server and the process that wants it. Every system closes a dead process's pipes,
-// so the end of stdin tells of the parent's death, even by SIGKILL. The warden then stops the server and cleans up.
+// so the end of stdin tells of the parent's death, even by SIGKILL. This program then stops the server and cleans up.
 import { spawn } from "node:child_process";
 import { readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 
-/** A line of JSON on the warden's stdout: the server listens, or it has ended. */
+/** A line of JSON on this program's stdout: the server listens, or it has ended. */
 export type Report = { pid: number; port: number } | { ended: string };
 
 const GRACE_MS = 5_000;

@@ -1,3 +1,4 @@
+// Starts a private nats-server that ends with this process.
 import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
@@ -7,7 +8,7 @@ import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
 import { checkKeys } from "../../wire/option-checks.js";
-import { FOLDER_PREFIX, leaveAccess } from "./access.js";
+import { FOLDER_PREFIX, writeAccess } from "./access.js";
 import { findBinary } from "./binary.js";
 import type { Report } from "./server-supervisor.js";
 
@@ -62,35 +63,35 @@ export async function startServer(options: ServerOptions = {}): Promise<NatsServ
 
   const server = await supervise(scratch, binary, args);
   // Without it the server works all the same, and only "--attach" can't find it.
-  await leaveAccess(scratch, server.port, token).catch(() => {});
+  await writeAccess(scratch, server.port, token).catch(() => {});
   return { ...server, url: `nats://127.0.0.1:${server.port}`, token, [Symbol.asyncDispose]: server.stop };
 }
 
 async function supervise(scratch: string, binary: string, args: string[]) {
   const program = fileURLToPath(new URL("server-supervisor.js", import.meta.url));
   // Detached, so that a terminal's Ctrl-C reaches only the parent, which needs the server to stop its agents.
-  const warden = spawn(process.execPath, [program, scratch, binary, ...args], {
+  const supervisor = spawn(process.execPath, [program, scratch, binary, ...args], {
     detached: true,
     windowsHide: true,
     stdio: ["pipe", "pipe", "ignore"],
     env: { ...process.env, NODE_OPTIONS: "", ELECTRON_RUN_AS_NODE: "1" },
   });
-  const handles = [warden, warden.stdin as Socket, warden.stdout as Socket];
+  const handles = [supervisor, supervisor.stdin as Socket, supervisor.stdout as Socket];
   let running: number | undefined;
   let failure = "its supervising process ended";
-  warden.on("error", (error) => {
+  supervisor.on("error", (error) => {
     failure = error.message;
   });
-  warden.stdin.on("error", () => {});
+  supervisor.stdin.on("error", () => {});
 
-  const ended = new Promise((done) => warden.on("close", done)).then(async () => {
-    // A warden that was killed has left its work undone.
+  const ended = new Promise((done) => supervisor.on("close", done)).then(async () => {
+    // A supervisor that was killed has left its work undone.
     if (running !== undefined) kill(running);
     await rm(scratch, { recursive: true, force: true, maxRetries: 5 }).catch(() => {});
     return failure;
   });
   const listening = await new Promise<{ pid: number; port: number }>((done, fail) => {
-    createInterface({ input: warden.stdout }).on("line", (line) => {
+    createInterface({ input: supervisor.stdout }).on("line", (line) => {
       const report: Report = JSON.parse(line);
       running = "pid" in report ? report.pid : undefined;
       if ("pid" in report) done(report);
@@ -102,7 +103,7 @@ async function supervise(scratch: string, binary: string, args: string[]) {
 
   async function stop(): Promise<void> {
     for (const handle of handles) if (!("destroyed" in handle && handle.destroyed)) handle.ref();
-    warden.stdin.destroy();
+    supervisor.stdin.destroy();
     await ended;
   }
   return { ...listening, ended, stop };

@@ -1,3 +1,5 @@
+// The agent's end of a channel to one caller. It passes calls on, and keeps each answer until the caller has it or
+// is gone.
 import { Queue } from "../../async/queue.js";
 import {
   type Frame,
@@ -12,49 +14,81 @@ import {
 import { LyceumError } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
 import { Channel, type ChannelEnd } from "../channel/channel.js";
+import { peerIn, type Subjects } from "../nats/subjects.js";
 import type { Subscription, Ticker, Transport } from "../nats/transport.js";
-import type { AgentListener } from "./agent-listener.js";
-import { IncomingCall, peerIn, type Replier } from "./incoming-call.js";
+import { IncomingCall, type Replier } from "./incoming-call.js";
 
 /** A caller closes an idle channel well before this. One that didn't may be gone. */
 const IDLE = 30_000;
-/** While someone listens to `>`, a dead caller is only silent. Longer than this, even a blocked one is given up. */
+/** While someone subscribes to `>`, nothing bounces, and a dead caller is only silent. This much silence ends it. */
 const SILENT = 300_000;
 
-/** The agent's end of a channel to one caller. It keeps answers until the caller has them, or is gone. */
+/** The serving side, as far as direct calls need it. */
+export interface DirectCallReceiver {
+  call(call: IncomingCall): void;
+  /** Moves a caller's direct calls that have not started to the mailbox, since its next call goes there. */
+  moveToMailbox(from: string): Promise<void>;
+}
+
+/** Whoever opened the channel. */
+export interface AgentChannelUser {
+  /** The agent's subject. */
+  readonly subject: string;
+  readonly receiver: DirectCallReceiver;
+  /** Called at every tick while the channel is open. */
+  channelInUse(now: number): void;
+  channelClosed(channel: AgentChannel): void;
+}
+
 export class AgentChannel implements ChannelEnd, Replier, Ticker {
-  readonly channel: Channel;
+  readonly #packets: Channel;
   readonly #transport: Transport;
   readonly #subject: string;
   readonly #peer: string;
-  readonly #subscription: Subscription;
+  #subscription: Subscription | undefined;
+  /** The calls that are answered here and have not had their last frame, by number. */
   readonly #calls = new Map<number, IncomingCall>();
+  /** Those who wait to hear that a packet has arrived, in the order of their packets. */
   readonly #unconfirmed = new Queue<{ packet: number; resolve(arrived: boolean): void }>();
-  /** The last packet that was read while calls were still taken. */
+  /** The last packet that was read while calls were still taken. It is set once they no longer are. */
   #lastTaken: number | undefined;
   #probing: NodeJS.Immediate | undefined;
   #closed = false;
 
+  /** `from` is the caller's address, and `name` the channel's, `run-number`. */
   constructor(
-    private readonly port: AgentListener,
+    { transport, subjects }: { readonly transport: Transport; readonly subjects: Subjects },
+    private readonly user: AgentChannelUser,
     readonly from: string,
     readonly name: string,
   ) {
-    const { transport, subjects } = port.exchange;
     this.#transport = transport;
     this.#peer = peerIn(from);
-    this.#subject = `${port.subject}.${name}`;
-    this.channel = new Channel(transport, `${subjects.peer(from)}.${name}`, this);
-    this.#subscription = transport.subscribe(this.#subject, (message) => {
-      if (message.data.length > 0) this.channel.receive(message);
+    this.#subject = `${user.subject}.${name}`;
+    this.#packets = new Channel(transport, `${subjects.peer(from)}.${name}`, this);
+  }
+
+  /** The number of the last packet that the caller is known to have. */
+  get lastAcknowledged(): number {
+    return this.#packets.acknowledged;
+  }
+
+  open(): void {
+    this.#subscription = this.#transport.subscribe(this.#subject, (message) => {
+      // An empty message is the bounce of one of our probes.
+      if (message.data.length > 0) this.#packets.receive(message);
       else this.#absent();
     });
-    transport.startTicking(this);
+    this.#transport.startTicking(this);
+  }
+
+  reconnected(): void {
+    this.#packets.reconnected();
   }
 
   /** Makes this the way back for a call. */
   attach(call: IncomingCall): void {
-    call.replier = this;
+    call.replyThrough(this);
     this.#calls.set(call.number, call);
   }
 
@@ -63,23 +97,24 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
   }
 
   send(kind: number, call: number, body: Uint8Array, ...details: unknown[]): void {
-    if (!this.#closed) this.channel.send(frameHead(kind, call, ...details), body);
+    if (!this.#closed) this.#packets.send(frameHead(kind, call, ...details), body);
   }
 
   confirmed(): Promise<boolean> {
-    const { sent, acknowledged } = this.channel;
+    const { sent, acknowledged } = this.#packets;
     if (this.#closed || sent === acknowledged) return Promise.resolve(!this.#closed);
-    // A caller that sends only mail would otherwise acknowledge at its next tick, and answers would pile up in the book.
+    // A caller that sends only mail would otherwise acknowledge only at its next tick. Until then its answers would
+    // pile up in the agent's stored state.
     this.#probing ??= setImmediate(() => {
       this.#probing = undefined;
-      if (!this.#closed && this.#unconfirmed.length > 0) this.channel.probe();
+      if (!this.#closed && this.#unconfirmed.length > 0) this.#packets.probe();
     });
     return new Promise((resolve) => this.#unconfirmed.push({ packet: sent, resolve }));
   }
 
   /** Ignores calls from now on. The caller learns of it from `announceClosing`, and sends them elsewhere. */
   stopTaking(): void {
-    this.#lastTaken ??= this.channel.received;
+    this.#lastTaken ??= this.#packets.received;
   }
 
   announceClosing(): void {
@@ -94,15 +129,13 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
     }
     if (frame.kind === Kind.barrier) return void this.#clear();
     const call = this.#calls.get(frame.call);
-    const listener = call?.listener;
-    if (call && !listener && frame.kind === Kind.cancel) call.withdrawn = true;
-    if (frame.kind === Kind.cancel) listener?.cancel(frame.head[2] === "TIMEOUT" ? "TIMEOUT" : "CANCELLED");
-    else if (frame.kind === Kind.credit) listener?.credit(Number(frame.head[2]), Number(frame.head[3]));
+    if (frame.kind === Kind.cancel) call?.cancelledByCaller(frame.head[2] === "TIMEOUT" ? "TIMEOUT" : "CANCELLED");
+    else if (frame.kind === Kind.credit) call?.listener?.credit(Number(frame.head[2]), Number(frame.head[3]));
   }
 
   acknowledged(): void {
     const unconfirmed = this.#unconfirmed;
-    while ((unconfirmed.at(0)?.packet ?? Number.POSITIVE_INFINITY) <= this.channel.acknowledged) {
+    while ((unconfirmed.at(0)?.packet ?? Number.POSITIVE_INFINITY) <= this.#packets.acknowledged) {
       unconfirmed.shift()?.resolve(true);
     }
   }
@@ -117,20 +150,20 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
 
   tick(now: number): void {
     if (!this.#transport.connected) return;
-    this.port.inUse(now);
-    const silence = now - this.channel.heardAt;
-    this.channel.tick(now, silence > IDLE || this.#calls.size > 0);
-    if (now - this.channel.heardAt > SILENT) this.close();
+    this.user.channelInUse(now);
+    const silence = now - this.#packets.heardAt;
+    this.#packets.tick(now, silence > IDLE || this.#calls.size > 0);
+    if (now - this.#packets.heardAt > SILENT) this.close();
   }
 
   /** Running calls go on, since their caller may have meant to leave. A stream with no reader has no use. */
   close(sayBye = true): void {
     if (this.#closed) return;
     this.#closed = true;
-    if (sayBye) this.channel.close();
-    this.#subscription.unsubscribe();
+    if (sayBye) this.#packets.close();
+    this.#subscription?.unsubscribe();
     this.#transport.stopTicking(this);
-    this.port.dropSession(this);
+    this.user.channelClosed(this);
     this.#giveUpWaiting();
     for (const call of this.#calls.values()) call.detach();
   }
@@ -146,19 +179,20 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
       return;
     }
     this.attach(call);
-    this.port.receiver.call(call);
+    this.user.receiver.call(call);
   }
 
-  /** A stopping agent leaves the caller to wait for `announceClosing`. */
+  /** Answers a caller's barrier. A stopping agent does not, and the caller waits for `announceClosing` instead. */
   async #clear(): Promise<void> {
-    if (this.#lastTaken === undefined) await this.port.receiver.moveToMailbox(this.from);
+    if (this.#lastTaken === undefined) await this.user.receiver.moveToMailbox(this.from);
     if (this.#lastTaken === undefined) this.send(Kind.cleared, 0, NO_BODY);
   }
 
+  /** The caller is off the server. It is given longer to come back if there are answers for it. */
   #absent(): void {
     const { reconnectGrace, outageGrace } = this.#transport.limits;
-    const absence = this.channel.absent();
-    const owed = this.#calls.size > 0 || this.channel.sent > this.channel.acknowledged;
+    const absence = this.#packets.noteAbsence();
+    const owed = this.#calls.size > 0 || this.#packets.hasUnacknowledged;
     if (absence >= (owed ? Math.max(outageGrace, reconnectGrace) : reconnectGrace)) this.close();
     else if (absence >= reconnectGrace) this.#giveUpWaiting();
   }

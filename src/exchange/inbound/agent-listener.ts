@@ -1,3 +1,5 @@
+// Where one run of an agent listens. It opens a channel for each caller that says hello, takes JSON calls and notices
+// of new mail, and makes sure that the run still owns its id.
 import { pause, within } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
@@ -5,60 +7,76 @@ import { hasCode, LyceumError } from "../../wire/errors.js";
 import { fromJson, readJsonObject } from "../../wire/json.js";
 import { readAddress } from "../../wire/mailbox-message.js";
 import { malformed } from "../../wire/value-reader.js";
-import type { Exchange } from "../exchange.js";
-import type { Message, Subscription, TransportWatcher } from "../nats/transport.js";
-import type { Welcome } from "../outbound/agent-locator.js";
+import type { Welcome } from "../channel/welcome.js";
+import type { Subjects } from "../nats/subjects.js";
+import type { Message, Subscription, Transport, TransportWatcher } from "../nats/transport.js";
 import { notOnline, terminated } from "../registry/agent-errors.js";
 import type { AgentRecord, Ended } from "../registry/agent-record.js";
-import { announced } from "../storage/stored-message.js";
-import { AgentChannel } from "./agent-channel.js";
-import type { IncomingCall } from "./incoming-call.js";
+import type { Presence } from "../registry/presence.js";
+import type { Registry } from "../registry/registry.js";
+import { announcedSequence } from "../storage/stored-message.js";
+import type { Stores } from "../storage/stores.js";
+import { AgentChannel, type AgentChannelUser, type DirectCallReceiver } from "./agent-channel.js";
 import { readJsonCall, refuseJson } from "./json-call.js";
-import { Mailbox } from "./mailbox.js";
+import { Mailbox, type MailboxOwner } from "./mailbox.js";
+
+export interface ListenerServices {
+  readonly subjects: Subjects;
+  readonly transport: Transport;
+  readonly stores: Stores;
+  readonly registry: Pick<Registry, "read">;
+  readonly presence: Pick<Presence, "onTakeover" | "offTakeover">;
+}
 
 /** The serving side, as the exchange sees it. */
-export interface CallReceiver {
-  call(call: IncomingCall): void;
+export interface CallReceiver extends DirectCallReceiver {
   /** There is mail up to this sequence number. */
   mail(sequence: number): void;
-  /** Moves a caller's direct calls that have not started to the mailbox, since its next call goes there. */
-  moveToMailbox(from: string): Promise<void>;
   /** The agent can't go on: another run owns its id, or the connection is closed. */
   evicted(error: LyceumError): void;
 }
 
 /**
- * - `verifying`: it may have been replaced while it was away, so new callers wait.
- * - `handing-over`: it is putting unstarted calls into its mailbox, and new mail must not get ahead of them.
+ * - `verifying`: the run is starting, or may have been replaced while it was off the server, so new callers wait.
+ * - `open`: it takes calls.
+ * - `handing-over`: it is putting unstarted calls into its mailbox. New callers wait, or their mail would get ahead.
+ * - `closing`: it is stopping, and sends new callers to its mailbox.
+ * - `terminating`: it is stopping for good, and refuses new callers.
  */
 type State = "verifying" | "open" | "handing-over" | "closing" | "terminating" | "closed";
 
 const MAX_HELD = 10_000;
 const FLUSH_WAIT = 2000;
+/** In a cluster, a run that has callers checks its ownership once in this many times `limits.reconnectGrace`. */
 const GRACES_PER_CHECK = 5;
 
-/** Where one run of an agent listens: it greets callers, and takes JSON calls and word of mail. */
-export class AgentListener implements TransportWatcher {
+export class AgentListener implements TransportWatcher, AgentChannelUser, MailboxOwner {
   readonly subject: string;
   readonly mailbox: Mailbox;
-  /** Counts disconnects, so that a check begun before one is not trusted after it. */
-  absences = 0;
+  #disconnects = 0;
   #state: State = "verifying";
+  /** What arrived in the states "verifying" and "handing-over", in order. */
   #held: Message[] = [];
   #subscription: Subscription | undefined;
-  #sessions: Map<string, AgentChannel> | undefined;
-  #channels = 0;
+  /** The open channels, by the caller's address. It is made on first use, to keep an idle agent small. */
+  #channels: Map<string, AgentChannel> | undefined;
+  #channelsOpened = 0;
   #ending: Ended | undefined;
   #checkedAt = performance.now();
 
   constructor(
-    readonly exchange: Exchange,
+    private readonly services: ListenerServices,
     readonly record: AgentRecord,
-    readonly run: string,
+    private readonly run: string,
     readonly receiver: CallReceiver,
   ) {
-    this.subject = exchange.subjects.agent(record.id);
-    this.mailbox = new Mailbox(this);
+    this.subject = services.subjects.agent(record.id);
+    this.mailbox = new Mailbox(services, this);
+  }
+
+  /** Counts disconnects, so that a check begun before one is not trusted after it. */
+  get disconnects(): number {
+    return this.#disconnects;
   }
 
   /** Whether this run is known to own its id. */
@@ -68,9 +86,9 @@ export class AgentListener implements TransportWatcher {
 
   /** Listens, and tells the receiver of the mail that waits before any new call. */
   async open(): Promise<void> {
-    const { transport } = this.exchange;
+    const { transport } = this.services;
     transport.watch(this);
-    this.exchange.presence.doubts.set(this.run, () => this.#recheck());
+    this.services.presence.onTakeover(this.run, () => this.#recheck());
     this.#subscription = transport.subscribe(this.subject, (message) => this.#receive(message));
     await this.#resume();
     if (this.#subscription.isClosed() && !transport.failure) {
@@ -80,8 +98,8 @@ export class AgentListener implements TransportWatcher {
   }
 
   /** Throws unless the record still names this run. A run that has been replaced is stopped. */
-  async confirm(): Promise<void> {
-    const record = await this.exchange.registry.read(this.record.id);
+  async confirmOwnership(): Promise<void> {
+    const record = await this.services.registry.read(this.record.id);
     if (record?.owner?.run === this.run) return;
     const message = "The agent was off the server for too long, and its id has been taken over or terminated.";
     const error = new LyceumError("ID_TAKEN", message);
@@ -89,47 +107,49 @@ export class AgentListener implements TransportWatcher {
     throw error;
   }
 
-  /** It has callers. In a cluster its node may have been cut off meanwhile, of which its connection shows nothing. */
-  inUse(now: number): void {
-    const { connection, limits } = this.exchange.transport;
+  /** In a cluster, the run's node can be cut off while its connection looks fine. So ownership is checked at times. */
+  channelInUse(now: number): void {
+    const { connection, limits } = this.services.transport;
     if (now - this.#checkedAt > GRACES_PER_CHECK * limits.reconnectGrace && connection.info?.cluster) this.#recheck();
   }
 
-  /** The way back to a caller. */
-  session(from: string): AgentChannel {
-    this.#sessions ??= new Map();
-    let session = this.#sessions.get(from);
-    if (!session) {
-      session = new AgentChannel(this, from, `${this.run}-${++this.#channels}`);
-      if (this.#state !== "open" && this.#state !== "verifying") session.stopTaking();
-      this.#sessions.set(from, session);
+  /** The channel to a caller, which is opened if there is none. */
+  channelTo(from: string): AgentChannel {
+    this.#channels ??= new Map();
+    let channel = this.#channels.get(from);
+    if (!channel) {
+      channel = new AgentChannel(this.services, this, from, `${this.run}-${++this.#channelsOpened}`);
+      channel.open();
+      if (this.#state !== "open" && this.#state !== "verifying") channel.stopTaking();
+      this.#channels.set(from, channel);
     }
-    return session;
+    return channel;
   }
 
-  dropSession(session: AgentChannel): void {
-    this.#sessions?.delete(session.from);
+  channelClosed(channel: AgentChannel): void {
+    this.#channels?.delete(channel.from);
   }
 
   /** Takes no more calls. Callers hear of it at `sendCallersAway`. */
   stopTaking(): void {
     this.#state = "handing-over";
-    for (const session of this.#allSessions()) session.stopTaking();
+    for (const channel of this.#allChannels()) channel.stopTaking();
   }
 
+  /** Tells the callers that the run is stopping, so that they send their calls elsewhere. */
   sendCallersAway(terminating: boolean, ending: Ended | undefined): void {
     this.#ending = ending;
     this.#state = terminating ? "terminating" : "closing";
-    for (const session of this.#allSessions()) session.announceClosing();
-    this.#release();
+    for (const channel of this.#allChannels()) channel.announceClosing();
+    this.#receiveHeld();
   }
 
   /** Gives the callers a moment to get their last answers. */
   async flush(): Promise<void> {
-    const sessions = this.#allSessions();
-    if (sessions.length === 0 || this.exchange.transport.failure) return;
-    const progress = () => sessions.reduce((sum, { channel }) => sum + channel.acknowledged, 0);
-    const flushed = Promise.all(sessions.map((session) => session.confirmed()));
+    const channels = this.#allChannels();
+    if (channels.length === 0 || this.services.transport.failure) return;
+    const progress = () => channels.reduce((sum, channel) => sum + channel.lastAcknowledged, 0);
+    const flushed = Promise.all(channels.map((channel) => channel.confirmed()));
     // A large answer may take longer than the wait, and is given the time while it moves.
     for (let before = -1; progress() > before; ) {
       before = progress();
@@ -140,18 +160,18 @@ export class AgentListener implements TransportWatcher {
   close(): void {
     this.#state = "closed";
     this.#subscription?.unsubscribe();
-    this.exchange.transport.unwatch(this);
-    this.exchange.presence.doubts.delete(this.run);
-    for (const session of this.#allSessions()) session.close();
+    this.services.transport.unwatch(this);
+    this.services.presence.offTakeover(this.run);
+    for (const channel of this.#allChannels()) channel.close();
   }
 
   disconnected(): void {
-    this.absences++;
+    this.#disconnects++;
     if (this.#state === "open") this.#state = "verifying";
   }
 
   reconnected(): void {
-    for (const session of this.#allSessions()) session.channel.reconnected();
+    for (const channel of this.#allChannels()) channel.reconnected();
     if (this.#state === "verifying") void this.#verify();
   }
 
@@ -161,16 +181,16 @@ export class AgentListener implements TransportWatcher {
 
   #recheck(): void {
     this.#checkedAt = performance.now();
-    this.confirm().catch(() => {});
+    this.confirmOwnership().catch(() => {});
   }
 
   async #verify(): Promise<void> {
-    const { transport } = this.exchange;
-    const absences = this.absences;
-    while (this.#state === "verifying" && this.absences === absences && !transport.signal.aborted) {
+    const { transport } = this.services;
+    const disconnects = this.#disconnects;
+    while (this.#state === "verifying" && this.#disconnects === disconnects && !transport.signal.aborted) {
       try {
-        await this.confirm();
-        return await this.#resume(absences);
+        await this.confirmOwnership();
+        return await this.#resume(disconnects);
       } catch (error) {
         if (hasCode(error, "ID_TAKEN")) return;
         await pause(1000, transport.signal);
@@ -178,27 +198,27 @@ export class AgentListener implements TransportWatcher {
     }
   }
 
-  async #resume(absences = this.absences): Promise<void> {
+  async #resume(disconnects = this.#disconnects): Promise<void> {
     const last = await this.mailbox.lastSequence();
-    if (this.#state !== "verifying" || this.absences !== absences) return;
+    if (this.#state !== "verifying" || this.#disconnects !== disconnects) return;
     this.#state = "open";
     this.receiver.mail(last);
-    this.#release();
+    this.#receiveHeld();
   }
 
-  #release(): void {
+  #receiveHeld(): void {
     const held = this.#held;
     this.#held = [];
     for (const message of held) this.#receive(message);
   }
 
   #receive(message: Message): void {
-    const { transport, subjects } = this.exchange;
+    const { transport, subjects } = this.services;
     if (this.#state === "verifying" || this.#state === "handing-over") {
       if (this.#held.length < MAX_HELD) this.#held.push(message);
       return;
     }
-    const stored = announced(message);
+    const stored = announcedSequence(message);
     if (stored) return this.receiver.mail(stored);
     if (message.reply && !subjects.allowsReply(message.reply)) {
       return report.malformed(malformed("its reply subject belongs to the server or to an agent"), this.record.id);
@@ -221,11 +241,11 @@ export class AgentListener implements TransportWatcher {
     if (!reply) return;
     const { type, mailbox } = this.record;
     const welcome: Welcome = { v: FORMAT, type, mailbox };
-    if (this.#state === "open") welcome.channel = this.session(from).name;
-    this.exchange.transport.publish(reply, JSON.stringify(welcome));
+    if (this.#state === "open") welcome.channel = this.channelTo(from).name;
+    this.services.transport.publish(reply, JSON.stringify(welcome));
   }
 
-  #allSessions(): AgentChannel[] {
-    return [...(this.#sessions?.values() ?? [])];
+  #allChannels(): AgentChannel[] {
+    return [...(this.#channels?.values() ?? [])];
   }
 }

@@ -1,3 +1,4 @@
+// A call on the agent's side, and the way to answer it.
 import { type CallTerms, type Headers, Kind, NO_BODY } from "../../wire/envelope.js";
 import type { ErrorCode } from "../../wire/errors.js";
 import { DONE, type Outcome } from "../../wire/outcome.js";
@@ -22,6 +23,7 @@ export interface CallListener {
 export interface Mailed extends StoredPosition {
   /** When it was stored, in epoch milliseconds. */
   time: number;
+  /** Its sender had to repeat it, so there may be another copy. */
   again: boolean;
 }
 
@@ -29,11 +31,13 @@ export interface Mailed extends StoredPosition {
 export class IncomingCall {
   /** In epoch milliseconds. */
   readonly deadline: number | undefined;
+  /** Missing if nobody wants an answer, and once the last frame has been sent. */
   replier: Replier | undefined;
   listener: CallListener | undefined;
+  /** Set exactly if the call was read from the mailbox. */
   mailed: Mailed | undefined;
   streaming = false;
-  /** Its caller gave up while its letter was being taken, when there was no listener yet. */
+  /** Its caller gave up while its mailbox message was being taken, when there was no listener yet. */
   withdrawn = false;
 
   /** `peer` is the name of the caller's manager, and `from` its address, which a JSON caller does not have. */
@@ -55,6 +59,16 @@ export class IncomingCall {
 
   get source(): string {
     return this.terms.source ?? `client:${this.peer}`;
+  }
+
+  replyThrough(replier: Replier): void {
+    this.replier = replier;
+  }
+
+  /** The caller has given up. */
+  cancelledByCaller(code: ErrorCode): void {
+    if (this.listener) this.listener.cancel(code);
+    else this.withdrawn = true;
   }
 
   /** Tells the sender of a one-way message that the agent holds it. */
@@ -84,19 +98,15 @@ export class IncomingCall {
     this.replier?.send(Kind.items, this.number, body, items.length);
   }
 
+  /** Sends a last frame of any kind. */
   last(kind: number, body: Uint8Array, ...details: unknown[]): void {
     this.replier?.send(kind, this.number, body, ...details);
     this.detach();
   }
 
-  /** Ends the call here without a word, leaving the caller to wait for the next run. */
+  /** Ends the call here without an answer, leaving the caller to wait for the next run. */
   detach(): void {
     this.replier?.forget(this);
     this.replier = undefined;
   }
-}
-
-/** The name of the manager in a caller's address. */
-export function peerIn(address: string): string {
-  return address.split(".")[1] as string;
 }

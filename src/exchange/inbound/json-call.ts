@@ -1,3 +1,4 @@
+// Calls made as plain NATS requests in JSON, by programs that do not use Lyceum.
 import { Kind, readAction, readTerms } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
 import { toJson, Unbound } from "../../wire/json.js";
@@ -23,7 +24,7 @@ export function readJsonCall(transport: Transport, message: Message, request: Re
   const terms = readTerms({ timeout, id, oneWay: message.reply ? undefined : true });
   const body = encodeValue(args, "args", transport.limits.maxValueBytes);
   const call = new IncomingCall(randomName(), undefined, 1, readAction(action), terms, body, headersOf(message));
-  if (message.reply) call.replier = new JsonReplier(transport, message.reply, call);
+  if (message.reply) call.replyThrough(new JsonReplier(transport, message.reply, call));
   return call;
 }
 

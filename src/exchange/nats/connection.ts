@@ -1,3 +1,4 @@
+// Opens a connection to NATS from the user's settings and the environment, and explains why that failed.
 import { readFile } from "node:fs/promises";
 import {
   AuthorizationError,
@@ -24,7 +25,7 @@ export interface ServerSettings {
 const OLDEST_SERVER = [2, 12] as const;
 
 /** The client's own defaults give up after ten tries and take minutes to notice a dead server. */
-const PATIENT: NatsOptions = {
+const CLIENT_DEFAULTS: NatsOptions = {
   maxReconnectAttempts: -1,
   reconnectTimeWait: 250,
   reconnectJitterTLS: 100,
@@ -34,7 +35,7 @@ const PATIENT: NatsOptions = {
   noAsyncTraces: true,
 };
 
-/** Fills a route from the environment, and moves any credentials out of the URLs so that no message shows them. */
+/** Completes the settings from the environment, and moves credentials out of the URLs so that no message shows them. */
 export function completeRoute(given: ServerSettings, env: NodeJS.ProcessEnv = process.env): ServerSettings {
   const listed = given.servers ?? given.nats?.servers ?? (given.nats?.port ? [] : env.NATS_URL || "127.0.0.1:4222");
   const nats: NatsOptions = { ...given.nats };
@@ -47,10 +48,10 @@ export function completeRoute(given: ServerSettings, env: NodeJS.ProcessEnv = pr
       if (scheme === "tls://") nats.tls ??= {};
       return `${scheme}${host}`;
     });
-  const route = { ...given, servers, nats };
+  const settings = { ...given, servers, nats };
   if (!(nats.token || nats.user || nats.authenticator || given.credsFile || given.nkeyFile)) {
-    if (env.NATS_CREDS) route.credsFile = env.NATS_CREDS;
-    else if (env.NATS_NKEY) route.nkeyFile = env.NATS_NKEY;
+    if (env.NATS_CREDS) settings.credsFile = env.NATS_CREDS;
+    else if (env.NATS_NKEY) settings.nkeyFile = env.NATS_NKEY;
     else if (env.NATS_USER) Object.assign(nats, { user: env.NATS_USER, pass: env.NATS_PASSWORD });
     else if (env.NATS_TOKEN) nats.token = env.NATS_TOKEN;
   }
@@ -58,7 +59,7 @@ export function completeRoute(given: ServerSettings, env: NodeJS.ProcessEnv = pr
   const tls = Object.fromEntries(files.filter(([, path]) => path));
   if (Object.keys(tls).length > 0 && given.nats?.tls === undefined) nats.tls = tls;
   if (env.NATS_INBOX_PREFIX) nats.inboxPrefix ??= env.NATS_INBOX_PREFIX;
-  return route;
+  return settings;
 }
 
 function credentialsIn(secret: string): NatsOptions {
@@ -69,7 +70,7 @@ function credentialsIn(secret: string): NatsOptions {
   return { user: decoded(secret.slice(0, colon)), pass: decoded(secret.slice(colon + 1)) };
 }
 
-/** The route that a borrowed connection took, as far as the client shows it. */
+/** The settings that a borrowed connection was opened with, as far as the client shows them. */
 export function routeOf(connection: NatsConnection): ServerSettings {
   const { options = {} } = connection as { options?: NatsOptions };
   const { token, user, pass, tls, inboxPrefix } = options;
@@ -79,7 +80,7 @@ export function routeOf(connection: NatsConnection): ServerSettings {
 
 /** Opens a connection, or says why it can't. */
 export async function openConnection({ servers, nats, credsFile, nkeyFile }: ServerSettings): Promise<NatsConnection> {
-  const options: NatsOptions = { ...PATIENT, name: "lyceum", ...nats };
+  const options: NatsOptions = { ...CLIENT_DEFAULTS, name: "lyceum", ...nats };
   if (servers?.length) options.servers = servers;
   if (credsFile) options.authenticator = credsAuthenticator(await secretFile(credsFile));
   if (nkeyFile) {
@@ -117,7 +118,7 @@ async function secretFile(path: string): Promise<Buffer> {
   }
 }
 
-/** Refuses a server that can't keep the promises. */
+/** Refuses a server that is too old, or has no JetStream. */
 export function checkServer(connection: NatsConnection): void {
   const { info } = connection;
   if (!info) throw new LyceumError("CLOSED", "The NATS connection given to connect() is closed. Pass an open one.");

@@ -1,14 +1,11 @@
+// The client's public way to publish, and to read headers, makes several strings and buffers for each message, and
+// takes a quarter of a call's time. This file goes one level below it, in the one version of the client that the
+// package pins. A borrowed connection of any other version takes the public way.
 import { type Msg, MsgImpl, type NatsConnection, NatsConnectionImpl } from "@nats-io/transport-node";
 import type { Headers } from "../../wire/envelope.js";
 
-/**
- * The client's public way to publish, and to read headers, makes several strings and buffers for each message, and
- * takes a quarter of a call's time. This file goes one level below it, in the one version of the client that the
- * package pins. A borrowed connection of any other version takes the public way.
- */
-
 /** A body above this size is not copied into its command. */
-const COPIED = 2048;
+const MAX_COPIED = 2048;
 const LINE_END = Buffer.from("\r\n");
 const FIRST_LINE = "NATS/1.0\r\n";
 
@@ -35,7 +32,7 @@ export function publishQuickly(
 
   const to = reply ? `${subject} ${reply}` : subject;
   const line = block ? `HPUB ${to} ${block.length} ${size}\r\n${block}` : `PUB ${to} ${size}\r\n`;
-  const apart = body.length > COPIED;
+  const apart = body.length > MAX_COPIED;
   const command = Buffer.allocUnsafe(line.length + size - block.length + (apart ? -body.length : LINE_END.length));
   let at = command.write(line, "latin1");
   for (const part of start) at = put(command, part, at);

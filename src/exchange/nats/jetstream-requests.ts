@@ -1,3 +1,4 @@
+// A quicker way to make the two most frequent JetStream requests.
 import { JetStreamApiError } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import type { LyceumError } from "../../wire/errors.js";
@@ -14,10 +15,10 @@ interface Request {
 }
 
 /**
- * The two JetStream requests that every letter needs: storing and deleting. The client's own way makes a timer and an
- * error with its stack for each, even when it succeeds, and that is most of the request's cost.
+ * The two JetStream requests that every mailbox message needs: storing and deleting. The client's own way makes a
+ * timer and an error with its stack for each, even when it succeeds, and that is most of the request's cost.
  */
-export class Requests implements Ticker, TransportWatcher {
+export class JetStreamRequests implements Ticker, TransportWatcher {
   readonly #inbox: string;
   /** By reply subject, oldest first. */
   readonly #open = new Map<string, Request>();
@@ -26,7 +27,6 @@ export class Requests implements Ticker, TransportWatcher {
 
   constructor(private readonly transport: Transport) {
     this.#inbox = transport.newInbox();
-    transport.watch(this);
   }
 
   /** Stores a message, and gives its sequence number. */

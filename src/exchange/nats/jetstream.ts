@@ -1,8 +1,10 @@
+// Access to JetStream, the part of NATS that stores messages, with retries and a bound on requests.
 import { JetStreamApiError, type JetStreamManager, jetstreamManager } from "@nats-io/jetstream";
+import { type Backoff, backoffDelay } from "../../async/backoff.js";
 import { Queue } from "../../async/queue.js";
 import { pause } from "../../async/timers.js";
 import { LyceumError, messageOf } from "../../wire/errors.js";
-import { REQUEST_TIMEOUT, Requests } from "./jetstream-requests.js";
+import { JetStreamRequests, REQUEST_TIMEOUT } from "./jetstream-requests.js";
 import { asDenial, type Transport } from "./transport.js";
 
 /** The server's numbers for the errors that mean something here. */
@@ -17,15 +19,16 @@ export const ApiCode = {
   storeFailed: 10077,
 } as const;
 
-/** No leader yet, no peers yet, stream offline, a duplicate or a rival write still being agreed on, too busy. */
-const PASSING = new Set([10004, 10005, 10008, 10009, 10118, 10119, 10158, 10164, 10167, 10194, 10195]);
+/** Errors that pass: no leader yet, no peers yet, stream offline, a write still being agreed on, too busy. */
+const TEMPORARY = new Set([10004, 10005, 10008, 10009, 10118, 10119, 10158, 10164, 10167, 10194, 10195]);
 
 /** Far below the 10,000 pending requests at which the server drops them all. */
 const MAX_REQUESTS = 256;
+const RETRY_BACKOFF: Backoff = { first: 10, max: 500 };
 
 /** The clients, and whether an earlier try of this operation may have taken effect. */
 export interface Attempt {
-  requests: Requests;
+  requests: JetStreamRequests;
   manager: JetStreamManager;
   again: boolean;
 }
@@ -37,20 +40,30 @@ export function apiCode(error: unknown): number | undefined {
 
 /** Runs JetStream operations: a bounded number at a time, and again for as long as the trouble may pass. */
 export class JetStream {
-  /** How many tries have had no answer, or were told to come again. */
-  setbacks = 0;
-  readonly #requests: Requests;
+  #failedTries = 0;
+  readonly #requests: JetStreamRequests;
   #manager: Promise<JetStreamManager> | undefined;
   readonly #waiting = new Queue<() => void>();
   #running = 0;
+  /** The way to reject each try that is under way. */
   readonly #unanswered = new Set<(error: Error) => void>();
 
   constructor(private readonly transport: Transport) {
-    this.#requests = new Requests(transport);
+    this.#requests = new JetStreamRequests(transport);
+  }
+
+  /** How many tries have had no answer or a temporary error. While it stays the same, nothing needs repeating. */
+  get failedTries(): number {
+    return this.#failedTries;
+  }
+
+  /** From now on, tries that are under way fail at once when the connection drops. */
+  start(): void {
     const abandon = () => {
       for (const reject of this.#unanswered) reject(new Error("the connection dropped"));
     };
-    transport.watch({ disconnected: abandon, failed: abandon });
+    this.transport.watch(this.#requests);
+    this.transport.watch({ disconnected: abandon, failed: abandon });
   }
 
   /**
@@ -68,7 +81,7 @@ export class JetStream {
         return await this.#attempt(operation, tries > 0);
       } catch (error) {
         if (error instanceof LyceumError) throw error;
-        if (error instanceof JetStreamApiError && !PASSING.has(error.code)) {
+        if (error instanceof JetStreamApiError && !TEMPORARY.has(error.code)) {
           if (refused) return refused(error);
           throw refusal(error);
         }
@@ -77,7 +90,7 @@ export class JetStream {
         const final = asDenial(error) ?? (hopeless || isPermanent(error) ? refusal(error) : undefined);
         if (final) throw final;
       }
-      await pause(Math.min(10 * 2 ** tries, 500), this.transport.signal);
+      await pause(backoffDelay(RETRY_BACKOFF, tries), this.transport.signal);
       await this.transport.ready();
       await beforeRepeat?.();
     }
@@ -92,7 +105,7 @@ export class JetStream {
       await this.transport.ready();
       return await this.#unlessDropped(operation({ requests: this.#requests, manager, again }));
     } catch (error) {
-      if (!(error instanceof JetStreamApiError) || PASSING.has(error.code)) this.setbacks++;
+      if (!(error instanceof JetStreamApiError) || TEMPORARY.has(error.code)) this.#failedTries++;
       throw error;
     } finally {
       const next = this.#waiting.shift();

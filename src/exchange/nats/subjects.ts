@@ -1,3 +1,4 @@
+// The names on the NATS server: a namespace's subjects, and how any text becomes part of one.
 import { randomBytes } from "node:crypto";
 import { LyceumError, quote } from "../../wire/errors.js";
 
@@ -19,6 +20,11 @@ export function randomName(): string {
   return name;
 }
 
+/** The name of the manager in an address. A manager's address is `prefix.name`, and a router's adds a token. */
+export function peerIn(address: string): string {
+  return address.split(".")[1] as string;
+}
+
 /** The core NATS subjects of a namespace. */
 export class Subjects {
   readonly root: string;
@@ -33,12 +39,12 @@ export class Subjects {
     this.root = `lyceum.${namespace}`;
   }
 
-  /** Where an agent takes greetings, JSON calls and word of new mail. Its channels are one token below. */
+  /** Where an agent takes hellos, JSON calls and notices of new mail. Its channels are one token below. */
   agent(id: string): string {
     return `${this.root}.call.${token(id)}`;
   }
 
-  /** Where a manager answers pings. Its links are below. */
+  /** Where a manager answers pings. The subjects of its routers are below. */
   peer(address: string): string {
     return `${this.root}.peer.${address}`;
   }

@@ -1,3 +1,4 @@
+// The NATS connection as the rest of the exchange uses it, with one shared timer for all periodic work.
 import {
   headers as createHeaders,
   createInbox,
@@ -22,17 +23,18 @@ export type { Msg as Message, Subscription };
 export interface TransportWatcher {
   disconnected?(): void;
   reconnected?(): void;
-  /** The server has been away for the whole grace, or the connection is closed for good. */
+  /** The server has been away for all of `limits.outageGrace`, or the connection is closed for good. */
   failed?(error: LyceumError): void;
+  /** The server has refused us the use of this subject. */
   denied?(subject: string, error: LyceumError): void;
 }
 
-/** Has work to do a few times a second, for as long as it is in the set. */
+/** Has work to do a few times a second, from `startTicking` until `stopTicking`. */
 export interface Ticker {
   tick(now: number): void;
 }
 
-/** What became of a request that got no answer. */
+/** Why a request got no answer: nobody subscribes to its subject, or whoever does stayed silent. */
 export type NoAnswer = "absent" | "silent";
 
 const TICK = 100;
@@ -40,24 +42,31 @@ const MAX_PART = 512 * 1024;
 
 /** One NATS connection: its state, and sending that never throws for a connection that is down. */
 export class Transport {
-  readonly watchers = new Set<TransportWatcher>();
+  readonly #watchers = new Set<TransportWatcher>();
+  /** "away" becomes "failed" after `limits.outageGrace`. A reconnect ends either of them, and "closed" is final. */
   #state: "connected" | "away" | "failed" | "closed" = "connected";
+  /** Set exactly in the states "failed" and "closed". */
   #failure: LyceumError | undefined;
-  #back = new Deferred();
-  #outage: NodeJS.Timeout | undefined;
+  /** Resolves when the state stops being "away". */
+  #awayEnded = new Deferred();
+  #outageTimer: NodeJS.Timeout | undefined;
   #maxPayload: number;
   readonly #tickers = new Set<Ticker>();
-  #clock: NodeJS.Timeout | undefined;
+  #tickTimer: NodeJS.Timeout | undefined;
   readonly #closing = new AbortController();
-  readonly #statuses: ReturnType<NatsConnection["status"]>;
+  #statuses: ReturnType<NatsConnection["status"]> | undefined;
 
   constructor(
     readonly connection: NatsConnection,
     readonly limits: Limits,
   ) {
     this.#maxPayload = connection.info?.max_payload ?? 1024 * 1024;
-    this.#statuses = connection.status();
-    void this.#follow();
+  }
+
+  /** Begins to follow the connection's state. */
+  start(): void {
+    this.#statuses = this.connection.status();
+    void this.#follow(this.#statuses);
   }
 
   get connected(): boolean {
@@ -69,7 +78,7 @@ export class Transport {
     return this.#failure && new LyceumError(this.#failure.code, this.#failure.message);
   }
 
-  /** Aborts when the bus closes. */
+  /** Aborts when the transport closes. */
   get signal(): AbortSignal {
     return this.#closing.signal;
   }
@@ -90,7 +99,7 @@ export class Transport {
 
   /** Resolves when there is a connection, and rejects when waiting for one is given up. */
   async ready(): Promise<void> {
-    while (this.#state === "away") await this.#back.promise;
+    while (this.#state === "away") await this.#awayEnded.promise;
     if (this.#failure) throw this.failure;
   }
 
@@ -172,17 +181,17 @@ export class Transport {
 
   /** Tells the watcher what happens to the connection, until `unwatch`. */
   watch(watcher: TransportWatcher): void {
-    this.watchers.add(watcher);
+    this.#watchers.add(watcher);
   }
 
   unwatch(watcher: TransportWatcher): void {
-    this.watchers.delete(watcher);
+    this.#watchers.delete(watcher);
   }
 
   startTicking(ticker: Ticker): void {
     if (this.#state === "closed") return;
     this.#tickers.add(ticker);
-    this.#clock ??= setInterval(() => this.#tick(), TICK).unref();
+    this.#tickTimer ??= setInterval(() => this.#tick(), TICK).unref();
   }
 
   stopTicking(ticker: Ticker): void {
@@ -192,29 +201,29 @@ export class Transport {
   /** Stops using the connection. Closing it is up to its owner. */
   close(error = new LyceumError("CLOSED", "The manager is closed. Use a handle from an open one.")): void {
     if (this.#state === "closed") return;
-    clearInterval(this.#clock);
+    clearInterval(this.#tickTimer);
     this.#fail("closed", error);
     this.#closing.abort(error);
     // Ending the iteration would wait for the next status, and a borrowed connection may have none.
-    (this.#statuses as { stop?(): void }).stop?.();
+    (this.#statuses as { stop?(): void } | undefined)?.stop?.();
   }
 
   #tick(): void {
     const now = performance.now();
     for (const ticker of this.#tickers) ticker.tick(now);
     if (this.#tickers.size > 0) return;
-    clearInterval(this.#clock);
-    this.#clock = undefined;
+    clearInterval(this.#tickTimer);
+    this.#tickTimer = undefined;
   }
 
-  async #follow(): Promise<void> {
-    for await (const status of this.#statuses) {
+  async #follow(statuses: ReturnType<NatsConnection["status"]>): Promise<void> {
+    for await (const status of statuses) {
       if (this.#state === "closed") return;
       if (status.type === "disconnect") this.#disconnected();
       else if (status.type === "reconnect") this.#reconnected();
       else if (status.type === "error" && status.error instanceof PermissionViolationError) {
         const error = asDenial(status.error) as LyceumError;
-        for (const watcher of this.watchers) watcher.denied?.(status.error.subject, error);
+        for (const watcher of this.#watchers) watcher.denied?.(status.error.subject, error);
       }
     }
     if (this.#state === "closed") return;
@@ -226,30 +235,30 @@ export class Transport {
   #disconnected(): void {
     if (this.#state !== "connected") return;
     this.#state = "away";
-    this.#back = new Deferred();
+    this.#awayEnded = new Deferred();
     report.disconnected();
     const { outageGrace } = this.limits;
     const message = `The NATS server has been away for ${outageGrace} ms. Calls work again once it is back.`;
-    this.#outage = setTimeout(() => this.#fail("failed", new LyceumError("UNAVAILABLE", message)), outageGrace);
-    for (const watcher of this.watchers) watcher.disconnected?.();
+    this.#outageTimer = setTimeout(() => this.#fail("failed", new LyceumError("UNAVAILABLE", message)), outageGrace);
+    for (const watcher of this.#watchers) watcher.disconnected?.();
   }
 
   #reconnected(): void {
-    clearTimeout(this.#outage);
+    clearTimeout(this.#outageTimer);
     this.#state = "connected";
     this.#failure = undefined;
     this.#maxPayload = this.connection.info?.max_payload ?? this.#maxPayload;
     report.reconnected();
-    for (const watcher of this.watchers) watcher.reconnected?.();
-    this.#back.resolve();
+    for (const watcher of this.#watchers) watcher.reconnected?.();
+    this.#awayEnded.resolve();
   }
 
   #fail(state: "failed" | "closed", error: LyceumError): void {
-    clearTimeout(this.#outage);
+    clearTimeout(this.#outageTimer);
     this.#state = state;
     this.#failure = error;
-    this.#back.resolve();
-    for (const watcher of this.watchers) watcher.failed?.(error);
+    this.#awayEnded.resolve();
+    for (const watcher of this.#watchers) watcher.failed?.(error);
   }
 }
 

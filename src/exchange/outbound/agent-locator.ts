@@ -1,20 +1,20 @@
+// Finds out where calls to an agent can go: over a channel, or only into its mailbox.
 import { LATE, pause, within } from "../../async/timers.js";
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
 import { readJsonObject } from "../../wire/json.js";
 import { malformed } from "../../wire/value-reader.js";
-import type { Exchange } from "../exchange.js";
-import type { Message } from "../nats/transport.js";
-import { terminated, unknownAgent } from "../registry/agent-errors.js";
+import type { Welcome } from "../channel/welcome.js";
+import type { Subjects } from "../nats/subjects.js";
+import type { Message, Transport } from "../nats/transport.js";
+import { requireMailbox } from "../registry/agent-errors.js";
 import type { AgentRecord } from "../registry/agent-record.js";
+import type { Registry } from "../registry/registry.js";
 
-/** An agent's answer to a hello. One that is closing its mailbox answers with an error instead. */
-export interface Welcome {
-  v: number;
-  type: string;
-  mailbox: string;
-  /** The channel that it opened. One that is stopping opens none. */
-  channel?: string;
+export interface LocatorServices {
+  readonly subjects: Subjects;
+  readonly transport: Pick<Transport, "request" | "signal">;
+  readonly registry: Pick<Registry, "read" | "isOnline">;
 }
 
 /** Where calls can go now: a channel if the agent is online, else only its mailbox. */
@@ -22,44 +22,50 @@ export interface AgentLocation {
   type: string;
   mailbox: string;
   channel?: string;
-  /** The record, if it was read. */
+  /** The agent's record in the registry, if that was read. */
   record?: AgentRecord;
 }
 
 /** An agent that is there and idle answers well within this. */
-const PROMPT = 50;
+const PROMPT_ANSWER = 50;
 const HELLO_TIMEOUT = 1000;
 
-/** Finds an agent. Gives nothing if it is busy or just starting, and must be asked again. */
-export async function locate(exchange: Exchange, id: string, from: string): Promise<AgentLocation | undefined> {
-  const { transport, registry, subjects } = exchange;
+/**
+ * Sends the agent a hello from the address `from`, and asks the registry too if no welcome comes promptly. Gives
+ * nothing if the agent is busy or just starting, and must be asked again.
+ */
+export async function locateAgent(
+  services: LocatorServices,
+  id: string,
+  from: string,
+): Promise<AgentLocation | undefined> {
+  const { transport, registry, subjects } = services;
   const hello = transport.request(subjects.agent(id), JSON.stringify({ v: FORMAT, hello: from }), HELLO_TIMEOUT);
-  const prompt = await within(PROMPT, hello);
-  if (typeof prompt === "object") return welcomed(id, prompt);
+  const prompt = await within(PROMPT_ANSWER, hello);
+  if (typeof prompt === "object") return readWelcome(id, prompt);
 
   const lookup = (async () => {
     const record = await registry.read(id);
-    return (await registry.isOnline(record)) ? undefined : offline(id, record);
+    return (await registry.isOnline(record)) ? undefined : mailboxLocation(id, record);
   })();
-  const answered = hello.then((answer) => (typeof answer === "object" ? welcomed(id, answer) : lookup));
+  const answered = hello.then((answer) => (typeof answer === "object" ? readWelcome(id, answer) : lookup));
   // A caller with no right to read the registry can still reach an agent that is slow to answer.
   const looked = lookup.then(
-    (place) => place ?? answered,
+    (location) => location ?? answered,
     (error) => (error?.code === "UNAVAILABLE" ? answered : Promise.reject(error)),
   );
-  const place = await Promise.race([answered, looked]);
-  if (!place && prompt !== LATE) await pause(10, transport.signal);
-  return place;
+  const location = await Promise.race([answered, looked]);
+  if (!location && prompt !== LATE) await pause(10, transport.signal);
+  return location;
 }
 
-/** The mailbox of an agent that is not online. */
-export function offline(id: string, record: AgentRecord | undefined): AgentLocation {
-  if (!record) throw unknownAgent(id);
-  if (record.status === "terminated") throw terminated(id, record);
-  return { type: record.type, mailbox: record.mailbox, record };
+/** The mailbox that an agent's record names. It throws if the agent is unknown or terminated. */
+export function mailboxLocation(id: string, record: AgentRecord | undefined): AgentLocation {
+  const { type, mailbox } = requireMailbox(id, record);
+  return { type, mailbox, record };
 }
 
-function welcomed(id: string, message: Message): AgentLocation {
+function readWelcome(id: string, message: Message): AgentLocation {
   const answer = readJsonObject(message.data) as Partial<Welcome> & { error?: { code: ErrorCode; message: string } };
   if (answer.error) throw new LyceumError(answer.error.code, answer.error.message);
   checkFormat(answer.v, `Agent ${quote(id)}`);

@@ -1,6 +1,5 @@
+// Lists the calls that an agent is waiting for, for inspection and for the search for deadlocks.
 import { traceIdIn } from "../../wire/envelope.js";
-import type { Exchange } from "../exchange.js";
-import { CallRouter } from "./call-router.js";
 import type { OutgoingCall, Stage } from "./outgoing-call.js";
 
 /** A call as its caller knows it. */
@@ -25,44 +24,54 @@ const PHASES: Record<Stage["at"], AwaitedCall["phase"]> = {
   settled: "sent",
 };
 
-/** The oldest calls that one of this exchange's agents has made and that have not settled. */
-export function awaitedBy(exchange: Exchange, source: string, most: number): AwaitedCall[] {
-  const oldest = (callsBySource(exchange).get(source) ?? []).sort(([, a], [, b]) => a.number - b.number).slice(0, most);
-  const now = Date.now();
-  return oldest.map(([agent, { number, action, terms, stage, headers, madeAt }]) => {
-    const id = terms.id ?? `${exchange.name}-${number}`;
-    return {
-      id,
+/** The open calls to each agent. */
+interface Routers {
+  values(): Iterable<{ readonly id: string; openCalls(): Iterable<OutgoingCall> }>;
+}
+
+type CallsBySource = Map<string, [target: string, call: OutgoingCall][]>;
+
+/** One manager's open calls, by the agent that made them. */
+export class AwaitedCalls {
+  /** Kept for one turn of the event loop: many agents of a process are asked together, and one pass serves them all. */
+  #bySource: CallsBySource | undefined;
+
+  constructor(
+    private readonly managerName: string,
+    private readonly routers: Routers,
+  ) {}
+
+  /** The oldest calls that this agent has made and that have not settled. */
+  of(source: string, most: number): AwaitedCall[] {
+    const oldest = (this.#group().get(source) ?? []).sort(([, a], [, b]) => a.number - b.number).slice(0, most);
+    const now = Date.now();
+    return oldest.map(([agent, { number, action, terms, stage, headers, madeAt }]) => ({
+      id: terms.id ?? `${this.managerName}-${number}`,
       agent,
       action,
       phase: PHASES[stage.at],
       age: now - madeAt,
       parent: terms.parent,
       traceId: traceIdIn(headers),
-    };
-  });
-}
-
-type CallsBySource = Map<string, [target: string, call: OutgoingCall][]>;
-
-const grouped = new WeakMap<Exchange, CallsBySource>();
-
-/** Many agents of one process are asked together, so one pass over its calls serves a turn of the event loop. */
-function callsBySource(exchange: Exchange): CallsBySource {
-  const known = grouped.get(exchange);
-  if (known) return known;
-  const calls: CallsBySource = new Map();
-  for (const link of exchange.transport.watchers) {
-    if (!(link instanceof CallRouter)) continue;
-    for (const call of link.calls.values()) {
-      const { source } = call.terms;
-      // No code of the agent's waits for the search for cycles.
-      if (source === undefined || call.action === "$waits") continue;
-      if (!calls.has(source)) calls.set(source, []);
-      calls.get(source)?.push([link.id, call]);
-    }
+    }));
   }
-  grouped.set(exchange, calls);
-  setImmediate(() => grouped.delete(exchange));
-  return calls;
+
+  #group(): CallsBySource {
+    if (this.#bySource) return this.#bySource;
+    const calls: CallsBySource = new Map();
+    for (const router of this.routers.values()) {
+      for (const call of router.openCalls()) {
+        const { source } = call.terms;
+        // "$waits" is the search for deadlocks itself. None of the agent's own code waits for it.
+        if (source === undefined || call.action === "$waits") continue;
+        if (!calls.has(source)) calls.set(source, []);
+        calls.get(source)?.push([router.id, call]);
+      }
+    }
+    this.#bySource = calls;
+    setImmediate(() => {
+      this.#bySource = undefined;
+    });
+    return calls;
+  }
 }

@@ -1,183 +1,218 @@
-import { Queue } from "../../async/queue.js";
-import { ShortLivedMap } from "../../async/short-lived-map.js";
-import { type Frame, frameHead, Kind, NO_BODY, NO_TERMS, outcomeIn, writeTerms } from "../../wire/envelope.js";
+// Everything that one manager sends to one agent. A call goes directly over a channel if the agent is online, and into
+// its mailbox if it is not or if the call is durable. The router keeps the calls in order, whichever way each goes.
+import { BoundedSet } from "../../async/bounded-set.js";
+import { type Frame, frameHead, Kind, NO_TERMS, outcomeIn, writeTerms } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
 import { BYE, isBye, opensChannel } from "../channel/packet.js";
-import type { Exchange } from "../exchange.js";
-import type { Message, Ticker, TransportWatcher } from "../nats/transport.js";
+import type { Subjects } from "../nats/subjects.js";
+import type { Message, Ticker, Transport, TransportWatcher } from "../nats/transport.js";
 import { lost } from "../registry/agent-errors.js";
-import { type AgentLocation, locate, offline } from "./agent-locator.js";
-import { CallerChannel } from "./caller-channel.js";
+import type { Presence } from "../registry/presence.js";
+import type { Registry } from "../registry/registry.js";
+import type { Stores } from "../storage/stores.js";
+import { type AgentLocation, locateAgent, mailboxLocation } from "./agent-locator.js";
+import { CallerChannel, type CallerChannelUser } from "./caller-channel.js";
 import { MailboxSender } from "./mailbox-sender.js";
-import { type OutgoingCall, type Stage, WAITING } from "./outgoing-call.js";
+import { MailboxWatcher, type MailboxWatcherUser } from "./mailbox-watcher.js";
+import { OpenCalls } from "./open-calls.js";
+import { type OutgoingCall, WAITING } from "./outgoing-call.js";
 
+/** A router that has had no call for this long ends. */
 const IDLE = 10_000;
-/** A line heard this recently shows that the agent's mailbox is open, with no need to ask the registry. */
-const FRESH = 1000;
+/** An agent that was heard this recently still has its mailbox, so the registry need not be asked. */
+const RECENTLY_HEARD = 1000;
+const CLOSED_CHANNELS_REMEMBERED = 100;
 
-const SETTLED: Stage = { at: "settled", withdrawn: false };
-const WITHDRAWN: Stage = { at: "settled", withdrawn: true };
+/** What a router and its parts use. All the routers of a manager share one such object. */
+export interface RouterServices {
+  /** The manager's address. */
+  readonly peer: string;
+  readonly subjects: Subjects;
+  readonly transport: Transport;
+  readonly stores: Pick<Stores, "mail">;
+  readonly registry: Pick<Registry, "read" | "isOnline" | "runState">;
+  readonly presence: Pick<Presence, "of">;
+  finishLater(work: Promise<unknown>): void;
+}
 
-/** Everything that one manager sends to one agent. It keeps the calls in order, whichever way each has to go. */
-export class CallRouter implements Ticker, TransportWatcher {
+/** Hears of a router's changes, in order to hand each arriving packet to its channel. */
+export interface RouterObserver {
+  channelOpened(channel: CallerChannel): void;
+  channelClosed(channel: CallerChannel): void;
+  routerEnded(router: CallRouter): void;
+}
+
+/** A channel that takes new calls, and what the agent's welcome said. */
+interface DirectRoute {
+  channel: CallerChannel;
+  location: AgentLocation;
+}
+
+export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, MailboxWatcherUser {
   readonly subject: string;
-  /** The calls that have not settled, in the order sent. */
-  readonly calls = new ShortLivedMap<number, OutgoingCall>();
-  /** The agent's type, once it is known. */
-  type: string | undefined;
-  /** The agent must start this mail before the next direct call. */
-  lastMail = 0;
-
-  readonly #waiting = new Queue<OutgoingCall>();
-  readonly #lines = new Map<string, CallerChannel>();
-  readonly #closedLines = new Set<string>();
-  readonly #post = new MailboxSender(this);
-  /** The line that takes new calls, and what its welcome said. */
-  #current: { line: CallerChannel; place: AgentLocation } | undefined;
-  /** Counts closed lines. It is part of our address, so that the agent opens a new channel for the next. */
+  readonly #calls = new OpenCalls();
+  readonly #watcher: MailboxWatcher;
+  readonly #sender: MailboxSender;
+  /** The open channels, by name. Beside the current one, those of stopping runs still bring answers. */
+  readonly #channels = new Map<string, CallerChannel>();
+  /** A late packet or welcome must not open one of these again. */
+  readonly #closedChannels = new BoundedSet<string>(CLOSED_CHANNELS_REMEMBERED);
+  #current: DirectRoute | undefined;
+  #type: string | undefined;
+  /** Goes up when a channel closes. It is part of our address, so that the agent opens a new channel for the next. */
   #generation = 0;
-  #routing = false;
+  /** While the queue is being sent, new calls must join it, or they would overtake it. */
+  #queue: "empty" | "sending" = "empty";
   #usedAt = performance.now();
-  #used = false;
+  /** Noted for each call in place of the time, since reading the clock costs more. */
+  #usedSinceTick = false;
 
+  /** `id` is the agent's. `number` is unique among the routers of one manager. */
   constructor(
-    readonly exchange: Exchange,
+    private readonly services: RouterServices,
+    private readonly observer: RouterObserver,
     readonly id: string,
     readonly number: number,
   ) {
-    this.subject = exchange.subjects.agent(id);
-    exchange.transport.watch(this);
-    exchange.transport.startTicking(this);
+    this.subject = services.subjects.agent(id);
+    this.#watcher = new MailboxWatcher(services, this, this.#calls);
+    this.#sender = new MailboxSender(services, this, this.#calls, this.#watcher);
   }
 
   /** Where the agent sends its answers. */
   get address(): string {
-    return `${this.exchange.peer}.${this.number}-${this.#generation}`;
+    return `${this.services.peer}.${this.number}-${this.#generation}`;
+  }
+
+  /** The agent's type, once it is known. */
+  get type(): string | undefined {
+    return this.#type;
+  }
+
+  get lastMail(): number {
+    return this.#sender.lastSequence;
+  }
+
+  /** The calls that have not settled, in the order made. */
+  openCalls(): Iterable<OutgoingCall> {
+    return this.#calls.values();
+  }
+
+  start(): void {
+    this.services.transport.watch(this);
+    this.services.transport.startTicking(this);
   }
 
   send(call: OutgoingCall): void {
-    const { transport } = this.exchange;
-    if (this.calls.size >= transport.limits.maxPending) {
-      const message = `This manager has ${this.calls.size} calls unanswered at agent ${quote(this.id)}. Wait for some, or raise limits.maxPending.`;
+    const { transport } = this.services;
+    const calls = this.#calls;
+    if (calls.size >= transport.limits.maxPending) {
+      const message = `This manager has ${calls.size} calls unanswered at agent ${quote(this.id)}. Wait for some, or raise limits.maxPending.`;
       call.fail(new LyceumError("OVERLOADED", message));
       return;
     }
-    this.#used = true;
-    this.calls.set(call.number, call);
-    if (this.#current && !this.#routing && transport.connected && !call.terms.durable)
-      this.#direct(call, this.#current.line);
-    else {
-      this.#waiting.push(call);
-      void this.#route();
+    this.#usedSinceTick = true;
+    calls.add(call);
+    if (this.#current && this.#queue === "empty" && transport.connected && !call.terms.durable) {
+      this.#sendDirect(call, this.#current.channel);
+    } else {
+      calls.enqueue(call);
+      void this.#sendQueue();
     }
   }
 
   /** Forgets a call whose caller gave up, and stops it wherever it is. */
   cancel(call: OutgoingCall, code: ErrorCode): void {
     const { stage } = call;
-    if (!this.finish(call, WITHDRAWN)) return;
-    if (stage.at === "direct") stage.line.channel.withdraw(stage.packet);
-    if (stage.at === "direct" || stage.at === "taken") cancelOn(stage.line, call.number, code);
-    else if (stage.at !== "waiting")
-      this.#post.withdraw(call.number, stage.at === "mailbox" ? stage.posted : undefined);
+    if (!this.#calls.withdraw(call)) return;
+    if (stage.at === "direct") stage.channel.withdraw(stage.packet);
+    if (stage.at === "direct" || stage.at === "taken") stage.channel.sendCancel(call.number, code);
+    else if (stage.at === "mailbox") this.#sender.withdraw(call.number, stage.message.position);
+    else if (stage.at === "posting") this.#sender.withdraw(call.number, undefined);
   }
 
   /** Lets the producer of a stream go on by this much. */
   credit({ stage, number }: OutgoingCall, items: number, bytes: number): void {
-    if ("line" in stage) stage.line.channel.send(frameHead(Kind.credit, number, items, bytes), NO_BODY);
+    if ("channel" in stage) stage.channel.sendCredit(number, items, bytes);
   }
 
-  /** Takes a call off the link. False if it was off already. */
-  finish(call: OutgoingCall, stage = SETTLED): boolean {
-    if (!this.calls.delete(call.number)) return false;
-    this.move(call, stage);
-    return true;
-  }
-
-  fail(call: OutgoingCall, error: Error): void {
-    if (this.finish(call)) call.fail(error);
-  }
-
-  move(call: OutgoingCall, stage: Stage): void {
-    if ("line" in call.stage) call.stage.line.open--;
-    if ("line" in stage) stage.line.open++;
-    call.stage = stage;
-  }
-
-  /** Puts calls that certainly did not run, or may run again, ahead of those that wait. */
+  /** Sends calls again, ahead of those that wait. They must certainly not have run, or be safe to repeat. */
   resend(calls: OutgoingCall[], stage = WAITING): void {
-    for (const call of calls) this.move(call, stage);
-    this.#waiting.prepend(calls);
-    void this.#route();
+    this.#calls.requeue(calls, stage);
+    void this.#sendQueue();
   }
 
-  /** A packet on a channel that has no line yet. An agent that takes our mail opens one by itself. */
-  knock(name: string, inbox: string, message: Message): void {
-    if (!this.#closedLines.has(name) && opensChannel(message)) this.#line(name, inbox).channel.receive(message);
-    else if (!isBye(message)) this.exchange.transport.publish(`${this.subject}.${name}`, BYE);
+  /** Takes a packet of a channel that is not open here. An agent that takes our mail opens one by itself. */
+  receiveOnUnknownChannel(name: string, inbox: string, message: Message): void {
+    if (!this.#closedChannels.has(name) && opensChannel(message)) this.#openChannel(name, inbox).receive(message);
+    else if (!isBye(message)) this.services.transport.publish(`${this.subject}.${name}`, BYE);
   }
 
-  receive(line: CallerChannel, frame: Frame, whole: boolean): void {
-    const call = this.calls.get(frame.call);
+  receive(channel: CallerChannel, frame: Frame, whole: boolean): void {
+    const call = this.#calls.get(frame.call);
     const outcome = outcomeIn(frame);
-    if (frame.kind === Kind.closing) this.#closing(line, Number(frame.head[2]));
-    else if (frame.kind === Kind.cleared) line.cleared();
-    else if (frame.kind === Kind.queued) this.#post.adopt(call, frame);
+    if (frame.kind === Kind.closing) this.#agentStopping(channel, Number(frame.head[2]));
+    else if (frame.kind === Kind.cleared) channel.cleared();
+    else if (frame.kind === Kind.queued) this.#sender.movedByAgent(frame);
     else if (!call) {
-      if (frame.kind === Kind.taken && this.#post.wasWithdrawn(frame.call)) cancelOn(line, frame.call, "CANCELLED");
+      // The agent took a message just as its call was cancelled.
+      if (frame.kind === Kind.taken && this.#sender.wasWithdrawn(frame.call))
+        channel.sendCancel(frame.call, "CANCELLED");
     } else if (!whole) {
       this.cancel(call, "TOO_LARGE");
       const message = `The answer of agent ${quote(this.id)} is over this manager's limits.maxValueBytes. Raise that.`;
       call.fail(new LyceumError("TOO_LARGE", message));
     } else if (outcome) {
       const { stage, terms } = call;
-      const tookTurn = stage.at === "direct" && outcome.kind === "result" && !terms.failIfOffline;
-      if (tookTurn) line.succeeded(stage.packet, terms.oneWay === true);
-      this.finish(call);
+      // Controls skip the agent's queue, and they are among the calls with `failIfOffline`.
+      const wentThroughQueue = stage.at === "direct" && outcome.kind === "result" && !terms.failIfOffline;
+      if (wentThroughQueue) channel.succeeded(stage.packet, terms.oneWay === true);
+      this.#calls.finish(call);
       call.settle(outcome);
     } else if (frame.kind === Kind.taken) {
-      this.move(call, { at: "taken", line, posted: "posted" in call.stage ? call.stage.posted : undefined });
+      const message = "message" in call.stage ? call.stage.message : undefined;
+      this.#calls.move(call, { at: "taken", channel, message });
     } else call.receive(frame);
   }
 
-  /** Whether giving up this line could leave a call in doubt, or let a later one overtake it. */
-  dependsOn(line: CallerChannel): boolean {
-    if (line.held > 0) return true;
-    for (const { stage } of this.calls.values()) {
-      if (stage.at === "waiting" || ("line" in stage && stage.line !== line)) continue;
-      if (stage.at !== "direct" || stage.packet < line.channel.firstUndelivered) return true;
+  dependsOn(channel: CallerChannel): boolean {
+    if (channel.hasUnstartedOneWay) return true;
+    for (const { stage } of this.#calls.values()) {
+      if (stage.at === "waiting" || ("channel" in stage && stage.channel !== channel)) continue;
+      if (stage.at !== "direct" || channel.mayHaveDelivered(stage.packet)) return true;
     }
     return false;
   }
 
-  /** The run at the other end of a line is gone. */
-  lose(line: CallerChannel): void {
-    if (!this.#close(line)) return;
+  /** The run at the other end of a channel is gone. Calls that never reached it are sent again. */
+  lose(channel: CallerChannel): void {
+    if (!this.#closeChannel(channel)) return;
     const undelivered: OutgoingCall[] = [];
-    for (const call of this.calls.values()) {
+    for (const call of this.#calls.values()) {
       const { stage } = call;
-      if (!("line" in stage) || stage.line !== line) continue;
-      if (stage.at === "taken") this.#post.orphaned(call, stage.posted);
-      else if (stage.packet >= line.channel.firstUndelivered) undelivered.push(call);
-      else this.fail(call, lost(this.id, call.action));
+      if (!("channel" in stage) || stage.channel !== channel) continue;
+      if (stage.at === "taken") this.#watcher.orphaned(call, stage.message);
+      else if (channel.mayHaveDelivered(stage.packet)) this.#calls.fail(call, lost(this.id, call.action));
+      else undelivered.push(call);
     }
     this.resend(undelivered);
   }
 
   tick(now: number): void {
-    if (!this.exchange.transport.connected) return;
-    for (const line of this.#lines.values()) line.tick(now);
-    this.#post.tick(now);
-    if (this.#used || this.calls.size > 0) this.#usedAt = now;
-    this.#used = false;
-    if (now - this.#usedAt < IDLE || this.#routing) return;
-    for (const { channel } of this.#lines.values()) if (channel.sent > channel.acknowledged) return;
+    if (!this.services.transport.connected) return;
+    for (const channel of this.#channels.values()) channel.tick(now);
+    this.#sender.tick(now);
+    this.#watcher.tick(now);
+    if (this.#usedSinceTick || this.#calls.size > 0) this.#usedAt = now;
+    this.#usedSinceTick = false;
+    if (now - this.#usedAt < IDLE || this.#queue === "sending") return;
+    for (const channel of this.#channels.values()) if (channel.hasUnacknowledged) return;
     this.#end();
   }
 
   reconnected(): void {
-    for (const line of this.#lines.values()) line.channel.reconnected();
-    this.#post.reconnected();
+    for (const channel of this.#channels.values()) channel.reconnected();
+    this.#watcher.reconnected();
   }
 
   denied(subject: string, error: LyceumError): void {
@@ -185,120 +220,116 @@ export class CallRouter implements Ticker, TransportWatcher {
   }
 
   failed({ code, message }: LyceumError): void {
-    for (const call of this.calls.values()) {
+    for (const call of this.#calls.values()) {
       const fate = call.stage.at === "waiting" ? "was not sent" : "may still run";
       const which = `The call to ${quote(call.action)} of agent ${quote(this.id)}`;
-      this.fail(call, new LyceumError(code, `${message} ${which} ${fate}.`));
+      this.#calls.fail(call, new LyceumError(code, `${message} ${which} ${fate}.`));
     }
     this.#end();
   }
 
-  /** Says goodbye on every line. */
-  hangUp(): void {
-    for (const line of this.#lines.values()) this.#close(line);
+  closeChannels(): void {
+    for (const channel of this.#channels.values()) this.#closeChannel(channel);
   }
 
   #end(): void {
-    this.hangUp();
-    this.exchange.transport.unwatch(this);
-    this.exchange.transport.stopTicking(this);
-    this.exchange.dropLink(this);
+    this.closeChannels();
+    this.services.transport.unwatch(this);
+    this.services.transport.stopTicking(this);
+    this.observer.routerEnded(this);
   }
 
-  #direct(call: OutgoingCall, line: CallerChannel): void {
+  #sendDirect(call: OutgoingCall, channel: CallerChannel): void {
     let { terms } = call;
     if (call.deadline !== undefined) terms = { ...terms, timeout: Math.max(0, Math.ceil(call.deadline - Date.now())) };
-    const after = line.after(this.lastMail);
+    const after = channel.mailToStartFirst(this.#sender.lastSequence);
     if (after !== undefined) terms = { ...terms, after };
     const head =
       terms === NO_TERMS
         ? frameHead(Kind.call, call.number, call.action)
         : frameHead(Kind.call, call.number, call.action, writeTerms(terms));
-    line.lastCall = line.channel.send(head, call.body, call.headers);
-    this.move(call, { at: "direct", line, packet: line.lastCall });
-    call.sent(this.type as string);
+    const packet = channel.sendCall(head, call.body, call.headers);
+    this.#calls.move(call, { at: "direct", channel, packet });
+    call.sent(this.#type as string);
   }
 
   /** Sends the waiting calls, one step at a time, since each step may change where the next must go. */
-  async #route(): Promise<void> {
-    if (this.#routing) return;
-    this.#routing = true;
-    for (let call = this.#nextWaiting(); call; call = this.#nextWaiting()) {
+  async #sendQueue(): Promise<void> {
+    if (this.#queue === "sending") return;
+    this.#queue = "sending";
+    const { transport } = this.services;
+    const calls = this.#calls;
+    for (let call = calls.nextWaiting(); call; call = calls.nextWaiting()) {
       try {
-        if (!this.exchange.transport.connected) await this.exchange.transport.ready();
-        else if (!this.#current) await this.#locate();
-        else if (call.terms.durable) await this.#postDurable(this.#current);
-        else this.#direct(this.#waiting.shift() as OutgoingCall, this.#current.line);
+        if (!transport.connected) await transport.ready();
+        else if (!this.#current) await this.#findRoute();
+        else if (call.terms.durable) await this.#sendDurable(this.#current);
+        else {
+          calls.dequeue();
+          this.#sendDirect(call, this.#current.channel);
+        }
       } catch (error) {
-        for (const waiting of this.#waiting.drain()) this.fail(waiting, copyOf(error as Error));
+        for (const waiting of calls.dequeueAll()) calls.fail(waiting, copyOf(error as Error));
       }
     }
-    this.#routing = false;
+    this.#queue = "empty";
   }
 
-  #nextWaiting(): OutgoingCall | undefined {
-    while (this.#waiting.length > 0 && this.#waiting.at(0)?.stage.at !== "waiting") this.#waiting.shift();
-    return this.#waiting.at(0);
-  }
-
-  async #locate(): Promise<void> {
+  /** Opens a channel if the agent is online. If it is not, stores a batch of the waiting calls in its mailbox. */
+  async #findRoute(): Promise<void> {
     const { address } = this;
-    const place = await locate(this.exchange, this.id, address);
-    if (!place || !this.#nextWaiting()) return;
-    this.type = place.type;
-    if (!place.channel) await this.#post.send(this.#waiting, place, () => true);
-    else if (this.#closedLines.has(place.channel)) this.#generation++;
+    const location = await locateAgent(this.services, this.id, address);
+    if (!location || !this.#calls.nextWaiting()) return;
+    this.#type = location.type;
+    if (!location.channel) await this.#sender.send(location, "all");
+    else if (this.#closedChannels.has(location.channel)) this.#generation++;
     else {
-      const inbox = `${this.exchange.subjects.peer(address)}.${place.channel}`;
-      const line = this.#line(place.channel, inbox);
-      // Word of a stop may be read before the welcome that came just ahead of it.
-      if (!line.closing) this.#current = { line, place };
+      const inbox = `${this.services.subjects.peer(address)}.${location.channel}`;
+      const channel = this.#openChannel(location.channel, inbox);
+      // The agent's notice that it is stopping may be read before the welcome that came just ahead of it.
+      if (channel.takesCalls) this.#current = { channel, location };
     }
   }
 
-  async #postDurable({ line, place }: { line: CallerChannel; place: AgentLocation }): Promise<void> {
+  async #sendDurable({ channel, location }: DirectRoute): Promise<void> {
     // A direct call that has not started may yet be put into the mailbox, and must not land behind this one.
-    if (!line.isClear) return line.clear();
-    const fresh = performance.now() - line.channel.heardAt < FRESH;
-    const where = fresh ? place : offline(this.id, await this.exchange.registry.read(this.id));
-    await this.#post.send(this.#waiting, { ...where, channel: line.name }, (call) => call.terms.durable === true);
+    if (!channel.isClear) return channel.clear();
+    const recent = performance.now() - channel.heardAt < RECENTLY_HEARD;
+    const where = recent ? location : mailboxLocation(this.id, await this.services.registry.read(this.id));
+    await this.#sender.send({ ...where, channel: channel.name }, "durable");
   }
 
-  /** The agent is stopping, and took no call after this packet. */
-  #closing(line: CallerChannel, lastTaken: number): void {
-    line.closing = true;
-    if (this.#current?.line === line) this.#current = undefined;
+  /** The agent took no call after the packet `lastTaken`, so the later ones must go another way. */
+  #agentStopping(channel: CallerChannel, lastTaken: number): void {
+    channel.closing();
+    if (this.#current?.channel === channel) this.#current = undefined;
     const refused = ({ stage }: OutgoingCall) =>
-      stage.at === "direct" && stage.line === line && stage.packet > lastTaken;
-    this.resend([...this.calls.values()].filter(refused));
-    line.cleared();
+      stage.at === "direct" && stage.channel === channel && stage.packet > lastTaken;
+    this.resend([...this.#calls.values()].filter(refused));
+    channel.cleared();
   }
 
-  #line(name: string, inbox: string): CallerChannel {
-    let line = this.#lines.get(name);
-    if (!line) {
-      line = new CallerChannel(this, name, inbox);
-      this.#lines.set(name, line);
-      this.exchange.lines.set(inbox, line);
+  /** The channel of this name, which is opened if it is new. */
+  #openChannel(name: string, inbox: string): CallerChannel {
+    let channel = this.#channels.get(name);
+    if (!channel) {
+      channel = new CallerChannel(this.services, this, name, inbox);
+      this.#channels.set(name, channel);
+      this.observer.channelOpened(channel);
     }
-    return line;
+    return channel;
   }
 
-  #close(line: CallerChannel): boolean {
-    if (!this.#lines.delete(line.name)) return false;
-    this.exchange.lines.delete(line.inbox);
-    this.#closedLines.add(line.name);
-    if (this.#closedLines.size > 100) this.#closedLines.delete(this.#closedLines.values().next().value as string);
+  /** False if the channel was closed already. */
+  #closeChannel(channel: CallerChannel): boolean {
+    if (!this.#channels.delete(channel.name)) return false;
+    this.observer.channelClosed(channel);
+    this.#closedChannels.add(channel.name);
     this.#generation++;
-    if (this.#current?.line === line) this.#current = undefined;
-    line.channel.close();
-    line.cleared();
+    if (this.#current?.channel === channel) this.#current = undefined;
+    channel.close();
     return true;
   }
-}
-
-function cancelOn(line: CallerChannel, call: number, code: ErrorCode): void {
-  line.channel.send(frameHead(Kind.cancel, call, code), NO_BODY);
 }
 
 /** Each caller gets an error of its own, since its stack frames are added to it. */

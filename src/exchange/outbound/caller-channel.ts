@@ -1,114 +1,229 @@
+// The caller's end of a channel to one run of an agent. It sends the direct calls, knows which of them the agent may
+// not have started, and notices when the run is gone.
 import { Deferred } from "../../async/deferred.js";
-import { frameHead, type Headers, Kind, NO_BODY, readFrame } from "../../wire/envelope.js";
+import { type Frame, frameHead, type Headers, Kind, NO_BODY, readFrame } from "../../wire/envelope.js";
+import type { ErrorCode } from "../../wire/errors.js";
 import { Channel, type ChannelEnd } from "../channel/channel.js";
-import type { CallRouter } from "./call-router.js";
+import type { Message, Transport } from "../nats/transport.js";
+import type { Registry } from "../registry/registry.js";
 
-/** After this much silence the registry is asked, since a ping alone can't tell busy from dead. */
-const DOUBT_AFTER = 1000;
+/** After this much silence the registry is asked, since a probe alone can't tell a busy agent from a dead one. */
+const ASK_REGISTRY_AFTER = 1000;
 
-/** The caller's end of a channel to one run of an agent. It notices when that run is gone. */
+export interface CallerChannelServices {
+  readonly transport: Transport;
+  readonly registry: Pick<Registry, "runState">;
+}
+
+/** Whoever sends calls on the channel. */
+export interface CallerChannelUser {
+  /** The agent's id. */
+  readonly id: string;
+  /** The agent's subject. */
+  readonly subject: string;
+  /** `whole` is false for a frame over the size limit, of which only the start is given. */
+  receive(channel: CallerChannel, frame: Frame, whole: boolean): void;
+  /** Whether giving up the channel could leave a call's outcome unknown, or let a later call overtake it. */
+  dependsOn(channel: CallerChannel): boolean;
+  /** The run at the other end is gone. */
+  lose(channel: CallerChannel): void;
+}
+
+/**
+ * - `open`: the agent takes calls here.
+ * - `closing`: the agent is stopping. It takes no new calls, and still answers those that it has started.
+ * - `closed`: this end has said goodbye.
+ */
+type State = "open" | "closing" | "closed";
+
 export class CallerChannel implements ChannelEnd {
-  readonly channel: Channel;
-  /** The calls that expect an answer here. */
-  open = 0;
+  readonly #packets: Channel;
+  #state: State = "open";
+  /** How many open calls get their answer here. `OpenCalls` keeps it in step with their stages. */
+  #expectedAnswers = 0;
   /** The last packet of the last call sent. */
-  lastCall = 0;
-  /** The agent takes no more calls here. */
-  closing = false;
-  /** The packet of the last one-way message that the agent holds and may not have started, or 0. */
-  held = 0;
-  /** The mail that calls name from this packet on, until the agent is known to have heard of it. */
-  #after = { mail: 0, packet: 0, heard: true };
-  #checking = false;
-  #checkedAt = 0;
-  #barrier: Deferred | undefined;
+  #lastCall = 0;
+  /** Every call up to this packet has started, or has been moved to the mailbox. It is never above `#lastCall`. */
   #clearedThrough = 0;
+  /** Settles when the agent has answered the barrier that is on its way. */
+  #barrier: Deferred | undefined;
+  /** The packet of the last one-way message that the agent has accepted, until a later call shows that it started. */
+  #unstartedOneWay: number | undefined;
+  /** The highest mailbox sequence number that a call here has carried. */
+  #lastMail = 0;
+  /** The first packet that carried `#lastMail`, until the agent is known to have acted on that number. */
+  #mailUnconfirmedFrom: number | undefined;
+  #registryCheck: "idle" | "running" = "idle";
+  /** Silence before this time does not count: the registry was asked then, or nothing was expected. */
+  #silenceCountsFrom = performance.now();
 
-  /** `name` is the agent's name for the channel, `run-number`; `inbox` is the subject it sends to. */
+  /** `name` is the agent's name for the channel, `run-number`. `inbox` is the subject that the agent sends to. */
   constructor(
-    private readonly link: CallRouter,
+    private readonly services: CallerChannelServices,
+    private readonly user: CallerChannelUser,
     readonly name: string,
     readonly inbox: string,
   ) {
-    this.channel = new Channel(link.exchange.transport, `${link.subject}.${name}`, this);
+    this.#packets = new Channel(services.transport, `${user.subject}.${name}`, this);
   }
 
-  get run(): string {
-    return this.name.slice(0, this.name.indexOf("-"));
+  get takesCalls(): boolean {
+    return this.#state === "open";
+  }
+
+  /** Whether every call sent here has started, or has been moved to the mailbox. */
+  get isClear(): boolean {
+    return this.#clearedThrough === this.#lastCall;
+  }
+
+  /** Whether the agent may still have to move a one-way message to its mailbox, although that call has settled. */
+  get hasUnstartedOneWay(): boolean {
+    return this.#unstartedOneWay !== undefined;
+  }
+
+  get hasUnacknowledged(): boolean {
+    return this.#packets.hasUnacknowledged;
+  }
+
+  /** When the agent was last heard. */
+  get heardAt(): number {
+    return this.#packets.heardAt;
+  }
+
+  /** False if the agent has certainly not got this packet. */
+  mayHaveDelivered(packet: number): boolean {
+    return packet < this.#packets.firstUndelivered;
+  }
+
+  expectAnswer(): void {
+    this.#expectedAnswers++;
+  }
+
+  stopExpectingAnswer(): void {
+    this.#expectedAnswers--;
+  }
+
+  /**
+   * Direct calls must not overtake earlier mailbox messages. A call therefore carries the sequence number of the last
+   * one, and the agent starts those first. This gives the number for the next call, or nothing once a call that carried
+   * it has succeeded. Sending it once is not enough: that call may be withdrawn, or be a control that skips the queue.
+   */
+  mailToStartFirst(lastMail: number): number | undefined {
+    if (lastMail > this.#lastMail) {
+      this.#lastMail = lastMail;
+      this.#mailUnconfirmedFrom = this.#packets.sent + 1;
+    }
+    return this.#mailUnconfirmedFrom === undefined ? undefined : lastMail;
+  }
+
+  /** Sends a call's frame, and gives the number of its last packet. */
+  sendCall(head: Uint8Array, body: Uint8Array, headers: Headers | undefined): number {
+    this.#lastCall = this.#packets.send(head, body, headers);
+    return this.#lastCall;
+  }
+
+  /** Keeps the call that ends with this packet from reaching the agent, unless it is on its way already. */
+  withdraw(packet: number): void {
+    this.#packets.withdraw(packet);
+  }
+
+  sendCancel(call: number, code: ErrorCode): void {
+    this.#packets.send(frameHead(Kind.cancel, call, code), NO_BODY);
+  }
+
+  sendCredit(call: number, items: number, bytes: number): void {
+    this.#packets.send(frameHead(Kind.credit, call, items, bytes), NO_BODY);
+  }
+
+  /** A call that went through the agent's queue has succeeded. For a one-way message that only means accepted. */
+  succeeded(packet: number, oneWay: boolean): void {
+    if (this.#mailUnconfirmedFrom !== undefined && packet >= this.#mailUnconfirmedFrom) {
+      this.#mailUnconfirmedFrom = undefined;
+    }
+    if (this.#unstartedOneWay === undefined || packet > this.#unstartedOneWay) {
+      this.#unstartedOneWay = oneWay ? packet : undefined;
+    }
+  }
+
+  /** Asks the agent to move our unstarted calls to its mailbox. Resolves when it has, or takes no more calls. */
+  clear(): Promise<void> {
+    this.#barrier = new Deferred();
+    this.#packets.send(frameHead(Kind.barrier, 0), NO_BODY);
+    return this.#barrier.promise;
+  }
+
+  /** No call that was sent here is still waiting at the agent. */
+  cleared(): void {
+    this.#clearedThrough = this.#lastCall;
+    this.#unstartedOneWay = undefined;
+    this.#barrier?.resolve();
+    this.#barrier = undefined;
+  }
+
+  /** The agent has said that it is stopping. */
+  closing(): void {
+    if (this.#state === "open") this.#state = "closing";
+  }
+
+  close(): void {
+    this.#state = "closed";
+    this.#packets.close();
+    this.cleared();
+  }
+
+  /** Takes a packet from the agent. */
+  receive(message: Message): void {
+    this.#packets.receive(message);
+  }
+
+  /** The server had no subscriber for this packet. The channel is given up at once if no call can suffer from that. */
+  bounced(packet: number): void {
+    this.#packets.bounced(packet);
+    const firstOrProbe = !this.#packets.isAbsent || packet === 0;
+    if (firstOrProbe && !this.user.dependsOn(this)) this.user.lose(this);
+    else this.#absent();
+  }
+
+  reconnected(): void {
+    this.#packets.reconnected();
+  }
+
+  tick(now: number): void {
+    const packets = this.#packets;
+    const expecting = this.#expectedAnswers > 0 || this.#barrier !== undefined;
+    packets.tick(now, expecting);
+    if (!expecting && !packets.hasUnacknowledged) this.#silenceCountsFrom = now;
+    const silence = now - Math.max(packets.heardAt, this.#silenceCountsFrom);
+    const allowed = packets.isAbsent ? ASK_REGISTRY_AFTER / 4 : ASK_REGISTRY_AFTER;
+    if (this.#registryCheck === "idle" && silence > allowed) void this.#askRegistry();
   }
 
   frame(bytes: Uint8Array, _headers: Headers | undefined, whole: boolean): void {
-    this.link.receive(this, readFrame(bytes), whole);
+    this.user.receive(this, readFrame(bytes), whole);
   }
 
   bye(): void {
-    this.link.lose(this);
+    this.user.lose(this);
   }
 
   bounceSubject(packet: number): string {
     return `${this.inbox}.${packet}`;
   }
 
-  /** The mail that the next call must name. One mention is not enough: that call may be withdrawn, or a control. */
-  after(mail: number): number | undefined {
-    if (mail > this.#after.mail) this.#after = { mail, packet: this.channel.sent + 1, heard: false };
-    return this.#after.heard ? undefined : mail;
-  }
-
-  /** A call that took its turn at the agent has succeeded, or is held there. */
-  succeeded(packet: number, oneWay: boolean): void {
-    if (packet >= this.#after.packet) this.#after.heard = true;
-    if (packet > this.held) this.held = oneWay ? packet : 0;
-  }
-
-  /** Whether every call sent here has started, or has been moved to the mailbox. */
-  get isClear(): boolean {
-    return this.#clearedThrough === this.lastCall;
-  }
-
-  /** Has the agent make the line clear. Resolves when it has, or takes no more calls. */
-  clear(): Promise<void> {
-    this.#barrier = new Deferred();
-    this.channel.send(frameHead(Kind.barrier, 0), NO_BODY);
-    return this.#barrier.promise;
-  }
-
-  cleared(): void {
-    this.#clearedThrough = this.lastCall;
-    this.held = 0;
-    this.#barrier?.resolve();
-    this.#barrier = undefined;
-  }
-
-  bounced(packet: number): void {
-    this.channel.bounced(packet);
-    const first = this.channel.absentSince === undefined;
-    if ((first || packet === 0) && !this.link.dependsOn(this)) this.link.lose(this);
-    else this.#absent();
-  }
-
-  tick(now: number): void {
-    const { channel } = this;
-    const expecting = this.open > 0 || this.#barrier !== undefined;
-    channel.tick(now, expecting);
-    if (!expecting && channel.sent === channel.acknowledged) this.#checkedAt = now;
-    const quiet = now - Math.max(channel.heardAt, this.#checkedAt);
-    if (!this.#checking && quiet > (channel.absentSince === undefined ? DOUBT_AFTER : DOUBT_AFTER / 4))
-      void this.#check();
-  }
-
-  async #check(): Promise<void> {
-    const { registry, transport } = this.link.exchange;
-    this.#checking = true;
+  async #askRegistry(): Promise<void> {
+    const { registry, transport } = this.services;
+    const run = this.name.slice(0, this.name.indexOf("-"));
+    this.#registryCheck = "running";
     // A caller may have no right to read the registry. Bounces alone then decide.
-    const state = await registry.runState(this.link.id, this.run).catch(() => undefined);
-    this.#checking = false;
-    this.#checkedAt = performance.now();
-    if (state === "ended") this.link.lose(this);
+    const state = await registry.runState(this.user.id, run).catch(() => undefined);
+    this.#registryCheck = "idle";
+    this.#silenceCountsFrom = performance.now();
+    if (state === "ended") this.user.lose(this);
     else if (state === "absent" && transport.connected) this.#absent();
   }
 
+  /** The run is off the server. It gets the time of a reconnect to come back. */
   #absent(): void {
-    if (this.channel.absent() >= this.link.exchange.transport.limits.reconnectGrace) this.link.lose(this);
+    if (this.#packets.noteAbsence() >= this.services.transport.limits.reconnectGrace) this.user.lose(this);
   }
 }

@@ -1,30 +1,28 @@
+// A call on the caller's side, and the stages that it passes on its way to an agent.
 import type { CallTerms, Frame, Headers } from "../../wire/envelope.js";
 import type { Outcome } from "../../wire/outcome.js";
-import type { StoredPosition } from "../storage/stream-store.js";
 import type { CallerChannel } from "./caller-channel.js";
+import type { SentMessage } from "./sent-message.js";
 
-/** A call's letter in a mailbox. */
-export interface Posted {
-  placed: StoredPosition;
-  mailbox: string;
-  since: number;
-  /** When the letter was first found gone with no word from whoever took it. */
-  goneSince?: number;
-}
-
-/** Where a call is. Only its link changes this. */
+/** Where a call is. */
 export type Stage =
+  /** In the router's queue. `again` marks a durable call that was in the mailbox before, and so may have run. */
   | { at: "waiting"; again?: boolean }
-  | { at: "direct"; line: CallerChannel; packet: number }
+  /** Sent on a channel. `packet` is the number of its last packet there. */
+  | { at: "direct"; channel: CallerChannel; packet: number }
+  /** Being stored in the mailbox. */
   | { at: "posting" }
-  | { at: "mailbox"; posted: Posted }
-  | { at: "taken"; line: CallerChannel; posted: Posted | undefined }
+  | { at: "mailbox"; message: SentMessage }
+  /** Read from the mailbox by the agent, which answers on `channel`. That can be known before `message` is. */
+  | { at: "taken"; channel: CallerChannel; message: SentMessage | undefined }
+  /** Over. It is `withdrawn` if its caller gave up, so that its mailbox message must still be deleted. */
   | { at: "settled"; withdrawn: boolean };
 
 export const WAITING: Stage = { at: "waiting" };
 
 /** A call as the exchange sees it, from `CallRouter.send` until it settles. */
 export interface OutgoingCall {
+  /** Unique within one manager, and higher for later calls. */
   readonly number: number;
   readonly action: string;
   readonly terms: CallTerms;
@@ -33,11 +31,13 @@ export interface OutgoingCall {
   readonly deadline: number | undefined;
   readonly body: Uint8Array;
   readonly headers: Headers | undefined;
+  /** Only `OpenCalls` changes this. It is kept on the call to save a look-up at every step. */
   stage: Stage;
-  /** It has left for an agent of this type, directly or for its mailbox. */
+  /** The call has left for an agent of this type, directly or for its mailbox. */
   sent(type: string): void;
+  /** The call is stored in the mailbox. */
   queued(): void;
-  /** A frame of its stream. */
+  /** A frame of the call's stream has arrived. */
   receive(frame: Frame): void;
   settle(outcome: Outcome): void;
   fail(error: Error): void;

@@ -10,6 +10,13 @@ export function unknownAgent(id: string): LyceumError {
   );
 }
 
+/** Gives the record back if the agent has a mailbox, and throws if it is unknown or terminated. */
+export function requireMailbox(id: string, record: AgentRecord | undefined): AgentRecord {
+  if (!record) throw unknownAgent(id);
+  if (record.status === "terminated") throw terminated(id, record);
+  return record;
+}
+
 const because = (record?: Pick<AgentRecord, "ending">) =>
   record?.ending?.error ? ` It ended with: ${record.ending.error}` : "";
 

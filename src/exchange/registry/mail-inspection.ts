@@ -1,13 +1,18 @@
+// Counts and lists the mail that waits for agents, without taking any of it.
 import type { CallTerms, Headers } from "../../wire/envelope.js";
 import { readMailboxMessage } from "../../wire/mailbox-message.js";
-import type { Exchange } from "../exchange.js";
-import { peerIn } from "../inbound/incoming-call.js";
+import { peerIn } from "../nats/subjects.js";
 import { mailboxKey } from "../storage/keys.js";
 import type { StoredMessage } from "../storage/stored-message.js";
+import type { Stores } from "../storage/stores.js";
 import type { StreamStore } from "../storage/stream-store.js";
 import type { AgentRecord } from "./agent-record.js";
 
-/** What a letter says of its call. One that this release can't read has no action. */
+interface MailAccess {
+  readonly stores: Pick<Stores, "mail">;
+}
+
+/** What a mailbox message says of its call. One that this release can't read has no action. */
 export interface WaitingMessage {
   id: string;
   action?: string;
@@ -18,28 +23,28 @@ export interface WaitingMessage {
   time: number;
 }
 
-/** Counts the letters of one mailbox, or of all, in one request, and gives the way to look an agent's number up. */
-export async function countMail({ stores }: Exchange, only?: AgentRecord): Promise<(record: AgentRecord) => number> {
+/** Counts the messages of one mailbox, or of all, in one request, and gives the way to look an agent's number up. */
+export async function countMail({ stores }: MailAccess, only?: AgentRecord): Promise<(record: AgentRecord) => number> {
   const counts = await stores.mail.keys(only ? mailboxKey(only.id, only.mailbox) : "box.*.*");
   return ({ id, mailbox }) => counts.get(mailboxKey(id, mailbox)) ?? 0;
 }
 
-/** The oldest letters of a mailbox. They stay where they are. */
-export async function peekMail({ stores: { mail } }: Exchange, record: AgentRecord, most: number) {
-  const letters: WaitingMessage[] = [];
-  for (let from = 1; letters.length < most; ) {
-    const entries = await mail.range(mailboxKey(record.id, record.mailbox), from, most - letters.length);
+/** The oldest messages of a mailbox. They stay where they are. */
+export async function peekMail({ stores: { mail } }: MailAccess, record: AgentRecord, most: number) {
+  const messages: WaitingMessage[] = [];
+  for (let from = 1; messages.length < most; ) {
+    const entries = await mail.range(mailboxKey(record.id, record.mailbox), from, most - messages.length);
     if (entries.length === 0) break;
     for (const entry of entries) {
       const bytes = await startOf(mail, entry);
-      if (bytes) letters.push({ ...callIn(bytes, entry), headers: entry.headers, time: entry.time });
+      if (bytes) messages.push({ ...callIn(bytes, entry), headers: entry.headers, time: entry.time });
       from = entry.sequence + 1;
     }
   }
-  return letters;
+  return messages;
 }
 
-/** A large letter's head is in its first part, so the arguments need not be read. */
+/** A large message's head is in its first part, so the arguments need not be read. */
 async function startOf(mail: StreamStore, { parts, data }: StoredMessage): Promise<Uint8Array | undefined> {
   return parts ? (await mail.last(`${parts.key}.0`))?.data : data;
 }

@@ -1,28 +1,30 @@
+// Which runs are alive. The registry can't tell, since a process that dies leaves its records as they were.
 import { AckPolicy } from "@nats-io/jetstream";
 import { ApiCode, type JetStream, refusal } from "../nats/jetstream.js";
 import type { Subjects } from "../nats/subjects.js";
-import type { Subscription, Transport } from "../nats/transport.js";
+import type { Subscription, Transport, TransportWatcher } from "../nats/transport.js";
 import type { StreamStore } from "../storage/stream-store.js";
 import type { Owner } from "./agent-record.js";
 
 const PING_TIMEOUT = 250;
 /** How long the server keeps the consumer of a process that is gone, in nanoseconds. */
-const LINGER = 120e9;
+const CONSUMER_EXPIRY = 120e9;
 
 /**
  * Tells whether a run of an agent is still there, with no traffic while nobody asks.
  *
- * A ping settles it, unless there is silence. Silence is a busy process, or a dead one while someone listens to `>`.
+ * A ping usually tells. But silence can mean a busy process, or a dead one while someone subscribes to `>`.
  * So each host keeps an idle push consumer that delivers to its ping subject: the server reports it as bound only
  * while that exact subject has a subscriber, which no wildcard can fake and no blocked event loop can undo.
  */
-export class Presence {
+export class Presence implements TransportWatcher {
   /** The runs that this manager hosts. */
   readonly #runs = new Set<string>();
-  /** What each does when a rival says that it has taken its id. */
-  readonly doubts = new Map<string, () => void>();
+  /** What to call, for each run, when another manager says that it has taken over the run's id. */
+  readonly #takeoverHandlers = new Map<string, () => void>();
   #announced: Promise<void> | undefined;
   #pings: Subscription | undefined;
+  /** The questions about a consumer that are under way, by peer. All the runs of one peer share the answer. */
   readonly #checks = new Map<string, Promise<boolean>>();
 
   constructor(
@@ -31,15 +33,18 @@ export class Presence {
     private readonly registry: StreamStore,
     private readonly subjects: Subjects,
     private readonly peer: string,
-  ) {
-    // A long outage outlasts the consumer.
-    transport.watch({ reconnected: () => void (this.#announced && this.#addConsumer().catch(() => {})) });
+  ) {}
+
+  /** The server may have deleted the consumer during a long outage. */
+  reconnected(): void {
+    if (this.#announced) this.#addConsumer().catch(() => {});
   }
 
   /** Makes this manager's presence known. It must come before any record names it as an owner. */
   announce(): Promise<void> {
     this.#pings ??= this.transport.subscribe(this.subjects.peer(this.peer), (ping) => {
-      if (!ping.reply) return this.doubts.get(ping.string())?.();
+      // A message with no reply subject is the notice of a takeover.
+      if (!ping.reply) return this.#takeoverHandlers.get(ping.string())?.();
       if (!this.subjects.allowsReply(ping.reply)) return;
       this.transport.publish(ping.reply, this.#runs.has(ping.string()) ? "1" : "0");
     });
@@ -64,6 +69,15 @@ export class Presence {
     this.#runs.delete(run);
   }
 
+  /** Calls `handler` whenever another manager says that it has taken over this run's id, until `offTakeover`. */
+  onTakeover(run: string, handler: () => void): void {
+    this.#takeoverHandlers.set(run, handler);
+  }
+
+  offTakeover(run: string): void {
+    this.#takeoverHandlers.delete(run);
+  }
+
   /** Whether this run is on the server now. One that is not may only be reconnecting. */
   async has(owner: Pick<Owner, "peer" | "run">): Promise<boolean> {
     return (await this.of(owner)) !== "absent";
@@ -84,7 +98,7 @@ export class Presence {
   }
 
   /** Tells a run that its id is taken. It may have come back, and seen its own record, since it was found absent. */
-  depose({ peer, run }: Owner): void {
+  notifyTakeover({ peer, run }: Owner): void {
     this.transport.publish(this.subjects.peer(peer), run);
   }
 
@@ -114,7 +128,7 @@ export class Presence {
         deliver_subject: this.subjects.peer(this.peer),
         filter_subject: `${root}.nothing`,
         ack_policy: AckPolicy.None,
-        inactive_threshold: LINGER,
+        inactive_threshold: CONSUMER_EXPIRY,
       }),
     );
   }

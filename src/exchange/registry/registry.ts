@@ -1,3 +1,4 @@
+// The records of a namespace's agents. Every change is a compare-and-set, so an id never has two owners.
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { readJsonObject } from "../../wire/json.js";
@@ -13,14 +14,14 @@ interface Versioned {
   sequence: number;
 }
 
-/** Gives the new record, or nothing to leave it as it is. It may run again, on what a rival wrote. */
+/** Gives the new record, or nothing to leave it as it is. It may run again, if someone else wrote the record first. */
 type Change = (record: AgentRecord | undefined) => AgentRecord | undefined | Promise<AgentRecord | undefined>;
 
 /** Who exists, who owns each id, and the indexes that find agents by type and capability. */
 export class Registry {
   constructor(
     private readonly stores: Stores,
-    private readonly presence: Presence,
+    private readonly presence: Pick<Presence, "has" | "notifyTakeover">,
   ) {}
 
   async read(id: string): Promise<AgentRecord | undefined> {
@@ -79,16 +80,16 @@ export class Registry {
     ending: Ended | undefined,
     applies: (record: AgentRecord) => boolean | Promise<boolean>,
   ): Promise<boolean> {
-    let listings: number[] = [];
+    let indexEntries: number[] = [];
     const { before, after } = await this.update(id, async (old) => {
       if (!old || old.status === "terminated" || !(await applies(old))) return undefined;
       // Read before the change and deleted by number after it, so that a launch that follows keeps its own.
-      if (terminate) listings = await this.#listings(indexKeys(old));
+      if (terminate) indexEntries = await this.#indexEntries(indexKeys(old));
       const { owner: _owner, missingSince: _missing, ...rest } = old;
       return { ...rest, status: terminate ? "terminated" : "offline", since: Date.now(), ending: ending ?? old.ending };
     });
     if (!before || !after) return false;
-    if (terminate) await Promise.all([this.#unlist(listings), this.#emptyMailbox(before)]);
+    if (terminate) await Promise.all([this.#deleteIndexEntries(indexEntries), this.#emptyMailbox(before)]);
     return true;
   }
 
@@ -97,13 +98,13 @@ export class Registry {
     const { registry, mail } = this.stores;
     const { record, sequence } = await this.#read(id);
     if (!record || !applies(record)) return;
-    const listings = await this.#listings(indexKeys(record));
+    const indexEntries = await this.#indexEntries(indexKeys(record));
     // Whatever a new agent of this id writes once the record is gone has a later number than these.
     const [before, beforeMail] = await Promise.all([registry.nextSequence(), mail.nextSequence()]);
     if (!(await registry.delete(sequence))) return;
     const name = token(id);
     await Promise.all([
-      this.#unlist(listings),
+      this.#deleteIndexEntries(indexEntries),
       registry.erase(`state.${name}`, before),
       ...[`parked.${name}.*`, `part.${name}.>`].map((filter) => registry.purge(filter, before)),
       ...[`box.${name}.*`, `part.${name}.>`].map((filter) => mail.purge(filter, beforeMail)),
@@ -137,8 +138,8 @@ export class Registry {
       const after = await change(before);
       if (!after) return { before };
       const bytes = Buffer.from(JSON.stringify(after));
-      const placed = await this.stores.registry.put(`agent.${token(id)}`, bytes, { expected: sequence });
-      if (placed !== "conflict") return { before, after };
+      const position = await this.stores.registry.put(`agent.${token(id)}`, bytes, { expected: sequence });
+      if (position !== "conflict") return { before, after };
     }
   }
 
@@ -147,10 +148,13 @@ export class Registry {
     await Promise.all([registry.create(), mail.create()]);
     const { before, after } = await this.update(id, change, unused);
     if (!after) return undefined;
-    if (before?.owner) this.presence.depose(before.owner);
+    if (before?.owner) this.presence.notifyTakeover(before.owner);
     const keys = indexKeys({ id, ...profile });
     const stale = before ? indexKeys(before).filter((key) => !keys.includes(key)) : [];
-    await Promise.all([...keys.map((key) => registry.put(key, LISTED)), ...stale.map((key) => registry.purge(key))]);
+    await Promise.all([
+      ...keys.map((key) => registry.put(key, INDEX_ENTRY)),
+      ...stale.map((key) => registry.purge(key)),
+    ]);
     return after;
   }
 
@@ -174,13 +178,13 @@ export class Registry {
     return new Set(keys.map((key) => textOf(key.slice(key.lastIndexOf(".") + 1))));
   }
 
-  async #listings(keys: string[]): Promise<number[]> {
+  async #indexEntries(keys: string[]): Promise<number[]> {
     const entries = await Promise.all(keys.map((key) => this.stores.registry.last(key)));
     return entries.flatMap((entry) => (entry ? [entry.sequence] : []));
   }
 
-  async #unlist(listings: number[]): Promise<void> {
-    await Promise.all(listings.map((sequence) => this.stores.registry.delete(sequence)));
+  async #deleteIndexEntries(indexEntries: number[]): Promise<void> {
+    await Promise.all(indexEntries.map((sequence) => this.stores.registry.delete(sequence)));
   }
 
   async #emptyMailbox({ id, mailbox }: AgentRecord): Promise<void> {
@@ -192,8 +196,10 @@ export class Registry {
   }
 }
 
-const LISTED = Buffer.from(JSON.stringify({ v: FORMAT }));
+/** An index entry says everything in its key, so all have this content. */
+const INDEX_ENTRY = Buffer.from(JSON.stringify({ v: FORMAT }));
 
+/** The record of an id with an open mailbox. Mail that waits in the old one is kept. */
 function opened(id: string, { type, lineage, capabilities }: Profile, old: AgentRecord | undefined): AgentRecord {
   const mailbox = old && old.status !== "terminated" ? old.mailbox : randomName();
   return { v: FORMAT, id, type, lineage, capabilities, status: "offline", since: Date.now(), mailbox };

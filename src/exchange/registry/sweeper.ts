@@ -1,44 +1,53 @@
+// Cleans up after agents that are gone: marks dead ones as ended, and deletes expired records and stray message parts.
 import { report } from "../../telemetry/reports.js";
 import { FORMAT } from "../../wire/envelope.js";
-import type { Exchange } from "../exchange.js";
 import { token } from "../nats/subjects.js";
+import type { Transport } from "../nats/transport.js";
 import { mailboxKey } from "../storage/keys.js";
+import type { Stores } from "../storage/stores.js";
 import type { AgentRecord } from "./agent-record.js";
+import type { Registry } from "./registry.js";
+
+export interface SweeperServices {
+  readonly transport: Pick<Transport, "limits" | "connected" | "signal">;
+  readonly stores: Stores;
+  readonly registry: Registry;
+}
 
 const HOUR = 3_600_000;
 const LEASE = Buffer.from(JSON.stringify({ v: FORMAT }));
 
 /** Has one of a namespace's hosts sweep it now and then, so that the records of agents that are gone expire. */
-export function keepSweeping(exchange: Exchange): void {
-  const { transport, stores } = exchange;
+export function keepSweeping(services: SweeperServices): void {
+  const { transport, stores } = services;
   const { terminatedRetention, offlineRetention } = transport.limits;
   const interval = Math.max(1000, Math.min(HOUR, terminatedRetention / 2, offlineRetention / 2));
-  const turn = async () => {
+  const sweepIfDue = async () => {
     try {
       const lease = await stores.registry.put("sweep", LEASE, { expected: 0, ttl: interval });
       if (lease === "conflict") return;
-      await sweep(exchange);
-      await dropStrayParts(exchange, Math.max(interval, 2 * transport.limits.outageGrace));
+      await sweep(services);
+      await dropStrayParts(services, Math.max(interval, 2 * transport.limits.outageGrace));
     } catch (error) {
       if (transport.connected) report.sweepFailed(error);
     }
   };
-  const timer = setInterval(turn, interval).unref();
+  const timer = setInterval(sweepIfDue, interval).unref();
   transport.signal.addEventListener("abort", () => clearInterval(timer));
-  void turn();
+  void sweepIfDue();
 }
 
-async function sweep(exchange: Exchange): Promise<void> {
-  for (const record of await exchange.registry.all()) {
-    if (record.status === "online") await checkOwner(exchange, record);
-    else if (await hasExpired(exchange, record)) {
-      await exchange.registry.forget(record.id, ({ since, status }) => since === record.since && status !== "online");
+async function sweep(services: SweeperServices): Promise<void> {
+  for (const record of await services.registry.all()) {
+    if (record.status === "online") await checkOwner(services, record);
+    else if (await hasExpired(services, record)) {
+      await services.registry.forget(record.id, ({ since, status }) => since === record.since && status !== "online");
     }
   }
 }
 
-/** A process that dies while it writes or deletes a large letter leaves its parts. An empty mailbox needs none. */
-async function dropStrayParts({ stores: { mail } }: Exchange, minimumAge: number): Promise<void> {
+/** A process that dies while it writes or deletes a large message leaves its parts. An empty mailbox needs none. */
+async function dropStrayParts({ stores: { mail } }: SweeperServices, minimumAge: number): Promise<void> {
   for (const first of (await mail.keys("part.*.*.0")).keys()) {
     const parts = `${first.slice(0, -1)}*`;
     const newest = await mail.last(parts);
@@ -48,7 +57,7 @@ async function dropStrayParts({ stores: { mail } }: Exchange, minimumAge: number
 }
 
 /** An owner must be missing at two sweeps, since at one it may only be reconnecting. */
-async function checkOwner({ registry, transport }: Exchange, record: AgentRecord): Promise<void> {
+async function checkOwner({ registry, transport }: SweeperServices, record: AgentRecord): Promise<void> {
   const sameRun = (current: AgentRecord | undefined) => current?.owner?.run === record.owner?.run;
   const online = await registry.isOnline(record);
   if (online === (record.missingSince !== undefined)) {
@@ -62,7 +71,7 @@ async function checkOwner({ registry, transport }: Exchange, record: AgentRecord
 }
 
 async function hasExpired(
-  { transport, stores }: Exchange,
+  { transport, stores }: SweeperServices,
   { id, mailbox, status, since }: AgentRecord,
 ): Promise<boolean> {
   const age = Date.now() - since;

@@ -1,7 +1,8 @@
+// Reads many stored messages with one request, which any replica of the stream may answer.
 import { Deferred } from "../../async/deferred.js";
 import { LATE, within } from "../../async/timers.js";
 import type { Transport } from "../nats/transport.js";
-import { entryOfDirect, predecessorOf, type StoredMessage } from "./stored-message.js";
+import { fromDirectRead, predecessorOf, type StoredMessage } from "./stored-message.js";
 
 const TIMEOUT = 5000;
 
@@ -11,10 +12,10 @@ export async function readBatch(transport: Transport, stream: string, query: obj
   const found: StoredMessage[] = [];
   const ended = new Deferred();
   const subscription = transport.subscribe(inbox, (message) => {
-    const entry = entryOfDirect(message);
+    const entry = fromDirectRead(message);
     const { code, status } = (!entry && message.headers) || {};
     if (code && code !== 204 && code !== 404) ended.reject(new Error(`a batch read was answered with ${status}`));
-    // A link between servers may drop answers, and the reader would move past those messages for good.
+    // A connection between servers may drop answers, and the reader would move past those messages for good.
     else if (predecessorOf(message) !== (found.at(-1)?.sequence ?? 0))
       ended.reject(new Error("a batch read had a gap"));
     else if (entry) found.push(entry);

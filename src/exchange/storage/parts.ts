@@ -1,12 +1,12 @@
+// A message that is too large for the server is stored in parts. The message itself then only points to them.
 import { PubHeaders } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import { malformed } from "../../wire/value-reader.js";
 import type { JetStream } from "../nats/jetstream.js";
 import { randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
-import type { StoreSettings } from "./stream-store.js";
 
-/** Where the pieces of a message are that is too large for the server: under `key.0`, `key.1` and so on. */
+/** Where the parts of a large message are: under `key.0`, `key.1` and so on. */
 export interface Parts {
   key: string;
   count: number;
@@ -23,12 +23,13 @@ export function partsIn(header: string): Parts | undefined {
   return match ? { key: match[1] as string, count: Number(match[2]), size: Number(match[3]) } : undefined;
 }
 
-/** Writes and reads large messages in pieces, in the stream that holds the message itself. */
+/** Writes and reads large messages in parts, in the stream that holds the message itself. */
 export class PartStore {
   constructor(
     private readonly transport: Transport,
     private readonly jetStream: JetStream,
-    private readonly settings: StoreSettings,
+    /** The name of the stream, and the subject above its keys. */
+    private readonly stream: { name: string; root: string },
   ) {}
 
   /** A key's second token names its owner. The parts go under it too, so that they can be removed with it. */
@@ -70,7 +71,7 @@ export class PartStore {
   }
 
   #piece(subject: string): Promise<Uint8Array | undefined> {
-    const { name } = this.settings;
+    const { name } = this.stream;
     const query = { last_by_subj: subject };
     // A part never changes, so any replica that has it will do. Only the leader can say that there is none.
     return this.jetStream.run(
@@ -80,7 +81,7 @@ export class PartStore {
   }
 
   #subject(key: string, at: number): string {
-    return `${this.settings.root}.${key}.${at}`;
+    return `${this.stream.root}.${key}.${at}`;
   }
 }
 

@@ -1,10 +1,11 @@
+// Stores an agent's state, and receipts: the answers to named calls, kept so that a repeated call does not run again.
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
 import { quote } from "../../wire/errors.js";
 import type { Outcome } from "../../wire/outcome.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import type { Exchange } from "../exchange.js";
 import { token } from "../nats/subjects.js";
+import type { Stores } from "./stores.js";
 import type { StoredPosition, StreamStore } from "./stream-store.js";
 
 /** One `state` member as it is stored. */
@@ -13,8 +14,9 @@ export interface StoredCell {
   bytes: Uint8Array;
 }
 
-/** The answer to a named or durable call, and the sequence number of its letter if it had one. */
+/** The answer to a named or durable call, */
 export interface Answered extends Outcome {
+  /** The sequence number of its mailbox message, if it had one. The key is part of the stored format. */
   letter?: number;
 }
 
@@ -23,7 +25,7 @@ export interface StateRecord {
   cells: Map<string, StoredCell>;
   /** By call id, until the caller has the answer or a receipt holds it. */
   answered: Map<string, Answered>;
-  /** How often each durable letter has started, by its sequence number. */
+  /** How often each durable call has started, by the sequence number of its mailbox message. */
   tries: Map<number, number>;
 }
 
@@ -33,20 +35,21 @@ const NO_LIMIT = Number.POSITIVE_INFINITY;
 export class StateRepository {
   readonly #store: StreamStore;
   readonly #key: string;
-  #placed: StoredPosition = { sequence: 0, parts: undefined };
+  /** Where the record was when this run last read or wrote it. A write succeeds only if it is still there. */
+  #position: StoredPosition = { sequence: 0, parts: undefined };
 
   constructor(
-    private readonly exchange: Exchange,
+    private readonly services: { readonly stores: Pick<Stores, "registry">; finishLater(work: Promise<unknown>): void },
     private readonly id: string,
   ) {
-    this.#store = exchange.stores.registry;
+    this.#store = services.stores.registry;
     this.#key = `state.${token(id)}`;
   }
 
   async read(): Promise<StateRecord> {
     for (let missed = 0; ; ) {
       const entry = await this.#store.last(this.#key);
-      this.#placed = { sequence: entry?.sequence ?? 0, parts: entry?.parts };
+      this.#position = { sequence: entry?.sequence ?? 0, parts: entry?.parts };
       if (!entry) return { cells: new Map(), answered: new Map(), tries: new Map() };
       const bytes = await this.#store.load(entry);
       if (bytes) return this.#decode<StateRecord>(bytes, "state");
@@ -57,14 +60,14 @@ export class StateRepository {
     }
   }
 
-  /** Stores the book, unless another run has written since this one last read or wrote. */
+  /** Stores the record, unless another run has written since this one last read or wrote. */
   async write({ cells, answered, tries }: StateRecord): Promise<boolean> {
     const bytes = encodeValue({ v: FORMAT, cells, answered, tries }, "state", NO_LIMIT);
-    const placed = await this.#store.put(this.#key, bytes, { expected: this.#placed.sequence });
-    if (typeof placed === "string") return false;
-    const { parts } = this.#placed;
-    this.#placed = placed;
-    if (parts) this.exchange.finishLater(this.#store.discard(parts).catch(() => {}));
+    const position = await this.#store.put(this.#key, bytes, { expected: this.#position.sequence });
+    if (typeof position === "string") return false;
+    const { parts } = this.#position;
+    this.#position = position;
+    if (parts) this.services.finishLater(this.#store.discard(parts).catch(() => {}));
     return true;
   }
 

@@ -1,3 +1,4 @@
+// A stored message, and how to read one from each kind of answer that the server gives.
 import type { StoredMsg } from "@nats-io/jetstream";
 import type { Headers } from "../../wire/envelope.js";
 import { eachHeader } from "../nats/fast-publish.js";
@@ -16,13 +17,13 @@ export interface StoredMessage {
 }
 
 /** A message that the stream's leader gave. */
-export function entryOf({ seq, data, header, time }: StoredMsg): StoredMessage {
+export function toStoredMessage({ seq, data, header, time }: StoredMsg): StoredMessage {
   const parts = partsIn(header.get(PARTS_HEADER));
   return { sequence: seq, data, headers: headersOf({ headers: header }), time: time.getTime(), parts };
 }
 
 /** An answer to a direct read, unless it is only a status. The server's headers follow the sender's, and so win. */
-export function entryOfDirect(message: Message): StoredMessage | undefined {
+export function fromDirectRead(message: Message): StoredMessage | undefined {
   const entry: StoredMessage = {
     sequence: 0,
     data: message.data,
@@ -47,7 +48,7 @@ export function predecessorOf(message: Message): number {
   return sequence;
 }
 
-/** The sequence number in the server's word that it has stored a message, or else 0. */
-export function announced(message: Message): number {
-  return (message.data.length === 0 && entryOfDirect(message)?.sequence) || 0;
+/** The sequence number in the server's notice that it has stored a message, or 0 if this is no such notice. */
+export function announcedSequence(message: Message): number {
+  return (message.data.length === 0 && fromDirectRead(message)?.sequence) || 0;
 }

@@ -1,3 +1,4 @@
+// The streams that a namespace has, and the settings of each.
 import { DiscardPolicy } from "@nats-io/jetstream";
 import type { Limits } from "../../wire/limits.js";
 import type { JetStream } from "../nats/jetstream.js";

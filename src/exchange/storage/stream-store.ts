@@ -1,3 +1,4 @@
+// Reads and writes one JetStream stream by key. Everything that Lyceum stores goes through this class.
 import { type JetStreamApiError, type MsgRequest, PubHeaders, type StreamConfig } from "@nats-io/jetstream";
 import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
@@ -6,7 +7,7 @@ import { randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
 import { readBatch } from "./batch-read.js";
 import { PartStore, type Parts } from "./parts.js";
-import { entryOf, type StoredMessage } from "./stored-message.js";
+import { type StoredMessage, toStoredMessage } from "./stored-message.js";
 
 /** Where a message was stored. */
 export type StoredPosition = Pick<StoredMessage, "sequence" | "parts">;
@@ -36,13 +37,15 @@ export interface StoreSettings {
   chosen: Partial<StreamConfig>;
 }
 
-const WRITE = "Lyceum-Write";
+/** Marks a conditional write with a random name, so that a repeat can recognise its own earlier try. */
+const WRITE_HEADER = "Lyceum-Write";
 const BATCH_BYTES = 4 * 1024 * 1024;
 
 /** One stream as a store of messages of any size under keys. Every read sees every acknowledged write. */
 export class StreamStore {
   readonly #parts: PartStore;
   #created: Promise<void> | undefined;
+  /** Assumed until the stream is known to have one replica, since reads of a replicated one need more care. */
   #replicated = true;
 
   constructor(
@@ -66,15 +69,15 @@ export class StreamStore {
   async put(key: string, data: Uint8Array, options: PutOptions = {}): Promise<StoredPosition | "conflict" | "full"> {
     const parts = data.length > this.transport.partSize ? await this.#parts.write(key, data, options.ttl) : undefined;
     const write = options.expected === undefined ? undefined : randomName();
-    const { setbacks } = this.jetStream;
+    const { failedTries } = this.jetStream;
     const sequence = await this.jetStream.run<number | "conflict" | "full">(
       async ({ requests, manager, again }) => {
-        if (!again && options.behind && this.jetStream.setbacks > setbacks) {
+        if (!again && options.behind && this.jetStream.failedTries > failedTries) {
           throw new Error("an earlier message may have to be sent again first");
         }
         const headers = this.transport.headers(options.headers ?? {});
         if (parts) this.#parts.mark(headers, parts);
-        if (write) headers.set(WRITE, write);
+        if (write) headers.set(WRITE_HEADER, write);
         if (write) headers.set(PubHeaders.ExpectedLastSubjectSequenceHdr, String(options.expected));
         if (options.id) headers.set(PubHeaders.MsgIdHdr, options.id);
         if (options.ttl !== undefined) headers.set(PubHeaders.MessageTTL, `${Math.ceil(options.ttl / 1000)}s`);
@@ -83,9 +86,9 @@ export class StreamStore {
           return await requests.publish(this.#subject(key), bytes, headers);
         } catch (error) {
           if (!again || apiCode(error) !== ApiCode.wrongSequence) throw error;
-          // The rival may be this very write, stored by a try whose answer was lost.
+          // The conflicting message may be this very write, stored by a try whose answer was lost.
           const last = await manager.streams.getMessage(this.settings.name, { last_by_subj: this.#subject(key) });
-          return last && last.header.get(WRITE) === write ? last.seq : "conflict";
+          return last && last.header.get(WRITE_HEADER) === write ? last.seq : "conflict";
         }
       },
       (error) => {
@@ -117,7 +120,8 @@ export class StreamStore {
     const batch = { ...query(from), batch: count, max_bytes: BATCH_BYTES };
     const readAll = () => readBatch(this.transport, this.settings.name, batch);
     if (count > 1 && !this.#replicated) return this.jetStream.run(readAll);
-    // Any replica may answer a batch read, and it may be behind. So that only tells what to ask the leader at once.
+    // Any replica may answer a batch read, and it may be behind. So its answer only serves to guess the sequence
+    // numbers, which are then read from the leader all at once.
     const guessing = count > 1 ? this.jetStream.run(() => readAll().catch(() => [])) : [];
     const [first, guesses] = await Promise.all([this.#get(query(from)), guessing]);
     if (!first) return [];
@@ -139,8 +143,9 @@ export class StreamStore {
   }
 
   /**
-   * Deletes a message but not its parts. Of two who try, one is told true. A try that may have worked counts, so
-   * `confirm` is asked around each repeat, and throws if there may be a rival.
+   * Deletes a message but not its parts. Of two callers, only one gets true. A try whose answer was lost counts as a
+   * success, which is right only if nobody else could have deleted the message. So `confirm` is called before each
+   * repeat and before such a try is counted, and must throw if somebody could have.
    */
   async delete(sequence: number, confirm?: () => Promise<void>): Promise<boolean> {
     let unsure = false;
@@ -180,7 +185,7 @@ export class StreamStore {
 
   /**
    * Deletes the messages whose keys match, or only those before a sequence number. A server that is killed may bring
-   * purged messages back, so this is not for any that would take effect by themselves.
+   * purged messages back, so this is only for messages whose return does no harm.
    */
   async purge(filter: string, before?: number): Promise<void> {
     await this.jetStream.run(
@@ -211,7 +216,7 @@ export class StreamStore {
       ({ manager }) => manager.streams.getMessage(this.settings.name, query),
       (error) => orNothing(error, null),
     );
-    return stored ? entryOf(stored) : undefined;
+    return stored ? toStoredMessage(stored) : undefined;
   }
 
   async #create({ manager }: Attempt): Promise<void> {
@@ -220,11 +225,12 @@ export class StreamStore {
     const wanted = { name, subjects: [`${root}.>`], allow_direct: true, metadata, ...config, ...chosen };
     let { config: found } = await manager.streams.info(name).catch(async (error) => {
       if (apiCode(error) !== ApiCode.streamNotFound) throw error;
-      return manager.streams.add(wanted).catch((rival) => {
-        if (apiCode(rival) === ApiCode.streamExists) return manager.streams.info(name);
+      return manager.streams.add(wanted).catch((refused) => {
+        if (apiCode(refused) === ApiCode.streamExists) return manager.streams.info(name);
         // A cluster says this while it forms, but also for ever if it is too small.
-        if (/peers|replicas/.test(rival.message) && !this.transport.connection.info?.cluster) throw tooFewNodes(rival);
-        throw rival;
+        if (/peers|replicas/.test(refused.message) && !this.transport.connection.info?.cluster)
+          throw tooFewNodes(refused);
+        throw refused;
       });
     });
     checkFormat(Number(found.metadata?.["lyceum.format"]) || undefined, `The stream ${name}`);

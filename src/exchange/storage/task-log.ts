@@ -1,10 +1,12 @@
+// Stores a task's updates, so that anyone can follow the task or read its history later.
 import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
 import { quote } from "../../wire/errors.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import type { Exchange } from "../exchange.js";
-import { token } from "../nats/subjects.js";
+import { type Subjects, token } from "../nats/subjects.js";
+import type { Transport } from "../nats/transport.js";
 import type { StoredMessage } from "./stored-message.js";
+import type { Stores } from "./stores.js";
 import type { StreamStore } from "./stream-store.js";
 
 /** One write to a task's log: whose task it is, the state it is now in, and one or more encoded updates. */
@@ -25,6 +27,12 @@ export interface StoredPage extends TaskPage {
   sequence: number;
 }
 
+export interface TaskLogServices {
+  readonly stores: Pick<Stores, "tasks">;
+  readonly transport: Pick<Transport, "subscribe">;
+  readonly subjects: Subjects;
+}
+
 const BATCH = 256;
 
 /** The history of one task. Every write names the one before it, so that it has one order and one end. */
@@ -33,10 +41,10 @@ export class TaskLog {
   readonly #key: string;
 
   constructor(
-    private readonly exchange: Exchange,
+    private readonly services: TaskLogServices,
     readonly id: string,
   ) {
-    this.#store = exchange.stores.tasks;
+    this.#store = services.stores.tasks;
     this.#key = `log.${token(id)}`;
   }
 
@@ -46,8 +54,8 @@ export class TaskLog {
     await this.#store.create();
     const page = { v: FORMAT, agent, run, action, trace, state, first, updates };
     const bytes = encodeValue(page, "update", Number.POSITIVE_INFINITY);
-    const placed = await this.#store.put(this.#key, bytes, { expected: after });
-    return typeof placed === "string" ? undefined : placed.sequence;
+    const position = await this.#store.put(this.#key, bytes, { expected: after });
+    return typeof position === "string" ? undefined : position.sequence;
   }
 
   async last(): Promise<StoredPage | undefined> {
@@ -68,7 +76,7 @@ export class TaskLog {
 
   /** Calls back when there may be a new page, until the function returned is called. */
   watch(changed: () => void): () => void {
-    const { transport, subjects } = this.exchange;
+    const { transport, subjects } = this.services;
     const subscription = transport.subscribe(subjects.task(this.id), changed);
     return () => subscription.unsubscribe();
   }

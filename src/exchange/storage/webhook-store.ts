@@ -1,7 +1,8 @@
+// Stores the webhooks that still have updates to deliver, so that another process can take over from one that died.
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
-import type { Exchange } from "../exchange.js";
 import { token } from "../nats/subjects.js";
-import type { Owner } from "../registry/agent-record.js";
+import type { Transport } from "../nats/transport.js";
+import type { Stores } from "./stores.js";
 import type { StreamStore } from "./stream-store.js";
 
 /** A request to post a task's updates. */
@@ -9,28 +10,29 @@ export interface WebhookRegistration {
   task: string;
   id: string;
   url: string;
-  /** They hold the secrets. */
+  /** The HTTP headers to send. They may hold secrets. */
   headers: Record<string, string>;
   /** The name of the form of its bodies, and what that form needs. */
   format: string;
   detail?: unknown;
 }
 
-/** A hook that is not finished: who posts it, and the index of the first update that may not have arrived. */
+/** An unfinished webhook, who delivers it, and the index of the first update that may not have arrived. */
 export interface Posting {
+  /** The key is part of the stored format. */
   hook: WebhookRegistration;
-  owner: Pick<Owner, "peer" | "run">;
+  owner: { peer: string; run: string };
   next: number;
 }
 
 const DAY = 86_400_000;
 
-/** The unfinished hooks of a namespace. One is deleted, with its secrets, when its last update has been posted. */
+/** The unfinished webhooks of a namespace. One is deleted, with its secrets, when its last update has been posted. */
 export class WebhookStore {
   readonly #store: StreamStore;
   readonly #ttl: number;
 
-  constructor({ stores, transport }: Exchange) {
+  constructor({ stores, transport }: { stores: Pick<Stores, "registry">; transport: Pick<Transport, "limits"> }) {
     this.#store = stores.registry;
     this.#ttl = transport.limits.taskRetention + DAY;
   }
@@ -39,7 +41,7 @@ export class WebhookStore {
     return `hook.${token(task)}.${token(id)}`;
   }
 
-  /** The keys of all hooks, or of one task's. */
+  /** The keys of all webhooks, or of one task's. */
   async keys(task?: string): Promise<string[]> {
     return [...(await this.#store.keys(`hook.${task === undefined ? "*" : token(task)}.*`)).keys()];
   }
@@ -55,8 +57,8 @@ export class WebhookStore {
   /** Replaces the record with this sequence number (0 for none). Gives nothing if that is no longer there. */
   async write({ hook, owner, next }: Posting, expected: number): Promise<number | undefined> {
     const bytes = Buffer.from(JSON.stringify({ v: FORMAT, hook, owner, next }));
-    const placed = await this.#store.put(this.keyOf(hook), bytes, { expected, ttl: this.#ttl });
-    return typeof placed === "string" ? undefined : placed.sequence;
+    const position = await this.#store.put(this.keyOf(hook), bytes, { expected, ttl: this.#ttl });
+    return typeof position === "string" ? undefined : position.sequence;
   }
 
   async finish(sequence: number): Promise<void> {
