@@ -1,3 +1,5 @@
+// Reads OpenTelemetry's standard environment variables: the sampler, the propagators, the limits, and the attributes
+// that describe this process.
 import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
 import { isMainThread, threadId } from "node:worker_threads";

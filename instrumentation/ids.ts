@@ -1,9 +1,11 @@
+// Makes trace ids and span ids, faster than the SDK does.
 import { randomBytes } from "node:crypto";
 import type { IdGenerator } from "@opentelemetry/sdk-trace";
 
-/** An id keeps its batch of digits in memory, so a batch stays small. */
+/** An id is a slice of one long string, and keeps all of it in memory. So that string stays small. */
 const BATCH_BYTES = 1024;
 
+/** Random hex digits, of which the first `used` have been given out. */
 let digits = "";
 let used = 0;
 

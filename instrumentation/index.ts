@@ -1,3 +1,5 @@
+// The entry point `lyceum/instrumentation`: `startTelemetry`, and bridges from other loggers.
+
 export type { CaptureOptions } from "../src/telemetry/setup/settings.js";
 export { bridgeConsole } from "./bridges/console.js";
 export { pinoBridge } from "./bridges/pino.js";

@@ -1,12 +1,13 @@
+// `captureTelemetry`, which `lyceum/testing` exports. It keeps telemetry in memory for a test to read.
 import type { Attributes } from "@opentelemetry/api";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
 import type { MetricReader } from "@opentelemetry/sdk-metrics";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
 import { isSdkDisabled } from "./environment.js";
-import type { Handler } from "./handlers/handler.js";
+import type { DestinationHandler } from "./handlers/handler.js";
 import { resolveOptions, type TelemetryOptions } from "./options.js";
+import { otherSdkProvides } from "./other-sdk.js";
 import { sdkPackage } from "./packages.js";
-import { hostProvides } from "./providers.js";
 import { applySetup } from "./sdk.js";
 
 /** A metric as the SDK collects it. The value of a point is a number, or for a histogram `{ count, sum, min, max }`. */
@@ -33,7 +34,7 @@ export type CaptureTelemetryOptions = Pick<TelemetryOptions, "serviceName" | "lo
 /** Keeps this thread's spans, log records and metrics in memory, for a test to look at. It exports nothing. */
 export function captureTelemetry(options: CaptureTelemetryOptions = {}): CapturedTelemetry {
   if (isSdkDisabled()) throw new Error("captureTelemetry can't capture while OTEL_SDK_DISABLED is true. Unset it.");
-  if (hostProvides("traces")) {
+  if (otherSdkProvides("traces")) {
     throw new Error(
       "captureTelemetry can't capture beside another OpenTelemetry SDK. Leave that SDK out of this test.",
     );
@@ -45,7 +46,7 @@ export function captureTelemetry(options: CaptureTelemetryOptions = {}): Capture
   let reader: MetricReader | undefined;
   let final: Promise<CapturedMetric[]> | undefined;
 
-  const handler: Handler = {
+  const handler: DestinationHandler = {
     span: (span) => spans.push(span),
     log: (record) => logs.push(record),
     reader: () => (reader = readerOnDemand()),

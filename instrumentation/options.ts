@@ -1,3 +1,5 @@
+// The options of `startTelemetry`: their types, their checks, and how they and the environment variables become a
+// set-up.
 import { resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { captureFault } from "../src/telemetry/setup/capture.js";
@@ -108,8 +110,11 @@ export function resolveOptions(options: TelemetryOptions): { setup: PortableSetu
   if (options.console ?? logsToConsole) destinations.push({ kind: "console" });
   const file = options.file ?? variable("LYCEUM_LOG_FILE");
   if (file) destinations.push({ kind: "file", path: absolute(file) });
-  const pool = options.pool ?? variable("LYCEUM_LOG_POOL");
-  if (pool) destinations.push({ kind: "pool", folder: absolute(pool), run: options.run ?? runName(absolute(pool)) });
+  const logFolder = options.pool ?? variable("LYCEUM_LOG_POOL");
+  if (logFolder) {
+    const folder = absolute(logFolder);
+    destinations.push({ kind: "pool", folder, run: options.run ?? runName(folder) });
+  }
   if (options.endpoint !== false)
     destinations.push(...otlpDestinations(options.endpoint?.toString(), options.protocol));
 
@@ -148,6 +153,7 @@ function absolute(path: string | URL): string {
   return path.toString().startsWith("file:") ? fileURLToPath(path) : resolve(path.toString());
 }
 
+/** The name of this run's folder inside a log folder. A run that is already open there is joined. */
 function runName(folder: string): string {
   for (const open of settings.setup?.destinations ?? []) {
     if (open.kind === "pool" && open.folder === folder) return open.run;

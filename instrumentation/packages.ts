@@ -1,3 +1,4 @@
+// Loads the packages of the OpenTelemetry SDK when they are first needed, and explains a failure to load one.
 import { createRequire } from "node:module";
 
 // Loaded with `require`, so that `startTelemetry` is synchronous and still loads only what it uses.

@@ -1,4 +1,4 @@
-// For `node --import lyceum/register`: telemetry that is set up by environment variables alone.
+// The entry point for `node --import lyceum/register`: telemetry that is set up by environment variables alone.
 import { toText } from "../src/telemetry/logs/fields.js";
 import { warnOfTelemetry } from "../src/telemetry/logs/log-text.js";
 import { startTelemetry } from "./start.js";

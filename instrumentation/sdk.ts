@@ -1,3 +1,6 @@
+// Runs the SDK of this thread. It opens a handler for each destination that a set-up names, closes it when none does
+// any more, and flushes when the process ends. package.json binds "#telemetry-sdk" to this file, which is how the
+// library starts an SDK for an agent in another thread or process.
 import type { LoggerProvider } from "@opentelemetry/api-logs";
 import { warnOfTelemetry } from "../src/telemetry/logs/log-text.js";
 import {
@@ -13,32 +16,35 @@ import {
   settings,
 } from "../src/telemetry/setup/settings.js";
 import { isSdkDisabled } from "./environment.js";
-import type { Handler } from "./handlers/handler.js";
+import { FanOutProcessor, type LeveledHandler } from "./fan-out-processor.js";
+import type { DestinationHandler } from "./handlers/handler.js";
+import { logFolderHandler } from "./handlers/log-folder.js";
 import { otlpHandler } from "./handlers/otlp.js";
-import { poolHandler } from "./handlers/pool.js";
 import { moduleHandler } from "./handlers/processor.js";
 import { consoleHandler, fileHandler } from "./handlers/text.js";
-import { exportAtExit } from "./otlp/last-export.js";
+import { otherSdkProvides } from "./other-sdk.js";
+import { exportAtExit } from "./otlp/exit-export.js";
 import { type Dropped, dropped, reportingLosses, reportingLossesNow } from "./otlp/losses.js";
-import { hostProvides, Providers } from "./providers.js";
-import { type Route, Router } from "./router.js";
+import { Providers } from "./providers.js";
 
-/** One `startTelemetry`, or the set-up of one agent. `local` are handlers that exist only in this thread. */
-interface Layer {
+/** A set-up that has been applied and not yet closed: that of one `startTelemetry`, or of one agent. */
+interface OpenSetup {
   setup: PortableSetup;
+  /** Undefined if the set-up is for the whole process. */
   agent: AgentSetup | undefined;
-  local: Handler[];
+  /** Handlers made from objects, which exist only in this thread. */
+  local: DestinationHandler[];
 }
 
-/** A layer in force. */
-export interface AppliedLayer extends AppliedSetup {
+/** What can be done with a set-up once it is applied. */
+export interface SetupControls extends AppliedSetup {
   flush(): Promise<void>;
   dropped(): Dropped;
   /** Starts the metrics again from nothing. */
   resetMetrics(): void;
 }
 
-const DISABLED: AppliedLayer = {
+const DISABLED: SetupControls = {
   ready: Promise.resolve(),
   close: async () => {},
   flush: async () => {},
@@ -47,48 +53,55 @@ const DISABLED: AppliedLayer = {
 };
 
 // It outlives each SDK, so that a tracer that was taken from an earlier one still reports to the present one.
-const router = new Router();
+const fanOut = new FanOutProcessor();
 
 /** Applies a set-up to the process or to one agent, starting the SDK if this is the first. */
-export function applySetup(setup: PortableSetup, agent?: AgentSetup, local: Handler[] = []): AppliedLayer {
+export function applySetup(setup: PortableSetup, agent?: AgentSetup, local: DestinationHandler[] = []): SetupControls {
   if (isSdkDisabled()) return DISABLED;
-  settings.sdk ??= new Sdk();
+  settings.sdk ??= new Sdk().start();
   return (settings.sdk as Sdk).apply(setup, agent, local);
 }
 
-function open(destination: Destination): Handler {
+function openHandler(destination: Destination): DestinationHandler {
   if (destination.kind === "otlp") return otlpHandler(destination);
   if (destination.kind === "module") return moduleHandler(destination);
-  if (destination.kind === "pool") return poolHandler(destination.folder, destination.run);
+  if (destination.kind === "pool") return logFolderHandler(destination.folder, destination.run);
   return destination.kind === "file" ? fileHandler(destination.path) : consoleHandler();
 }
 
-/** The one SDK of a thread. It lives while any layer does, and layers that name the same place share its handler. */
+/** The one SDK of a thread. It runs while any set-up is open. Set-ups with the same destination share a handler. */
 class Sdk implements RunningSdk {
-  readonly #providers = new Providers(router);
+  readonly #providers = new Providers(fanOut);
   readonly loggerProvider: LoggerProvider = this.#providers.logs;
-  readonly #layers = new Set<Layer>();
-  readonly #retiring = new Map<Promise<void>, Handler[]>();
-  #handlers = new Map<string | Handler, Handler>();
-  #reading: Handler[] = [];
-  #passedAtLastFlush = -1;
+  readonly #openSetups = new Set<OpenSetup>();
+  /** Handlers that no set-up wants any more, by the promise that settles once they are flushed and closed. */
+  readonly #closingHandlers = new Map<Promise<void>, DestinationHandler[]>();
+  /** Exactly the handlers that the open set-ups want, by `destinationKey`. A local handler is its own key. */
+  #handlers = new Map<string | DestinationHandler, DestinationHandler>();
+  /** Those of the handlers that read metrics. */
+  #metricHandlers: DestinationHandler[] = [];
+  /** The count of spans and records when `beforeExit` last flushed. Undefined until it has. */
+  #countAtLastFlush: number | undefined;
 
-  constructor() {
+  /** Registers the providers, and arranges for a last flush when the process ends. */
+  start(): this {
+    this.#providers.register();
     process.on("beforeExit", this.#beforeExit);
     process.on("exit", this.#exit);
+    return this;
   }
 
-  apply(setup: PortableSetup, agent?: AgentSetup, local: Handler[] = []): AppliedLayer {
-    const layer = { setup, agent, local };
+  apply(setup: PortableSetup, agent?: AgentSetup, local: DestinationHandler[] = []): SetupControls {
+    const opened = { setup, agent, local };
     const before = { ...dropped };
-    this.#layers.add(layer);
+    this.#openSetups.add(opened);
     try {
       this.#reconcile();
     } catch (error) {
-      void this.#remove([layer]);
+      void this.#remove([opened]);
       throw error;
     }
-    if (hostProvides("traces") && setup.destinations.some((to) => to.kind === "otlp" && to.signal === "traces")) {
+    if (otherSdkProvides("traces") && setup.destinations.some((to) => to.kind === "otlp" && to.signal === "traces")) {
       warnOfTelemetry(
         "Another OpenTelemetry SDK was started first, so spans go to its exporters, not to the endpoint given.",
       );
@@ -96,31 +109,31 @@ class Sdk implements RunningSdk {
     let closing: Promise<void> | undefined;
     return {
       ready: Promise.all([...this.#handlers.values()].map((handler) => handler.ready)).then(() => {}),
-      close: () => (closing ??= this.#remove([layer])),
+      close: () => (closing ??= this.#remove([opened])),
       flush: () => this.flush(),
       dropped: () => ({
         spans: dropped.spans - before.spans,
         logs: dropped.logs - before.logs,
         metrics: dropped.metrics - before.metrics,
       }),
-      resetMetrics: () => this.#readMetrics(this.#reading),
+      resetMetrics: () => this.#restartMetrics(this.#metricHandlers),
     };
   }
 
   async flush(last = false): Promise<void> {
     const flushes = [...this.#handlers.values()].map((handler) => handler.flush?.(last));
-    await Promise.allSettled([...flushes, ...this.#retiring.keys()]);
+    await Promise.allSettled([...flushes, ...this.#closingHandlers.keys()]);
   }
 
   shutdown(): Promise<void> {
-    return this.#remove([...this.#layers]);
+    return this.#remove([...this.#openSetups]);
   }
 
-  async #remove(layers: Layer[]): Promise<void> {
-    for (const layer of layers) this.#layers.delete(layer);
+  async #remove(setups: OpenSetup[]): Promise<void> {
+    for (const opened of setups) this.#openSetups.delete(opened);
     if (settings.sdk !== this) return;
     this.#reconcile();
-    if (this.#layers.size === 0) {
+    if (this.#openSetups.size === 0) {
       // At once, so that a new SDK can start while this one is still sending.
       settings.sdk = undefined;
       this.#providers.unregister();
@@ -128,23 +141,27 @@ class Sdk implements RunningSdk {
     }
     // The handlers that stay are flushed too, since a program may exit straight after its own shutdown. An agent
     // that leaves a host does not wait for the destinations of other agents.
-    const keys = layers.flatMap((layer) => layer.setup.destinations.map(destinationKey));
+    const keys = setups.flatMap((opened) => opened.setup.destinations.map(destinationKey));
     const flushes = keys.map((key) => this.#handlers.get(key)?.flush?.(false));
-    const ofAgents = layers.every((layer) => layer.agent);
-    await Promise.allSettled(ofAgents ? [...flushes, ...this.#retiring.keys()] : [this.flush()]);
-    if (settings.sdk !== this && this.#retiring.size === 0) process.off("exit", this.#exit);
+    const ofAgents = setups.every((opened) => opened.agent);
+    await Promise.allSettled(ofAgents ? [...flushes, ...this.#closingHandlers.keys()] : [this.flush()]);
+    if (settings.sdk !== this && this.#closingHandlers.size === 0) process.off("exit", this.#exit);
   }
 
-  /** Brings handlers, routes and settings into line with the layers. */
+  /** Opens and closes handlers, and updates the settings, to match the open set-ups. */
   #reconcile(): void {
-    const ofProcess = [...this.#layers].filter((layer) => !layer.agent);
-    const setup = ofProcess.length > 0 ? mergeSetups(ofProcess.map((layer) => layer.setup)) : undefined;
+    const ofProcess = [...this.#openSetups].filter((opened) => !opened.agent);
+    const setup = ofProcess.length > 0 ? mergeSetups(ofProcess.map((opened) => opened.setup)) : undefined;
     setProcessSetup(setup);
-    const wanted = new Map<string | Handler, Handler>();
-    const routes = (destinations: Destination[], local: Handler[], severity: number): Route[] => {
+    const wanted = new Map<string | DestinationHandler, DestinationHandler>();
+    const withLevels = (
+      destinations: Destination[],
+      local: DestinationHandler[],
+      severity: number,
+    ): LeveledHandler[] => {
       const named = destinations.map((destination) => {
         const key = destinationKey(destination);
-        const handler = this.#handlers.get(key) ?? open(destination);
+        const handler = this.#handlers.get(key) ?? openHandler(destination);
         this.#handlers.set(key, handler);
         wanted.set(key, handler);
         return { handler, severity: destination.level ? SEVERITY[destination.level] : severity };
@@ -154,64 +171,52 @@ class Sdk implements RunningSdk {
       return all.sort((a, b) => Number(b.handler.first ?? false) - Number(a.handler.first ?? false));
     };
 
-    const local = ofProcess.flatMap((layer) => layer.local);
-    const shared = routes(setup?.destinations ?? [], local, settings.severity);
-    const agents = [...this.#layers].flatMap(({ agent, setup: own }) => {
+    const local = ofProcess.flatMap((opened) => opened.local);
+    const shared = withLevels(setup?.destinations ?? [], local, settings.severity);
+    const agents = [...this.#openSetups].flatMap(({ agent, setup: own }) => {
       // Metrics name no agent, so they can't be split by one, and stay with the host.
       const destinations = own.destinations.filter((to) => to.kind !== "otlp" || to.signal !== "metrics");
-      return agent ? [[agent, routes(destinations, [], SEVERITY[own.logLevel ?? "info"])] as const] : [];
+      return agent ? [[agent, withLevels(destinations, [], SEVERITY[own.logLevel ?? "info"])] as const] : [];
     });
-    router.shared = shared;
-    router.agents.clear();
-    for (const [agent, own] of agents)
-      router.agents.set(
-        agent,
-        own.map((route) => atLeastShared(route, shared)),
-      );
+    fanOut.setHandlers(shared, agents);
 
-    this.#retire([...this.#handlers].flatMap(([key, handler]) => (wanted.has(key) ? [] : [handler])));
+    this.#closeHandlers([...this.#handlers].flatMap(([key, handler]) => (wanted.has(key) ? [] : [handler])));
     this.#handlers = wanted;
-    // The name stays when the last layer goes, as its spans are still waiting for export.
+    // The name stays when the last set-up closes, as its spans are still waiting for export.
     if (setup?.serviceName) this.#providers.nameService(setup.serviceName);
-    const reading = shared.map((route) => route.handler).filter((handler) => handler.reader);
-    if (reading.some((handler) => !this.#reading.includes(handler))) this.#readMetrics(reading);
-    this.#reading = reading;
+    const metricHandlers = shared.map((each) => each.handler).filter((handler) => handler.reader);
+    if (metricHandlers.some((handler) => !this.#metricHandlers.includes(handler))) this.#restartMetrics(metricHandlers);
+    this.#metricHandlers = metricHandlers;
   }
 
-  #readMetrics(handlers: Handler[]): void {
-    this.#providers.readMetrics(handlers.map((handler) => () => handler.reader?.()));
+  #restartMetrics(handlers: DestinationHandler[]): void {
+    this.#providers.setMetricReaders(handlers.map((handler) => () => handler.reader?.()));
   }
 
-  #retire(handlers: Handler[]): void {
+  #closeHandlers(handlers: DestinationHandler[]): void {
     if (handlers.length === 0) return;
-    const end = async (handler: Handler) => {
+    const end = async (handler: DestinationHandler) => {
       await handler.flush?.(true);
       await handler.close?.();
     };
-    const places = handlers.flatMap((handler) => handler.place ?? []);
-    const retiring = reportingLosses(() => Promise.allSettled(handlers.map(end)), places);
-    this.#retiring.set(retiring, handlers);
-    void retiring.then(() => this.#retiring.delete(retiring));
+    const names = handlers.flatMap((handler) => handler.place ?? []);
+    const closing = reportingLosses(() => Promise.allSettled(handlers.map(end)), names);
+    this.#closingHandlers.set(closing, handlers);
+    void closing.then(() => this.#closingHandlers.delete(closing));
   }
 
-  /** The flush gives the event loop work, after which the event comes again; only new telemetry needs another. */
+  /** A flush gives the event loop work, so `beforeExit` comes again after it. Only new telemetry is flushed then. */
   readonly #beforeExit = async () => {
-    if (router.passed === this.#passedAtLastFlush) return;
+    if (fanOut.itemCount === this.#countAtLastFlush) return;
     await reportingLosses(() => this.flush(true));
-    this.#passedAtLastFlush = router.passed;
+    this.#countAtLastFlush = fanOut.itemCount;
   };
 
   readonly #exit = () => {
-    const handlers = [...this.#handlers.values(), ...[...this.#retiring.values()].flat()];
+    const handlers = [...this.#handlers.values(), ...[...this.#closingHandlers.values()].flat()];
     reportingLossesNow(() => {
       for (const handler of handlers) handler.exit?.();
-      exportAtExit(handlers.flatMap((handler) => handler.batches ?? []));
+      exportAtExit(handlers.flatMap((handler) => handler.queue ?? []));
     });
   };
-}
-
-/** An agent that names one of the host's own destinations can add detail to it, but not take any away. */
-function atLeastShared(route: Route, shared: Route[]): Route {
-  const severity = shared.find(({ handler }) => handler === route.handler)?.severity ?? route.severity;
-  return { handler: route.handler, severity: Math.min(severity, route.severity) };
 }

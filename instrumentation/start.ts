@@ -1,3 +1,4 @@
+// `startTelemetry`, the one call with which a program turns telemetry on.
 import { processorHandler } from "./handlers/processor.js";
 import { resolveOptions, type TelemetryOptions } from "./options.js";
 import type { Dropped } from "./otlp/losses.js";

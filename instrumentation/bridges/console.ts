@@ -1,3 +1,4 @@
+// Turns calls of `console` into log records.
 import { format } from "node:util";
 import { forward } from "./forward.js";
 
@@ -5,7 +6,7 @@ const METHODS = { debug: "debug", log: "info", info: "info", warn: "warn", error
 
 const bridged = new WeakMap<Console, () => void>();
 
-/** Makes `console.log` and its kin emit log records as well as print. The function returned undoes it. */
+/** Makes `console.log` and the other levels emit log records as well as print. The function returned undoes it. */
 export function bridgeConsole(target: Console = console): () => void {
   const existing = bridged.get(target);
   if (existing) return existing;

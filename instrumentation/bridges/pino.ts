@@ -1,3 +1,4 @@
+// Turns the lines of a pino logger into log records.
 import type { LogLevel } from "../../src/telemetry/setup/settings.js";
 import { forward, levelNamed } from "./forward.js";
 

@@ -1,5 +1,6 @@
+// Turns the output of a winston logger into log records.
 import { Writable } from "node:stream";
-import { forward, levelNamed, type Origin, origin } from "./forward.js";
+import { forward, type LogCallContext, levelNamed, logCallContext } from "./forward.js";
 
 /** The part of a winston logger that the bridge uses. */
 export interface WinstonLogger {
@@ -10,11 +11,11 @@ export interface WinstonLogger {
   remove(transport: never): unknown;
 }
 
-const ORIGIN = Symbol("lyceum.origin");
+const CALL_CONTEXT = Symbol("lyceum.logCallContext");
 /** Where winston keeps the level safe from formats that colour it. */
 const LEVEL = Symbol.for("level");
 
-type Info = { level: string; message: unknown; [LEVEL]?: string; [ORIGIN]?: Origin };
+type Info = { level: string; message: unknown; [LEVEL]?: string; [CALL_CONTEXT]?: LogCallContext };
 
 /** Adds a transport that emits the logger's records, after its formats. The function returned removes it. */
 export function bridgeWinston(logger: WinstonLogger): () => void {
@@ -23,17 +24,18 @@ export function bridgeWinston(logger: WinstonLogger): () => void {
     const level = info[LEVEL] ?? shown;
     if ((logger.levels[level] ?? 0) <= (logger.levels[logger.level] ?? Number.POSITIVE_INFINITY)) {
       const all = info instanceof Error ? { error: info } : fields;
-      forward("winston", levelNamed(level), message, all, info[ORIGIN]);
+      forward("winston", levelNamed(level), message, all, info[CALL_CONTEXT]);
     }
     done();
   };
   const stream = new Writable({ objectMode: true, write: (info, _encoding, done) => log(info, done) });
   const transport = Object.assign(stream, { log }) as never;
 
-  // A logger is a stream, and behind a slow transport it runs later, in some other call's context.
+  // A logger is a stream. If another transport is slow, ours runs later, in some other call's context. So the
+  // context is noted on the record when it is written.
   const { write } = logger;
   logger.write = (info: Info, ...rest: unknown[]) => {
-    if (typeof info === "object" && info !== null) Reflect.set(info, ORIGIN, origin());
+    if (typeof info === "object" && info !== null) Reflect.set(info, CALL_CONTEXT, logCallContext());
     return Reflect.apply(write, logger, [info, ...rest]);
   };
   logger.add(transport);

@@ -1,7 +1,8 @@
+// Appends lines to a file, for the handlers of text files and log folders.
 import { closeSync, mkdirSync, openSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { countLoss, describeFailure } from "../otlp/losses.js";
-import type { Handler } from "./handler.js";
+import type { DestinationHandler } from "./handler.js";
 
 const BUFFER_LENGTH = 65_536;
 
@@ -9,7 +10,9 @@ const BUFFER_LENGTH = 65_536;
 export class LineFile {
   readonly #path: string;
   #descriptor: number | undefined;
+  /** Whole lines that are not written yet. */
   #text = "";
+  /** How many lines of each signal `#text` holds, which are counted as lost if the write fails. */
   #counts = { logs: 0, traces: 0 };
 
   constructor(path: string) {
@@ -32,7 +35,7 @@ export class LineFile {
   }
 
   /** The members that every handler on a file has. */
-  lifecycle(): Handler {
+  lifecycle(): DestinationHandler {
     return {
       place: this.#path,
       flush: async () => this.#write(),

@@ -1,31 +1,32 @@
+// The handlers for OTLP receivers. Spans and log records go through a queue, and metrics are read at intervals.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { PushMetricExporter } from "@opentelemetry/sdk-metrics";
-import { exitDeadline, waitAtMost } from "../../src/telemetry/setup/setup.js";
+import { untilExitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
 import { countVariable } from "../environment.js";
-import { Batches, exportFailure, PAST_DEADLINE, placeOf } from "../otlp/batches.js";
 import type { OtlpDestination } from "../otlp/destinations.js";
-import { Exporter } from "../otlp/exporter.js";
+import { destinationName, ExportQueue, exportFailure, PAST_DEADLINE } from "../otlp/export-queue.js";
+import { OtlpExporter } from "../otlp/exporter.js";
 import { countLoss } from "../otlp/losses.js";
 import { sdkPackage } from "../packages.js";
-import type { Handler } from "./handler.js";
+import type { DestinationHandler } from "./handler.js";
 
 /** Exports one signal over OTLP. */
-export function otlpHandler(destination: OtlpDestination): Handler {
+export function otlpHandler(destination: OtlpDestination): DestinationHandler {
   if (destination.signal === "metrics") return metricsHandler(destination);
-  const batches = new Batches<unknown>(destination);
+  const queue = new ExportQueue<unknown>(destination);
   return {
-    place: placeOf(destination),
-    batches,
-    [destination.signal === "traces" ? "span" : "log"]: (item: unknown) => batches.add(item),
-    flush: (last) => (last ? batches.drain() : batches.flush()),
-    close: () => batches.exporter.close(),
+    place: destinationName(destination),
+    queue,
+    [destination.signal === "traces" ? "span" : "log"]: (item: unknown) => queue.add(item),
+    flush: (last) => (last ? queue.drain() : queue.flush()),
+    close: () => queue.exporter.close(),
   };
 }
 
-function metricsHandler(destination: OtlpDestination): Handler {
-  const place = placeOf(destination);
-  const exporter = new Exporter(destination);
-  const official = exporter.sdk as unknown as PushMetricExporter;
+function metricsHandler(destination: OtlpDestination): DestinationHandler {
+  const place = destinationName(destination);
+  const exporter = new OtlpExporter(destination);
+  const sdkExporter = exporter.sdk as unknown as PushMetricExporter;
   const timeout = countVariable("OTEL_METRIC_EXPORT_TIMEOUT") ?? 30_000;
   const sending = new Set<Promise<void>>();
   let closed = false;
@@ -37,14 +38,14 @@ function metricsHandler(destination: OtlpDestination): Handler {
     });
     sending.add(sent);
   };
-  const detached: PushMetricExporter = {
+  const nonBlocking: PushMetricExporter = {
     // The reader is answered at once, since it waits on a timer that would keep the process alive.
     export: (metrics, done) => {
       if (!closed) send(metrics);
       done({ code: 0 });
     },
-    selectAggregation: official.selectAggregation?.bind(official),
-    selectAggregationTemporality: official.selectAggregationTemporality?.bind(official),
+    selectAggregation: sdkExporter.selectAggregation?.bind(sdkExporter),
+    selectAggregationTemporality: sdkExporter.selectAggregationTemporality?.bind(sdkExporter),
     forceFlush: async () => {},
     shutdown: async () => {},
   };
@@ -53,19 +54,19 @@ function metricsHandler(destination: OtlpDestination): Handler {
     await reader?.forceFlush();
     await Promise.all(sending);
   };
-  const flush = () => waitAtMost(exitDeadline(), collectAndSend());
+  const flush = () => untilExitDeadline(collectAndSend());
   return {
     place,
     reader() {
       const exportIntervalMillis = countVariable("OTEL_METRIC_EXPORT_INTERVAL") ?? 60_000;
       const exportTimeoutMillis = Math.min(timeout, exportIntervalMillis);
       const { PeriodicExportingMetricReader } = sdkPackage("sdk-metrics");
-      reader = new PeriodicExportingMetricReader({ exporter: detached, exportIntervalMillis, exportTimeoutMillis });
+      reader = new PeriodicExportingMetricReader({ exporter: nonBlocking, exportIntervalMillis, exportTimeoutMillis });
       return reader;
     },
     async flush(last) {
       if (!last) return flush();
-      await exporter.hurrying(flush);
+      await exporter.withoutRetryWaits(flush);
       if (sending.size === 0) return;
       countLoss(place, "metrics", sending.size, PAST_DEADLINE);
       sending.clear();

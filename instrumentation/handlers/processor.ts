@@ -1,13 +1,14 @@
+// The handlers for a user's own log processors, given as objects or named by module.
 import { createRequire } from "node:module";
 import { fileURLToPath } from "node:url";
 import type { Context } from "@opentelemetry/api";
 import type { SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
 import { warnOfTelemetry } from "../../src/telemetry/logs/log-text.js";
-import type { Destination, Signal } from "../../src/telemetry/setup/settings.js";
-import { exitDeadline, waitAtMost } from "../../src/telemetry/setup/setup.js";
+import { untilExitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
+import type { Destination, TelemetrySignal } from "../../src/telemetry/setup/settings.js";
 import { countLoss, describeFailure } from "../otlp/losses.js";
-import type { Handler } from "./handler.js";
+import type { DestinationHandler } from "./handler.js";
 
 /** A log handler: an OpenTelemetry log record processor, of which only `onEmit` is needed. */
 export interface Processor {
@@ -20,7 +21,7 @@ export interface Processor {
 
 type ModuleDestination = Extract<Destination, { kind: "module" }>;
 
-const MAX_HELD = 10_000;
+const MAX_WAITING = 10_000;
 
 /** Whether a value is a processor. */
 export function isProcessor(value: unknown): value is Processor {
@@ -28,8 +29,8 @@ export function isProcessor(value: unknown): value is Processor {
 }
 
 /** Runs a user's processor so that nothing it throws, rejects with or waits for reaches a call. */
-export function processorHandler(processor: Processor, place = "a processor"): Handler {
-  const guarded = (signal: Signal, step: () => unknown) => {
+export function processorHandler(processor: Processor, place = "a processor"): DestinationHandler {
+  const guarded = (signal: TelemetrySignal, step: () => unknown) => {
     const lose = (error: unknown) => countLoss(place, signal, 1, `it threw: ${describeFailure(error)}`);
     try {
       const result = step();
@@ -38,32 +39,32 @@ export function processorHandler(processor: Processor, place = "a processor"): H
       lose(error);
     }
   };
-  const awaited = (method: "forceFlush" | "shutdown") => {
+  const callWithDeadline = (method: "forceFlush" | "shutdown") => {
     const warn = (error: unknown) => warnOfTelemetry(`${method} of ${place} failed: ${describeFailure(error)}`);
-    return waitAtMost(exitDeadline(), (async () => processor[method]?.())().catch(warn));
+    return untilExitDeadline((async () => processor[method]?.())().catch(warn));
   };
   return {
     place,
     first: true,
     log: (record, context) => guarded("logs", () => processor.onEmit(record, context)),
     span: processor.onEnd && ((span) => guarded("traces", () => processor.onEnd?.(span))),
-    flush: () => awaited("forceFlush"),
-    close: () => awaited("shutdown"),
+    flush: () => callWithDeadline("forceFlush"),
+    close: () => callWithDeadline("shutdown"),
   };
 }
 
 /** Loads a processor from its module. What arrives while it loads is held for it. */
-export function moduleHandler(destination: ModuleDestination): Handler {
+export function moduleHandler(destination: ModuleDestination): DestinationHandler {
   const place = `the processor ${destination.name}`;
-  const failed = (reason: string): Handler => ({ log: () => countLoss(place, "logs", 1, reason) });
+  const failed = (reason: string): DestinationHandler => ({ log: () => countLoss(place, "logs", 1, reason) });
   const loaded = load(destination);
   if (isProcessor(loaded)) return processorHandler(loaded, place);
 
-  let handler: Handler | undefined;
-  const held: ((handler: Handler) => void)[] = [];
-  const pass = (signal: Signal, step: (handler: Handler) => void) => {
+  let handler: DestinationHandler | undefined;
+  const waiting: ((handler: DestinationHandler) => void)[] = [];
+  const whenLoaded = (signal: TelemetrySignal, step: (handler: DestinationHandler) => void) => {
     if (handler) step(handler);
-    else if (held.length < MAX_HELD) held.push(step);
+    else if (waiting.length < MAX_WAITING) waiting.push(step);
     else countLoss(place, signal, 1, "it is still loading");
   };
   const settled = loaded
@@ -75,15 +76,15 @@ export function moduleHandler(destination: ModuleDestination): Handler {
     })
     .then((opened) => {
       handler = opened;
-      for (const step of held.splice(0)) step(opened);
+      for (const step of waiting.splice(0)) step(opened);
     });
-  const loading = () => waitAtMost(exitDeadline(), settled);
+  const loading = () => untilExitDeadline(settled);
   return {
     place,
     first: true,
     ready: loading(),
-    log: (record, context) => pass("logs", (opened) => opened.log?.(record, context)),
-    span: (span) => pass("traces", (opened) => opened.span?.(span)),
+    log: (record, context) => whenLoaded("logs", (opened) => opened.log?.(record, context)),
+    span: (span) => whenLoaded("traces", (opened) => opened.span?.(span)),
     flush: (last) => loading().then(() => handler?.flush?.(last)),
     close: () => handler?.close?.(),
   };

@@ -1,3 +1,4 @@
+// Reads the level, the message and the time of a log record, whichever logger made it.
 import type { HrTime } from "@opentelemetry/api";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
 import { toText } from "../../src/telemetry/logs/fields.js";

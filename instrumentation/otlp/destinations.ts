@@ -1,6 +1,7 @@
-import type { Destination, Protocol, Signal } from "../../src/telemetry/setup/settings.js";
+// Works out the URL and the protocol for each signal, from the options and the OTEL_EXPORTER_* variables.
+import type { Destination, Protocol, TelemetrySignal } from "../../src/telemetry/setup/settings.js";
 import { ignoreVariable, listVariable, variable } from "../environment.js";
-import { hostProvides } from "../providers.js";
+import { otherSdkProvides } from "../other-sdk.js";
 
 /** An OTLP receiver of one signal. */
 export type OtlpDestination = Extract<Destination, { kind: "otlp" }>;
@@ -18,15 +19,15 @@ export function parseEndpoint(text: string): URL | undefined {
 /** Where each signal goes, by the options and then by the standard variables. */
 export function otlpDestinations(endpoint: string | undefined, protocol: Protocol | undefined): OtlpDestination[] {
   return (["traces", "logs", "metrics"] as const).flatMap((signal) => {
-    // The host's own SDK reads the same variables, so the backend would get everything twice.
-    if (!isExported(signal) || (endpoint === undefined && hostProvides(signal))) return [];
-    const spoken = protocol ?? protocolOf(signal);
-    const url = endpoint === undefined ? urlOf(signal, spoken) : withPath(new URL(endpoint), signal, spoken);
-    return url === undefined ? [] : [{ kind: "otlp", signal, url, protocol: spoken }];
+    // The application's own SDK reads the same variables, so the backend would get everything twice.
+    if (!isExported(signal) || (endpoint === undefined && otherSdkProvides(signal))) return [];
+    const chosen = protocol ?? protocolOf(signal);
+    const url = endpoint === undefined ? urlOf(signal, chosen) : withPath(new URL(endpoint), signal, chosen);
+    return url === undefined ? [] : [{ kind: "otlp", signal, url, protocol: chosen }];
   });
 }
 
-function isExported(signal: Signal): boolean {
+function isExported(signal: TelemetrySignal): boolean {
   const name = `OTEL_${signal.toUpperCase()}_EXPORTER`;
   const exporters = listVariable(name) ?? ["otlp"];
   const known = signal === "logs" ? ["otlp", "none", "console"] : ["otlp", "none"];
@@ -37,12 +38,12 @@ function isExported(signal: Signal): boolean {
 }
 
 /** The name of the variable that holds a setting for a signal: its own if that is set, else the common one. */
-export function otlpVariable(signal: Signal, setting: string): string {
+export function otlpVariable(signal: TelemetrySignal, setting: string): string {
   const own = `OTEL_EXPORTER_OTLP_${signal.toUpperCase()}_${setting}`;
   return variable(own) === undefined ? `OTEL_EXPORTER_OTLP_${setting}` : own;
 }
 
-function protocolOf(signal: Signal): Protocol {
+function protocolOf(signal: TelemetrySignal): Protocol {
   const name = otlpVariable(signal, "PROTOCOL");
   const protocol = variable(name)?.toLowerCase() ?? "http/protobuf";
   if (isProtocol(protocol)) return protocol;
@@ -50,7 +51,7 @@ function protocolOf(signal: Signal): Protocol {
   return "http/protobuf";
 }
 
-function urlOf(signal: Signal, protocol: Protocol): string | undefined {
+function urlOf(signal: TelemetrySignal, protocol: Protocol): string | undefined {
   const name = otlpVariable(signal, "ENDPOINT");
   let text = variable(name) ?? `http://localhost:${protocol === "grpc" ? 4317 : 4318}`;
   if (protocol === "grpc" && !text.includes("://")) {
@@ -62,7 +63,7 @@ function urlOf(signal: Signal, protocol: Protocol): string | undefined {
   return name === "OTEL_EXPORTER_OTLP_ENDPOINT" ? withPath(url, signal, protocol) : url.href;
 }
 
-function withPath(base: URL, signal: Signal, protocol: Protocol): string {
+function withPath(base: URL, signal: TelemetrySignal, protocol: Protocol): string {
   // People paste the URL of the traces where the base belongs.
   const path = base.pathname.replace(/(\/v1\/(traces|logs|metrics))?\/*$/, "");
   base.pathname = protocol === "grpc" ? "/" : `${path}/v1/${signal}`;

@@ -1,3 +1,4 @@
+// Makes the requests to one OTLP receiver through the SDK's exporter, with retries that never delay an exit.
 import { setMaxListeners } from "node:events";
 import { readFileSync } from "node:fs";
 import type { Agent } from "node:http";
@@ -5,6 +6,7 @@ import { createRequire } from "node:module";
 import type { Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { context, ROOT_CONTEXT } from "@opentelemetry/api";
+import { backoffDelay } from "../../src/async/backoff.js";
 import { variable } from "../environment.js";
 import { sdkPackage } from "../packages.js";
 import { type OtlpDestination, otlpVariable } from "./destinations.js";
@@ -12,11 +14,12 @@ import { type OtlpDestination, otlpVariable } from "./destinations.js";
 const PACKAGE_SIGNAL = { traces: "trace", logs: "logs", metrics: "metrics" };
 const PACKAGE_PROTOCOL = { "http/protobuf": "proto", "http/json": "http", grpc: "grpc" };
 const CLASS = { traces: "OTLPTraceExporter", logs: "OTLPLogExporter", metrics: "OTLPMetricExporter" };
-const FIRST_RETRY_MS = 250;
+/** 200 to 300 ms at first. It needs no maximum, as the timeout of the export ends the retries. */
+const RETRY_BACKOFF = { first: 200, max: Number.POSITIVE_INFINITY, jitter: 0.5 };
 const GRPC_UNAVAILABLE = 14;
 const CONNECT_TIMEOUT_MS = 5000;
 
-interface Answer {
+interface SendResult {
   status: "success" | "retryable" | "failure";
   error?: Error & { code?: unknown };
   retryInMillis?: number;
@@ -27,46 +30,49 @@ interface GrpcCall {
   once(event: "status", listener: () => void): unknown;
 }
 
-interface Transport {
-  send(body: Uint8Array, timeout: number): Promise<Answer>;
+interface SdkTransport {
+  send(body: Uint8Array, timeout: number): Promise<SendResult>;
   shutdown(): void;
   /** What the SDK's retrying transport wraps. */
-  _transport?: Transport;
+  _transport?: SdkTransport;
 }
 
-/** The SDK's exporter. The members with an underscore are its own; without them it works, but can delay an exit. */
+/** The SDK's exporter. Members with an underscore are private to it. If they vanish, exports work but delay exits. */
 interface SdkExporter {
   export(items: unknown, done: (result: { code: number; error?: Error }) => void): void;
   shutdown(): Promise<void>;
-  _delegate?: { _transport?: Transport; _serializer?: { serializeRequest(items: unknown): Uint8Array | undefined } };
+  _delegate?: { _transport?: SdkTransport; _serializer?: { serializeRequest(items: unknown): Uint8Array | undefined } };
 }
 
 /**
  * The SDK's OTLP exporter for one destination, made unable to keep a process alive. Left as it is, its sockets and
  * retry timers hold an exit for ten seconds when the backend is away.
  */
-export class Exporter {
+export class OtlpExporter {
   readonly sdk: SdkExporter;
   readonly #destination: OtlpDestination;
-  readonly #transport: Transport | undefined;
-  readonly #calls = new Set<GrpcCall>();
-  #agent: Agent | undefined;
-  #hurry = hurrySwitch();
+  /** The SDK's transport without its retries. Undefined if this version of the SDK keeps it elsewhere. */
+  readonly #transport: SdkTransport | undefined;
+  /** The gRPC calls under way. */
+  readonly #grpcCalls = new Set<GrpcCall>();
+  #openHttpAgent: Agent | undefined;
+  /** Aborted during a last flush and after `close`, when nobody should wait for an unreachable backend. */
+  #retryWaits = newRetryWaits();
 
   constructor(destination: OtlpDestination) {
     const { signal, protocol, url } = destination;
     const name = `exporter-${PACKAGE_SIGNAL[signal]}-otlp-${PACKAGE_PROTOCOL[protocol]}` as const;
     const Class = sdkPackage(name)[CLASS[signal]] as new (options: object) => SdkExporter;
     this.#destination = destination;
-    this.sdk = new Class(protocol === "grpc" ? { url } : { url, httpAgentOptions: () => this.#httpAgent() });
+    this.sdk = new Class(protocol === "grpc" ? { url } : { url, httpAgentOptions: () => this.#createHttpAgent() });
     const delegate = this.sdk._delegate;
-    const once = delegate?._transport?._transport ?? delegate?._transport;
-    this.#transport = once;
-    if (once && protocol === "grpc") this.#trackCalls(once);
-    if (delegate && once) {
+    const plainTransport = delegate?._transport?._transport ?? delegate?._transport;
+    this.#transport = plainTransport;
+    if (plainTransport && protocol === "grpc") this.#trackGrpcCalls(plainTransport);
+    if (delegate && plainTransport) {
       delegate._transport = {
-        send: (body, timeout) => this.#send(once, body, timeout),
-        shutdown: () => once.shutdown(),
+        send: (body, timeout) => this.#send(plainTransport, body, timeout),
+        shutdown: () => plainTransport.shutdown(),
       };
     }
   }
@@ -92,42 +98,44 @@ export class Exporter {
     return (await this.#transport?.send(body, timeout))?.status === "success";
   }
 
-  /** Until `last` settles, an absent backend gets one more try at once, and is not waited for. */
-  async hurrying(last: () => Promise<void>): Promise<void> {
-    this.#hurry.abort();
+  /** Until `last` settles, an unreachable backend gets one more try at once, and is not waited for. */
+  async withoutRetryWaits(last: () => Promise<void>): Promise<void> {
+    this.#retryWaits.abort();
     await last();
-    this.#hurry = hurrySwitch();
+    this.#retryWaits = newRetryWaits();
   }
 
   /** Breaks off the requests under way. */
   abort(): void {
-    this.#agent?.destroy();
-    for (const call of this.#calls) call.cancel();
+    this.#openHttpAgent?.destroy();
+    for (const call of this.#grpcCalls) call.cancel();
   }
 
   close(): void {
-    this.#hurry.abort();
+    this.#retryWaits.abort();
     this.abort();
     this.sdk.shutdown().catch(() => {});
   }
 
-  async #send(transport: Transport, body: Uint8Array, timeout: number): Promise<Answer> {
+  async #send(transport: SdkTransport, body: Uint8Array, timeout: number): Promise<SendResult> {
     const deadline = performance.now() + timeout;
-    for (let backoff = FIRST_RETRY_MS; ; backoff *= 2) {
-      const { signal } = this.#hurry;
-      const answer = await transport.send(body, Math.max(1, Math.ceil(deadline - performance.now())));
-      const wait = answer.retryInMillis ?? backoff * (0.8 + 0.4 * Math.random());
-      const retryable = answer.status === "retryable" || answer.error?.code === GRPC_UNAVAILABLE;
-      if (!retryable || performance.now() + wait > deadline) return answer;
-      // An answer with no error is a backend that is there and has asked for patience.
-      const absent = answer.error !== undefined;
-      if (absent && signal.aborted) return answer;
-      await sleep(Math.max(wait, 10), undefined, { ref: false, signal: absent ? signal : undefined }).catch(() => {});
+    for (let retries = 0; ; retries++) {
+      const { signal } = this.#retryWaits;
+      const result = await transport.send(body, Math.max(1, Math.ceil(deadline - performance.now())));
+      const wait = result.retryInMillis ?? backoffDelay(RETRY_BACKOFF, retries);
+      const retryable = result.status === "retryable" || result.error?.code === GRPC_UNAVAILABLE;
+      if (!retryable || performance.now() + wait > deadline) return result;
+      // An answer with no error is a backend that is there and has asked us to try later.
+      const unreachable = result.error !== undefined;
+      if (unreachable && signal.aborted) return result;
+      await sleep(Math.max(wait, 10), undefined, { ref: false, signal: unreachable ? signal : undefined }).catch(
+        () => {},
+      );
     }
   }
 
   /** Closing a gRPC client leaves its calls running, so they are noted as the transport makes each new client. */
-  #trackCalls(transport: Transport): void {
+  #trackGrpcCalls(transport: SdkTransport): void {
     let client: { export(...args: unknown[]): GrpcCall } | undefined;
     Object.defineProperty(transport, "_client", {
       get: () => client,
@@ -137,15 +145,15 @@ export class Exporter {
         const send = made.export.bind(made);
         made.export = (...args) => {
           const call = send(...args);
-          this.#calls.add(call);
-          call.once("status", () => this.#calls.delete(call));
+          this.#grpcCalls.add(call);
+          call.once("status", () => this.#grpcCalls.delete(call));
           return call;
         };
       },
     });
   }
 
-  #httpAgent(): Agent {
+  #createHttpAgent(): Agent {
     const { url, signal } = this.#destination;
     const file = (setting: string) => {
       const path = variable(otlpVariable(signal, setting));
@@ -169,12 +177,12 @@ export class Exporter {
       reuseSocket.call(agent, socket, request);
       socket.unref();
     };
-    this.#agent = agent;
+    this.#openHttpAgent = agent;
     return agent;
   }
 }
 
-function hurrySwitch(): AbortController {
+function newRetryWaits(): AbortController {
   const controller = new AbortController();
   // Every batch that waits for a retry listens.
   setMaxListeners(0, controller.signal);

@@ -1,7 +1,9 @@
+// Counts the telemetry that did not reach a destination. It warns at the first loss and sums up later, so that a broken
+// backend does not flood stderr.
 import { toText } from "../../src/telemetry/logs/fields.js";
 import { warnOfTelemetry, writeUnhandled } from "../../src/telemetry/logs/log-text.js";
 import { meter } from "../../src/telemetry/scope.js";
-import type { Signal } from "../../src/telemetry/setup/settings.js";
+import type { TelemetrySignal } from "../../src/telemetry/setup/settings.js";
 
 /** How much telemetry did not reach a destination. One lost at two destinations counts twice. */
 export interface Dropped {
@@ -19,71 +21,76 @@ const QUIET_MS = 60_000;
 /** The losses of this thread so far. */
 export const dropped: Dropped = { spans: 0, logs: 0, metrics: 0 };
 
-interface Trouble {
+/** What one destination has lost since its losses were last summed up. */
+interface LossTally {
   counts: Dropped;
+  /** Why the first of them was lost. */
   reason: string;
-  lastLoss: number;
+  lastLossAt: number;
   warned: boolean;
 }
 
-const troubles = new Map<string, Trouble>();
-let ending = 0;
+/** By the name of the destination. */
+const tallies = new Map<string, LossTally>();
+/** How many last exports are under way. Meanwhile a loss gets no warning of its own, since a summary follows. */
+let lastExports = 0;
 
-/** Counts a loss at a place, and warns if it is the first there. */
-export function countLoss(place: string, signal: Signal, count: number, reason: string): void {
-  const trouble = troubles.get(place) ?? {
+/** Counts a loss at a destination, and warns if it is the first there. */
+export function countLoss(destination: string, signal: TelemetrySignal, count: number, reason: string): void {
+  const tally = tallies.get(destination) ?? {
     counts: { spans: 0, logs: 0, metrics: 0 },
     reason,
-    lastLoss: 0,
+    lastLossAt: 0,
     warned: false,
   };
-  troubles.set(place, trouble);
-  trouble.counts[KEYS[signal]] += count;
-  trouble.lastLoss = performance.now();
+  tallies.set(destination, tally);
+  tally.counts[KEYS[signal]] += count;
+  tally.lastLossAt = performance.now();
   dropped[KEYS[signal]] += count;
   meter()
     ?.createCounter("lyceum.telemetry.dropped", { unit: "{item}", description: "Telemetry that was not delivered." })
     .add(count, { "lyceum.telemetry.signal": signal });
-  if (trouble.warned || ending > 0) return;
-  trouble.warned = true;
-  warnOfTelemetry(`Telemetry for ${place} is being dropped: ${reason}. Calls are not affected.`);
+  if (tally.warned || lastExports > 0) return;
+  tally.warned = true;
+  warnOfTelemetry(`Telemetry for ${destination} is being dropped: ${reason}. Calls are not affected.`);
 }
 
-/** Notes that a place took a batch. Once it has been well for a while, its losses are summed up. */
-export function countDelivery(place: string): void {
-  const trouble = troubles.get(place);
-  if (trouble && performance.now() - trouble.lastLoss > QUIET_MS) report(place, trouble);
+/** Notes that a destination took a batch. Once it has lost nothing for a while, its losses are summed up. */
+export function countDelivery(destination: string): void {
+  const tally = tallies.get(destination);
+  if (tally && performance.now() - tally.lastLossAt > QUIET_MS) reportTotals(destination, tally);
 }
 
-/** Runs the last exports, and then reports each place once, with its totals. */
-export async function reportingLosses(last: () => Promise<unknown>, places?: string[]): Promise<void> {
-  ending++;
+/** Runs the last exports, and then reports each destination once, with its totals. */
+export async function reportingLosses(last: () => Promise<unknown>, destinations?: string[]): Promise<void> {
+  lastExports++;
   try {
     await last();
   } finally {
-    ending--;
-    for (const [place, trouble] of troubles) {
-      if (!places || places.includes(place) || (ending === 0 && !trouble.warned)) report(place, trouble);
+    lastExports--;
+    for (const [destination, tally] of tallies) {
+      if (!destinations || destinations.includes(destination) || (lastExports === 0 && !tally.warned))
+        reportTotals(destination, tally);
     }
   }
 }
 
 /** The same for a process that is exiting and can't wait. */
 export function reportingLossesNow(last: () => void): void {
-  ending++;
+  lastExports++;
   last();
-  for (const [place, trouble] of troubles) report(place, trouble);
+  for (const [destination, tally] of tallies) reportTotals(destination, tally);
 }
 
-function report(place: string, { counts, reason, warned }: Trouble): void {
-  troubles.delete(place);
+function reportTotals(destination: string, { counts, reason, warned }: LossTally): void {
+  tallies.delete(destination);
   const totals = (["spans", "logs", "metrics"] as const)
     .filter((key) => counts[key] > 0)
     .map((key) => `${counts[key]} ${NOUNS[key]}${counts[key] === 1 ? "" : "s"}`)
     .join(", ");
   if (warned && totals === "") return;
-  if (warned) writeUnhandled("info", `Dropped in all for ${place}: ${totals}.`, {});
-  else warnOfTelemetry(`Telemetry for ${place} was dropped${totals && ` (${totals})`}: ${reason}.`);
+  if (warned) writeUnhandled("info", `Dropped in all for ${destination}: ${totals}.`, {});
+  else warnOfTelemetry(`Telemetry for ${destination} was dropped${totals && ` (${totals})`}: ${reason}.`);
 }
 
 /** An error in a few words. */

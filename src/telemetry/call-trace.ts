@@ -1,3 +1,5 @@
+// Telemetry for one call between agents. The caller's side and the agent's side each get a span, a duration, and a
+// debug record for each step.
 import { type Attributes, type Context, context, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { hasCode } from "../wire/errors.js";
@@ -19,6 +21,7 @@ export interface CallFacts {
   readonly oneWay: boolean;
 }
 
+/** The message of the debug record for each step of a call, by its `lyceum.call.state`. */
 const STEPS = {
   start: "Call started",
   sent: "Call sent",
@@ -35,6 +38,7 @@ const STEPS = {
 const OTHER = "_OTHER";
 
 const MAX_METHODS = 1000;
+/** Method names by type and action. Callers choose the names, so it is emptied every `MAX_METHODS` additions. */
 const methods = new Map<string, Map<string, string>>();
 let methodCount = 0;
 
@@ -54,6 +58,7 @@ abstract class CallTrace {
   protected readonly span: Span | undefined;
   protected readonly instruments: Instruments | undefined = instruments();
   protected readonly startedAt = now();
+  /** `Type/action`, as the span and the metrics name the call. */
   protected method: string;
   readonly #logging: boolean;
 
@@ -91,10 +96,15 @@ abstract class CallTrace {
     this.span?.setAttribute("lyceum.stream.items", items);
   }
 
-  protected step(state: keyof typeof STEPS, fields?: LogFields): void {
+  protected logStep(state: keyof typeof STEPS, fields?: LogFields): void {
     if (!this.#logging) return;
-    const step = { "lyceum.call.id": this.call.id, "lyceum.call.state": state, "rpc.method": this.method, ...fields };
-    emitLog("debug", STEPS[state], step, this.writer, this.context);
+    const attributes = {
+      "lyceum.call.id": this.call.id,
+      "lyceum.call.state": state,
+      "rpc.method": this.method,
+      ...fields,
+    };
+    emitLog("debug", STEPS[state], attributes, this.writer, this.context);
   }
 
   protected finish(side: "client" | "server", state: keyof typeof STEPS, failure?: { error: unknown }): void {
@@ -105,7 +115,7 @@ abstract class CallTrace {
       this.span?.setAttributes({ "rpc.method": OTHER, "rpc.method_original": this.method });
       this.method = OTHER;
     }
-    this.step(state, type === undefined ? undefined : { "error.type": type });
+    this.logStep(state, type === undefined ? undefined : { "error.type": type });
     const endedAt = now();
     if (this.span && failure) markFailed(this.span, failure.error, state === "execute_error");
     this.span?.end(spanTime(endedAt));
@@ -113,7 +123,7 @@ abstract class CallTrace {
     inFlight[side]--;
   }
 
-  /** Those that a sampler may go by. The SDK copies them twice, even for a span that it drops. */
+  /** The attributes that a sampler may go by. They are few, as the SDK copies them twice even for a span it drops. */
   #attributes(): Attributes {
     const { call } = this;
     return {
@@ -139,7 +149,7 @@ export class CallerTrace extends CallTrace {
     super(call, type ?? "Agent", call.oneWay ? SpanKind.PRODUCER : SpanKind.CLIENT, context.active(), writer);
     this.headers = inject(this.context);
     inFlight.client++;
-    this.step("start");
+    this.logStep("start");
   }
 
   sent(type: string): void {
@@ -148,12 +158,12 @@ export class CallerTrace extends CallTrace {
       this.method = methodOf(type, this.call.action);
       this.span?.updateName(this.method).setAttributes({ "rpc.method": this.method, "lyceum.agent.type": type });
     }
-    this.step("sent");
+    this.logStep("sent");
   }
 
   queued(): void {
     this.span?.setAttribute("lyceum.call.queued", true);
-    this.step("queued");
+    this.logStep("queued");
   }
 
   succeeded(): void {
@@ -184,7 +194,7 @@ export class AgentTrace extends CallTrace {
   /** Starts the action inside the span. */
   run(waited: boolean, action: () => void): void {
     if (waited) this.span?.setAttribute("lyceum.call.queue_ms", now() - this.startedAt);
-    this.step("execute_start");
+    this.logStep("execute_start");
     context.with(this.context, action);
   }
 

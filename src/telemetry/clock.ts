@@ -1,3 +1,4 @@
+// The one clock for spans and log records. It is finer than a millisecond, so that short spans nest in the right order.
 import type { HrTime } from "@opentelemetry/api";
 
 const CHECK_EVERY_MS = 1000;
@@ -10,6 +11,7 @@ const SLOWDOWN = 0.05;
 const wallClock = Date.now;
 const monotonic = performance.now.bind(performance);
 
+// The time is `origin + elapsed * rate`, where `elapsed` is the monotonic clock. The other two are readings of it.
 let origin = performance.timeOrigin;
 let rate = 1;
 let nextCheck = 0;
@@ -18,12 +20,15 @@ let slowUntil = 0;
 /** Epoch milliseconds, finer than a millisecond. It follows the wall clock, but never goes back. */
 export function now(): number {
   const elapsed = monotonic();
-  if (elapsed >= nextCheck) anchor(elapsed);
+  if (elapsed >= nextCheck) correctDrift(elapsed);
   return origin + elapsed * rate;
 }
 
-/** Jumps forward when behind (the machine slept). When ahead it runs slow, as a jump back makes spans negative. */
-function anchor(elapsed: number): void {
+/**
+ * Compares this clock with the wall clock. If it is behind, as after the machine slept, it jumps forward. If it is
+ * ahead, it runs slow for a while, since a jump back would give spans a negative duration.
+ */
+function correctDrift(elapsed: number): void {
   const slowed = Math.min(elapsed, slowUntil);
   const reading = origin + slowed * rate + (elapsed - slowed);
   const lead = reading - (wallClock() + 0.5);

@@ -1,3 +1,4 @@
+// The library's metrics: durations of calls, waits in mailboxes, calls in flight and restarts.
 import type { Attributes, Counter, Histogram, Meter } from "@opentelemetry/api";
 import { meter } from "./scope.js";
 
@@ -18,19 +19,20 @@ const SECONDS = [
   60, 300,
 ];
 
-let made: { from: Meter; instruments: Instruments } | undefined;
+/** The instruments of the latest meter. They are made again when another SDK brings another meter. */
+let cached: { source: Meter; instruments: Instruments } | undefined;
 
 /** The instruments, once an SDK has a meter provider. */
 export function instruments(): Instruments | undefined {
-  const from = meter();
-  if (from && made?.from !== from) made = { from, instruments: create(from) };
-  return from && made?.instruments;
+  const source = meter();
+  if (source && cached?.source !== source) cached = { source, instruments: create(source) };
+  return source && cached?.instruments;
 }
 
-function create(from: Meter): Instruments {
+function create(source: Meter): Instruments {
   const duration = (name: string, description: string) =>
-    from.createHistogram(name, { description, unit: "s", advice: { explicitBucketBoundaries: SECONDS } });
-  from
+    source.createHistogram(name, { description, unit: "s", advice: { explicitBucketBoundaries: SECONDS } });
+  source
     .createObservableUpDownCounter("lyceum.calls.in_flight", { description: "Calls not yet settled", unit: "{call}" })
     .addCallback((result) => {
       result.observe(inFlight.client, { "lyceum.call.side": "client" });
@@ -40,7 +42,7 @@ function create(from: Meter): Instruments {
     client: duration("rpc.client.call.duration", "Time from making a call until it settles"),
     server: duration("rpc.server.call.duration", "Time from a call's arrival until it is answered"),
     mailbox: duration("lyceum.mailbox.wait.duration", "Time that a call lay in a mailbox"),
-    restarts: from.createCounter("lyceum.agent.restarts", { description: "Restarts of agents", unit: "{restart}" }),
+    restarts: source.createCounter("lyceum.agent.restarts", { description: "Restarts of agents", unit: "{restart}" }),
   };
 }
 

@@ -1,35 +1,39 @@
+// Writes the trace context into message headers and reads it back, so that a trace continues in another thread or
+// process.
 import { type Context, context, propagation, ROOT_CONTEXT, type TextMapSetter } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { MAX_HEADER_BYTES } from "../wire/size-bounds.js";
 
 export type { Context };
 
-interface Carrier {
+/** The headers that a propagator has written so far. */
+interface HeaderDraft {
   headers: Headers | undefined;
-  room: number;
+  /** What remains of `MAX_HEADER_BYTES`. Never negative. */
+  bytesLeft: number;
 }
 
 /** Leaves out what NATS would refuse, since telemetry must not fail a call. */
-const setter: TextMapSetter<Carrier> = {
-  set(carrier, name, value) {
+const setter: TextMapSetter<HeaderDraft> = {
+  set(draft, name, value) {
     const size = name.length + value.length;
-    if (size > carrier.room || value.includes("\n") || value.includes("\r")) return;
+    if (size > draft.bytesLeft || value.includes("\n") || value.includes("\r")) return;
     if (name !== "traceparent" && !/^[\w-]+$/.test(name)) return;
-    carrier.room -= size;
-    carrier.headers ??= {};
-    carrier.headers[name.toLowerCase()] = value;
+    draft.bytesLeft -= size;
+    draft.headers ??= {};
+    draft.headers[name.toLowerCase()] = value;
   },
 };
 
-/** A context as headers, by the host's propagator. Nothing, if there is nothing to carry. */
+/** A context as headers, written by the registered propagator. Undefined, if there is nothing to carry. */
 export function inject(from: Context = context.active()): Headers | undefined {
-  const carrier: Carrier = { headers: undefined, room: MAX_HEADER_BYTES };
+  const draft: HeaderDraft = { headers: undefined, bytesLeft: MAX_HEADER_BYTES };
   try {
-    propagation.inject(from, carrier, setter);
+    propagation.inject(from, draft, setter);
   } catch {
     // A propagator that throws carries nothing.
   }
-  return carrier.headers;
+  return draft.headers;
 }
 
 const getter = {

@@ -1,3 +1,5 @@
+// The wording and the level of what the library logs about connections, mailboxes and the lives of agents. Other code
+// reports each event here in one line.
 import { type Context, ROOT_CONTEXT } from "@opentelemetry/api";
 import { LyceumError, messageOf } from "../wire/errors.js";
 import { emitLog, type LogFields, type LogLevel } from "./logs/log.js";
@@ -6,18 +8,20 @@ const AGENT = "lyceum.agent.id";
 const CALL = "lyceum.call.id";
 
 /** For records from a timer or a socket, whose active context belongs to whoever happened to create it. */
-function untraced(level: LogLevel, message: string, fields: LogFields, agent?: string): void {
-  about(level, message, fields, agent, ROOT_CONTEXT);
+function logUntraced(level: LogLevel, message: string, fields: LogFields, agent?: string): void {
+  logAbout(level, message, fields, agent, ROOT_CONTEXT);
 }
 
-function about(level: LogLevel, message: string, fields: LogFields, agent?: string, context?: Context): void {
+/** Writes a record. If it is about an agent, it names the agent and goes to that agent's log. */
+function logAbout(level: LogLevel, message: string, fields: LogFields, agent?: string, context?: Context): void {
   emitLog(level, message, agent === undefined ? fields : { [AGENT]: agent, ...fields }, agent, context);
 }
 
+/** When each kind of fault was last a warning. The kinds are a few fixed words. */
 const reportedAt = new Map<string, number>();
 
 /** A fault that can recur with every message is a warning once a second, and a debug record in between. */
-export function sparingly(kind: string): LogLevel {
+export function throttled(kind: string): LogLevel {
   const now = performance.now();
   if (now - (reportedAt.get(kind) ?? Number.NEGATIVE_INFINITY) < 1000) return "debug";
   reportedAt.set(kind, now);
@@ -26,52 +30,53 @@ export function sparingly(kind: string): LogLevel {
 
 /** The library's own log records, other than the steps of a call. */
 export const report = {
-  disconnected: () => untraced("warn", "The connection to NATS dropped; calls wait while it reconnects", {}),
-  reconnected: () => untraced("info", "Reconnected to NATS", {}),
+  disconnected: () => logUntraced("warn", "The connection to NATS dropped; calls wait while it reconnects", {}),
+  reconnected: () => logUntraced("info", "Reconnected to NATS", {}),
   unsent: (error: unknown) =>
-    untraced(sparingly("unsent"), "A message could not be sent", { reason: messageOf(error) }),
+    logUntraced(throttled("unsent"), "A message could not be sent", { reason: messageOf(error) }),
   malformed: (error: unknown, agent?: string) =>
-    untraced(sparingly("malformed"), "A message was refused", { reason: messageOf(error) }, agent),
-  sweepFailed: (error: unknown) => untraced("warn", "Old records could not be swept", { reason: messageOf(error) }),
+    logUntraced(throttled("malformed"), "A message was refused", { reason: messageOf(error) }, agent),
+  sweepFailed: (error: unknown) => logUntraced("warn", "Old records could not be swept", { reason: messageOf(error) }),
   longWait: (target: string, ms: number, online: boolean) =>
-    untraced(
+    logUntraced(
       "warn",
       online ? "Calls are waiting in the mailbox of a busy agent" : "Calls are waiting for an agent that is offline",
       { "lyceum.call.target": target, "lyceum.call.mailbox_ms": Math.round(ms) },
     ),
   notWithdrawn: (target: string, error: unknown) =>
-    untraced(sparingly("withdraw"), "A cancelled call could not be taken out of the mailbox, and may still run", {
+    logUntraced(throttled("withdraw"), "A cancelled call could not be taken out of the mailbox, and may still run", {
       "lyceum.call.target": target,
       reason: messageOf(error),
     }),
   messageDropped: (agent: string, call: string, reason: string) =>
-    untraced("warn", "A one-way message was dropped", { [CALL]: call, reason }, agent),
+    logUntraced("warn", "A one-way message was dropped", { [CALL]: call, reason }, agent),
   parked: (agent: string, call: string, reason: string) =>
-    untraced("error", 'A call was set aside; "lyceum parked" lists and retries it', { [CALL]: call, reason }, agent),
+    logUntraced("error", 'A call was set aside; "lyceum parked" lists and retries it', { [CALL]: call, reason }, agent),
   mailboxTrouble: (agent: string, error: unknown) =>
-    untraced(sparingly("mailbox"), "The mailbox can't be read; trying again", { reason: messageOf(error) }, agent),
-  stateNotStored: (agent: string, error: unknown) => about("error", "State could not be stored", { error }, agent),
+    logUntraced(throttled("mailbox"), "The mailbox can't be read; trying again", { reason: messageOf(error) }, agent),
+  stateNotStored: (agent: string, error: unknown) => logAbout("error", "State could not be stored", { error }, agent),
   looseState: (agent: string) =>
-    about("warn", "A state() that is not a public field of the agent is never stored", {}, agent),
-  started: (agent: string) => about("debug", "Agent started", {}, agent),
+    logAbout("warn", "A state() that is not a public field of the agent is never stored", {}, agent),
+  started: (agent: string) => logAbout("debug", "Agent started", {}, agent),
   stopped: (agent: string, reason: string, terminated: boolean) =>
-    about("debug", "Agent stopped", { "lyceum.agent.stop_reason": reason, terminated }, agent),
-  evicted: (agent: string, error: unknown) => untraced("error", "Agent must stop", { reason: messageOf(error) }, agent),
+    logAbout("debug", "Agent stopped", { "lyceum.agent.stop_reason": reason, terminated }, agent),
+  evicted: (agent: string, error: unknown) =>
+    logUntraced("error", "Agent must stop", { reason: messageOf(error) }, agent),
   loopFailed: (agent: string, member: string, error: unknown) =>
-    about("error", `${member} failed`, { "lyceum.agent.member": member, error }, agent),
+    logAbout("error", `${member} failed`, { "lyceum.agent.member": member, error }, agent),
   overstayed: (agent: string, what: string, grace: number) =>
-    about("warn", `Stopping without ${what}, still running after the grace`, { grace_ms: grace }, agent),
+    logAbout("warn", `Stopping without ${what}, still running after the grace`, { grace_ms: grace }, agent),
   notReleased: (agent: string, error: unknown) =>
-    about("warn", "The stop could not be recorded in the registry", { reason: messageOf(error) }, agent),
+    logAbout("warn", "The stop could not be recorded in the registry", { reason: messageOf(error) }, agent),
   lost: (agent: string, error: unknown) =>
-    untraced("error", "Agent died", {
+    logUntraced("error", "Agent died", {
       [AGENT]: agent,
       ...(error instanceof LyceumError ? { reason: error.message } : { error }),
     }),
   restarting: (agent: string, restart: number, delay: number, error: unknown) =>
-    untraced("warn", "Restarting agent", { [AGENT]: agent, restart, delay_ms: delay, reason: messageOf(error) }),
+    logUntraced("warn", "Restarting agent", { [AGENT]: agent, restart, delay_ms: delay, reason: messageOf(error) }),
   gaveUp: (agent: string, error: unknown) =>
-    untraced("error", "Agent has used up its restarts", { [AGENT]: agent, reason: messageOf(error) }),
+    logUntraced("error", "Agent has used up its restarts", { [AGENT]: agent, reason: messageOf(error) }),
   offloadQueued: (size: number, waiting: number, agent?: string) =>
-    about(sparingly("offload"), "Offloaded work waits for a free thread", { size, waiting }, agent),
+    logAbout(throttled("offload"), "Offloaded work waits for a free thread", { size, waiting }, agent),
 };

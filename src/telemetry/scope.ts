@@ -1,3 +1,5 @@
+// The library's tracer and meter (its instrumentation scope, in OpenTelemetry's words). They are looked up at each use,
+// since an SDK may start late or be replaced.
 import {
   type Context,
   context,
@@ -24,14 +26,15 @@ export function tracerProvider(): TracerProvider {
   return proxy.getDelegate ? proxy.getDelegate() : proxy;
 }
 
-let tracing: { provider: TracerProvider; tracer: Tracer; real: boolean } | undefined;
+/** The tracer of the provider that was registered at the last look. */
+let tracing: { provider: TracerProvider; tracer: Tracer; fromSdk: boolean } | undefined;
 
 function currentTracing() {
   const provider = tracerProvider();
   if (tracing?.provider !== provider) {
     const proxy: ProviderProxy = trace.getTracerProvider();
-    const real = !proxy.getDelegateTracer || proxy.getDelegateTracer(SCOPE) !== undefined;
-    tracing = { provider, tracer: provider.getTracer(SCOPE, VERSION), real };
+    const fromSdk = !proxy.getDelegateTracer || proxy.getDelegateTracer(SCOPE) !== undefined;
+    tracing = { provider, tracer: provider.getTracer(SCOPE, VERSION), fromSdk };
   }
   return tracing;
 }
@@ -43,14 +46,14 @@ export function tracer(): Tracer {
 
 /** Whether an SDK's tracer provider is registered now. */
 export function isTracing(): boolean {
-  return currentTracing().real;
+  return currentTracing().fromSdk;
 }
 
 /** A tracer named after an agent's type. It can be kept: it follows an SDK that starts later or is replaced. */
 export function agentTracer(type: string): Tracer {
   const startSpan: Tracer["startSpan"] = (name, options, parent) => {
     const startTime = options?.startTime ?? spanTime(now());
-    return onOurClock(
+    return useOurClock(
       tracerProvider()
         .getTracer(type)
         .startSpan(name, { ...options, startTime }, parent),
@@ -68,7 +71,7 @@ export function agentTracer(type: string): Tracer {
 }
 
 /** The SDK's own times are whole milliseconds, which would put a short span outside the call that it is part of. */
-function onOurClock(span: Span): Span {
+function useOurClock(span: Span): Span {
   if (!span.isRecording()) return span;
   const { end, addEvent } = span;
   span.end = (time) => end.call(span, time ?? spanTime(now()));
@@ -80,6 +83,7 @@ function onOurClock(span: Span): Span {
   return span;
 }
 
+/** The meter of the provider that was registered at the last look. */
 let metering: { provider: unknown; meter: Meter | undefined } | undefined;
 
 /** The library's meter: undefined until an SDK has a provider, then the same object while that provider stays. */

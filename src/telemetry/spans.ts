@@ -1,3 +1,4 @@
+// The spans for work other than calls, such as launches, timers and tasks, and how any span is marked as failed.
 import {
   type Attributes,
   context,
@@ -39,9 +40,9 @@ export function markFailed(span: Span, error: unknown, detail: boolean): void {
   span.recordException({ name: errorType(error), message, stack: error.stack?.slice(0, 16_384) }, spanTime(now()));
 }
 
-async function spanned<T>(name: string, attributes: Attributes, work: () => T, origin?: SpanLink): Promise<Awaited<T>> {
+async function inSpan<T>(name: string, attributes: Attributes, work: () => T, link?: SpanLink): Promise<Awaited<T>> {
   if (!isTracing()) return await work();
-  const links = origin ? [{ context: origin }] : undefined;
+  const links = link ? [{ context: link }] : undefined;
   const span = tracer().startSpan(name, { attributes, links, startTime: spanTime(now()) });
   try {
     return await context.with(trace.setSpan(context.active(), span), work);
@@ -53,12 +54,12 @@ async function spanned<T>(name: string, attributes: Attributes, work: () => T, o
   }
 }
 
-const about = ({ id, type }: TracedAgent): Attributes => ({ "lyceum.agent.id": id, "lyceum.agent.type": type });
+const attributesOf = ({ id, type }: TracedAgent): Attributes => ({ "lyceum.agent.id": id, "lyceum.agent.type": type });
 
 /** The active span, for a later trace to link to. */
 export function currentSpanLink(): SpanLink {
-  const origin = trace.getSpanContext(context.active());
-  return origin && isSpanContextValid(origin) ? origin : undefined;
+  const link = trace.getSpanContext(context.active());
+  return link && isSpanContextValid(link) ? link : undefined;
 }
 
 /** The id of the active trace, if there is one. */
@@ -77,26 +78,26 @@ export type TaskStates = (state: string) => void;
 /** The spans other than those of calls. Each runs its work inside. */
 export const spans = {
   launch: <T>(agent: TracedAgent, executor: string, work: () => T) =>
-    spanned(`launch ${agent.type}`, { ...about(agent), "lyceum.agent.executor": executor }, work),
+    inSpan(`launch ${agent.type}`, { ...attributesOf(agent), "lyceum.agent.executor": executor }, work),
   /** A new trace, linked to the first launch. */
-  restart: <T>(agent: TracedAgent, restart: number, origin: SpanLink, work: () => T) =>
+  restart: <T>(agent: TracedAgent, restart: number, link: SpanLink, work: () => T) =>
     untraced(() =>
-      spanned(`restart ${agent.type}`, { ...about(agent), "lyceum.agent.restart": restart }, work, origin),
+      inSpan(`restart ${agent.type}`, { ...attributesOf(agent), "lyceum.agent.restart": restart }, work, link),
     ),
-  start: <T>(agent: TracedAgent, work: () => T) => spanned(`start ${agent.type}`, about(agent), work),
-  stop: <T>(agent: TracedAgent, reason: string, origin: SpanLink, work: () => T) =>
-    spanned(`stop ${agent.type}`, { ...about(agent), "lyceum.agent.stop_reason": reason }, work, origin),
+  start: <T>(agent: TracedAgent, work: () => T) => inSpan(`start ${agent.type}`, attributesOf(agent), work),
+  stop: <T>(agent: TracedAgent, reason: string, link: SpanLink, work: () => T) =>
+    inSpan(`stop ${agent.type}`, { ...attributesOf(agent), "lyceum.agent.stop_reason": reason }, work, link),
   /** One run of a timer or an event: a new trace, linked to the launch. */
-  run: <T>(kind: "timer" | "event", agent: TracedAgent, name: string, origin: SpanLink, work: () => T) =>
-    untraced(() => spanned(`${kind} ${agent.type}/${name}`, about(agent), work, origin)),
+  run: <T>(kind: "timer" | "event", agent: TracedAgent, name: string, link: SpanLink, work: () => T) =>
+    untraced(() => inSpan(`${kind} ${agent.type}/${name}`, attributesOf(agent), work, link)),
   broadcast: <T>(count: number, work: (failures: (count: number) => void) => T) =>
-    spanned("broadcast", { "lyceum.broadcast.count": count }, () => {
+    inSpan("broadcast", { "lyceum.broadcast.count": count }, () => {
       const span = isTracing() ? trace.getActiveSpan() : undefined;
       return work((failures) => span?.setAttribute("lyceum.broadcast.failures", failures));
     }),
-  offload: <T>(name: string, work: () => T) => spanned(`offload ${name}`, {}, work),
+  offload: <T>(name: string, work: () => T) => inSpan(`offload ${name}`, {}, work),
   task: <T>(agent: TracedAgent, action: string, id: string, work: (note: TaskStates) => T) =>
-    spanned(`task ${agent.type}/${action}`, { ...about(agent), "lyceum.task.id": id }, () => {
+    inSpan(`task ${agent.type}/${action}`, { ...attributesOf(agent), "lyceum.task.id": id }, () => {
       const span = isTracing() ? trace.getActiveSpan() : undefined;
       return work((state) => {
         span?.setAttribute("lyceum.task.state", state).addEvent(state, spanTime(now()));

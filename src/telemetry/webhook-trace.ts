@@ -1,3 +1,5 @@
+// Spans and log records for the HTTP requests that deliver task updates to webhooks, and what any request to an outside
+// server may reveal.
 import { type Attributes, context, ROOT_CONTEXT, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { messageOf } from "../wire/errors.js";
@@ -8,10 +10,12 @@ import { isTracing, tracer } from "./scope.js";
 import { markFailed } from "./spans.js";
 
 /** One try at posting one update. */
-export interface Post {
+export interface WebhookTry {
   task: string;
   url: URL;
+  /** The position of the update among those of its task. */
   index: number;
+  /** How many tries came before this one. */
   tries: number;
 }
 
@@ -27,7 +31,7 @@ export function serverOf({ hostname, port, protocol }: URL): Attributes {
   return { "server.address": hostname, "server.port": Number(port) || (protocol === "https:" ? 443 : 80) };
 }
 
-function about({ task, url, index, tries }: Post): Attributes {
+function attributesOf({ task, url, index, tries }: WebhookTry): Attributes {
   return {
     ...serverOf(url),
     "lyceum.task.id": task,
@@ -36,15 +40,15 @@ function about({ task, url, index, tries }: Post): Attributes {
   };
 }
 
-/** Runs a post in a CLIENT span under `parent`. The work is given the headers that carry the trace on. */
+/** Runs one try in a CLIENT span under `parent`. The work is given the headers that carry the trace on. */
 export async function webhookSpan(
-  post: Post,
+  attempt: WebhookTry,
   parent: Headers | undefined,
   work: (headers: Headers | undefined, noteStatus: (status: number) => void) => Promise<void>,
 ): Promise<void> {
   if (!isTracing()) return work(traceOnly(parent), () => {});
   const outer = extract(parent);
-  const options = { kind: SpanKind.CLIENT, attributes: about(post), startTime: spanTime(now()) };
+  const options = { kind: SpanKind.CLIENT, attributes: attributesOf(attempt), startTime: spanTime(now()) };
   const span: Span = tracer().startSpan("notify", options, outer);
   const noteStatus = (status: number) => void span.setAttribute("http.response.status_code", status);
   try {
@@ -65,8 +69,14 @@ function log(level: "debug" | "warn" | "error", message: string, fields: Attribu
 
 /** The log records of webhooks. */
 export const webhookReport = {
-  retrying: (post: Post, error: unknown) =>
-    log(post.tries === 0 ? "warn" : "debug", "A webhook did not take an update; trying again", about(post), error),
-  gaveUp: (post: Post, error: unknown) => log("error", "A webhook gets no more updates", about(post), error),
+  retrying: (attempt: WebhookTry, error: unknown) =>
+    log(
+      attempt.tries === 0 ? "warn" : "debug",
+      "A webhook did not take an update; trying again",
+      attributesOf(attempt),
+      error,
+    ),
+  gaveUp: (attempt: WebhookTry, error: unknown) =>
+    log("error", "A webhook gets no more updates", attributesOf(attempt), error),
   notChecked: (error: unknown) => log("debug", "Could not look for webhooks that nobody posts", {}, error),
 };

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { scratchFolder } from "../support/processes.js";
 import { useNats } from "./fixtures/nats.js";
-import { fixture, readJsonLines, readPool, run } from "./fixtures/programs.js";
+import { fixture, readJsonLines, readLogFolder, run } from "./fixtures/programs.js";
 import { absentUrl, startSink } from "./fixtures/sink.js";
 
 const SERVER = 2;
@@ -77,13 +77,13 @@ test.each([
 ])("handlers and capture follow an agent to a %s, once each, under %j", async (executor, nodeOptions) => {
   const folder = scratchFolder();
   const sink = await startSink();
-  const [file, pool, path] = ["shop.log", "pool", "provenance.jsonl"].map((name) => join(folder, name));
+  const [file, logFolder, path] = ["shop.log", "logs", "provenance.jsonl"].map((name) => join(folder, name));
   const processors = [{ module: fixture("provenance.js"), options: { path } }];
   const options = { console: true, file, processors, capture: true };
-  const env = { OTEL_EXPORTER_OTLP_ENDPOINT: sink.url, LYCEUM_LOG_POOL: pool };
+  const env = { OTEL_EXPORTER_OTLP_ENDPOINT: sink.url, LYCEUM_LOG_POOL: logFolder };
   const { stderr, pid, threadId } = await launch({ options, executor }, env, nodeOptions);
 
-  const { files, lines } = readPool(pool);
+  const { files, lines } = readLogFolder(logFolder);
   const outputs = [stderr, readFileSync(file, "utf8"), lines, readJsonLines(path), sink.logs];
   expect(outputs.map((output) => JSON.stringify(output).split("working on order").length - 1)).toEqual([1, 1, 1, 1, 1]);
   expect(stderr).not.toContain("detail of");

@@ -7,7 +7,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { createLog } from "../../dist/src/telemetry/logs/log.js";
 import { tracer } from "../../dist/src/telemetry/scope.js";
 import { scratchFolder } from "../support/processes.js";
-import { fixture, readJsonLines, readPool, run } from "./fixtures/programs.js";
+import { fixture, readJsonLines, readLogFolder, run } from "./fixtures/programs.js";
 
 const log = createLog({ id: "worker-1", type: "Worker" });
 
@@ -23,10 +23,10 @@ function watchStderr() {
   return () => write.mock.calls.map(([text]) => text).join("");
 }
 
-describe("the pool", () => {
+describe("the log folder", () => {
   test("holds one flat line for each record and span", async () => {
-    const pool = scratchFolder();
-    const telemetry = start({ serviceName: "shop", pool, run: "first" });
+    const logFolder = scratchFolder();
+    const telemetry = start({ serviceName: "shop", pool: logFolder, run: "first" });
     const attributes = { "lyceum.call.id": "c.1", "rpc.method": "Worker/add" };
     const ids = tracer().startActiveSpan("Worker/add", { kind: SpanKind.SERVER, attributes }, (span) => {
       log.warn("low\nstock", { left: 2, ok: false, name: "bolt", time: 5, lyceum_agent_id: "x", "a.b": 1, a_b: 2 });
@@ -36,7 +36,7 @@ describe("the pool", () => {
     });
     await telemetry.shutdown();
 
-    const { files, lines } = readPool(pool);
+    const { files, lines } = readLogFolder(logFolder);
     const time = expect.stringMatching(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z$/);
     const origin = { service: "shop", host: hostname(), pid: process.pid, instance: expect.any(String) };
     const common = { v: 1, time, scope: "lyceum", ...origin, ...ids };
@@ -63,9 +63,9 @@ describe("the pool", () => {
   });
 
   test("is complete after process.exit", async () => {
-    const pool = scratchFolder();
-    await run("emit.js", { options: { endpoint: false }, count: 3, end: "exit" }, { LYCEUM_LOG_POOL: pool });
-    expect(readPool(pool).lines).toHaveLength(6);
+    const logFolder = scratchFolder();
+    await run("emit.js", { options: { endpoint: false }, count: 3, end: "exit" }, { LYCEUM_LOG_POOL: logFolder });
+    expect(readLogFolder(logFolder).lines).toHaveLength(6);
   });
 });
 

@@ -7,7 +7,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { scratchFolder } from "../support/processes.js";
 import { Worker } from "./fixtures/agents.js";
 import { useNats } from "./fixtures/nats.js";
-import { fixture, readJsonLines, readPool, start } from "./fixtures/programs.js";
+import { fixture, readJsonLines, readLogFolder, start } from "./fixtures/programs.js";
 import { startSink } from "./fixtures/sink.js";
 
 const CLI = fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url));
@@ -99,13 +99,13 @@ test("an id that is launched again at once gets its new set-up", async () => {
 async function everyKind() {
   const folder = scratchFolder();
   const sink = await startSink();
-  const [file, pool, path] = ["agent.log", "pool", "provenance.jsonl"].map((name) => join(folder, name));
+  const [file, logFolder, path] = ["agent.log", "logs", "provenance.jsonl"].map((name) => join(folder, name));
   const processors = [{ module: fixture("provenance.js"), options: { path } }];
-  return { folder, sink, file, pool, path, setup: { endpoint: sink.url, file, pool, processors } };
+  return { folder, sink, file, logFolder, path, setup: { endpoint: sink.url, file, pool: logFolder, processors } };
 }
 
 test("a host that allows a folder and a module uses them, and closes them with the agent", async () => {
-  const { folder, sink, file, pool, path, setup } = await everyKind();
+  const { folder, sink, file, logFolder, path, setup } = await everyKind();
   const allowed = ["--allow-folder", folder, "--allow-module", fixture("provenance.js"), "--allow-endpoint", sink.url];
   const host = await startHost(allowed);
   const [worker, bare] = [await host.launch("mine", setup), await host.launch("bare")];
@@ -114,13 +114,13 @@ test("a host that allows a folder and a module uses them, and closes them with t
 
   const provenance = () => readJsonLines(path).filter((line) => line.pid === host.pid);
   await expect.poll(provenance).toMatchObject([{ message: "working on mine" }, { agent: "mine" }, { closed: true }]);
-  for (const output of [readFileSync(file, "utf8"), JSON.stringify(readPool(pool).lines)]) {
+  for (const output of [readFileSync(file, "utf8"), JSON.stringify(readLogFolder(logFolder).lines)]) {
     expect(output.match(/working on \w+/g)).toEqual(["working on mine"]);
   }
 });
 
 test("by default a host refuses them all, says so, and runs the agent", async () => {
-  const { sink, file, pool, path, setup } = await everyKind();
+  const { sink, file, logFolder, path, setup } = await everyKind();
   const host = await startHost([]);
   expect(await (await host.launch("mine", setup)).work("mine")).toMatchObject({ pid: host.pid });
   const { stderr } = await host.stop();
@@ -133,6 +133,6 @@ test("by default a host refuses them all, says so, and runs the agent", async ()
   ]);
   expect([...sink.spans, ...sink.logs].filter((item) => item.resource["process.pid"] === host.pid)).toEqual([]);
   expect(readJsonLines(path).filter((line) => line.pid === host.pid)).toEqual([]);
-  expect(readPool(pool).lines.filter((line) => line.pid === host.pid)).toEqual([]);
+  expect(readLogFolder(logFolder).lines.filter((line) => line.pid === host.pid)).toEqual([]);
   expect(existsSync(file)).toBe(false);
 });

@@ -29,20 +29,20 @@ test.each([
   expect(accepted(destination)).toBeUndefined();
 });
 
-test("files and pools must really lie in an allowed folder", () => {
+test("files and log folders must really lie in an allowed folder", () => {
   const root = scratchFolder();
   const logs = join(root, "logs");
   mkdirSync(logs);
   symlinkSync(root, join(logs, "out"));
   symlinkSync(join(root, "absent.log"), join(logs, "dangling.log"));
   const file = (path) => accepted({ kind: "file", path }, { folders: [logs] });
-  const pool = (folder, run) => accepted({ kind: "pool", folder, run }, { folders: [logs] });
+  const logFolder = (folder, run) => accepted({ kind: "pool", folder, run }, { folders: [logs] });
   expect(file(join(logs, "new", "a.log"))).toBeDefined();
-  expect(pool(logs, "run-1")).toBeDefined();
+  expect(logFolder(logs, "run-1")).toBeDefined();
   for (const rest of ["/../a.log", "-2/a.log", "/out/a.log", "/dangling.log", "/agents.js"]) {
     expect(file(logs + rest), rest).toBeUndefined();
   }
-  for (const run of ["..", "../up", "out", ""]) expect(pool(logs, run), run).toBeUndefined();
+  for (const run of ["..", "../up", "out", ""]) expect(logFolder(logs, run), run).toBeUndefined();
 });
 
 test("a module is loaded from where the host says, never from where the peer does", () => {

@@ -1,10 +1,12 @@
+// Turns any value into plain data of bounded size, for log attributes and captured arguments. It copes with circles,
+// getters that throw and huge values.
 import { types } from "node:util";
 
 /** What a log attribute can hold. */
 export type PlainValue = string | number | boolean | null | PlainValue[] | { [key: string]: PlainValue };
 
 /** Bounds on a converted value. Whatever is cut leaves a mark that says how much. */
-export interface Limits {
+export interface ValueBounds {
   /** Characters of one string. */
   text: number;
   /** Entries of one array, object, map or set. */
@@ -16,15 +18,15 @@ export interface Limits {
   hides?(key: string): boolean;
 }
 
-const FIELD_LIMITS: Limits = { text: 16_384, entries: 100, depth: 8, total: 32_768 };
+const FIELD_BOUNDS: ValueBounds = { text: 16_384, entries: 100, depth: 8, total: 32_768 };
 /** The SDK keeps 128 attributes and drops the rest, so some room is left for the library's own. */
 const MAX_FIELDS = 110;
 
 /** A bounded copy of any value in JSON's types. It never throws. */
-export function plainValue(value: unknown, limits: Limits = FIELD_LIMITS): PlainValue {
-  if (typeof value === "string") return cut(value, limits.text);
+export function plainValue(value: unknown, bounds: ValueBounds = FIELD_BOUNDS): PlainValue {
+  if (typeof value === "string") return cut(value, bounds.text);
   if (typeof value === "boolean" || Number.isFinite(value)) return value as boolean | number;
-  return new Conversion(limits).value(value);
+  return new PlainValueConverter(bounds).value(value);
 }
 
 /** Log attributes for any fields. The first error among them also fills the `exception.*` keys. It never throws. */
@@ -66,28 +68,31 @@ function asRecord(fields: unknown): object {
 
 function addException(attributes: Record<string, PlainValue>, error: Error): void {
   const stacks: string[] = [];
-  for (let link: unknown = error; link !== undefined && stacks.length < FIELD_LIMITS.depth; ) {
-    stacks.push(toText(isError(link) ? (read(link, "stack") ?? link) : link));
-    link = isError(link) ? read(link, "cause") : undefined;
-    if (link === error) break;
+  for (let current: unknown = error; current !== undefined && stacks.length < FIELD_BOUNDS.depth; ) {
+    stacks.push(toText(isError(current) ? (read(current, "stack") ?? current) : current));
+    current = isError(current) ? read(current, "cause") : undefined;
+    if (current === error) break;
   }
   attributes["exception.type"] = toText(read(error, "name"));
   attributes["exception.message"] = toText(error);
-  attributes["exception.stacktrace"] = cut(stacks.join("\nCaused by: "), FIELD_LIMITS.text);
+  attributes["exception.stacktrace"] = cut(stacks.join("\nCaused by: "), FIELD_BOUNDS.text);
 }
 
-class Conversion {
-  readonly #limits: Limits;
+/** Converts one value. */
+class PlainValueConverter {
+  readonly #bounds: ValueBounds;
+  /** The objects that contain the one being converted, outermost first. */
   readonly #ancestors: object[] = [];
-  #room: number;
+  /** What remains of `bounds.total`. At zero or below, lists and records are cut short. */
+  #charactersLeft: number;
 
-  constructor(limits: Limits) {
-    this.#limits = limits;
-    this.#room = limits.total;
+  constructor(bounds: ValueBounds) {
+    this.#bounds = bounds;
+    this.#charactersLeft = bounds.total;
   }
 
   value(value: unknown): PlainValue {
-    this.#room -= 4;
+    this.#charactersLeft -= 4;
     try {
       if (value === undefined || value === null) return null;
       if (typeof value === "boolean") return value;
@@ -100,14 +105,14 @@ class Conversion {
   }
 
   #text(text: string): string {
-    const kept = cut(text, Math.min(this.#limits.text, Math.max(this.#room, 32)));
-    this.#room -= kept.length;
+    const kept = cut(text, Math.min(this.#bounds.text, Math.max(this.#charactersLeft, 32)));
+    this.#charactersLeft -= kept.length;
     return kept;
   }
 
   #nested(value: object): PlainValue {
     if (this.#ancestors.includes(value)) return "[Circular]";
-    if (this.#ancestors.length >= this.#limits.depth) return "[Too deep]";
+    if (this.#ancestors.length >= this.#bounds.depth) return "[Too deep]";
     this.#ancestors.push(value);
     try {
       return this.#object(value);
@@ -127,7 +132,7 @@ class Conversion {
     if (isError(value)) {
       const keys = new Set(["name", "message", ...Object.keys(value), "cause", "errors"]);
       // The outermost stack is in `exception.stacktrace`, but only for the first error of a record.
-      if (!this.#limits.hides) keys.add("stack");
+      if (!this.#bounds.hides) keys.add("stack");
       return this.#record([...keys], (key) => read(value, key));
     }
     const toJSON = read(value, "toJSON");
@@ -139,23 +144,24 @@ class Conversion {
     const keys: string[] = [];
     for (const key of map.keys()) {
       if (typeof key !== "string") return this.#list(this.#pairs(map), map.size);
-      if (keys.push(key) > this.#limits.entries) break;
+      if (keys.push(key) > this.#bounds.entries) break;
     }
     return this.#record(keys, (key) => map.get(key), map.size);
   }
 
   *#pairs(map: Map<unknown, unknown>): Iterable<unknown> {
-    for (const [key, value] of map) yield [key, typeof key === "string" ? this.#shown(key, value) : value];
+    for (const [key, value] of map) yield [key, typeof key === "string" ? this.#redacted(key, value) : value];
   }
 
-  #shown(key: string, value: unknown): unknown {
-    return this.#limits.hides?.(key) ? "[Redacted]" : value;
+  #redacted(key: string, value: unknown): unknown {
+    return this.#bounds.hides?.(key) ? "[Redacted]" : value;
   }
 
   #list(items: Iterable<unknown>, size: number): PlainValue[] {
     const list: PlainValue[] = [];
     for (const item of items) {
-      if (list.length >= this.#limits.entries || this.#room <= 0) return [...list, `[${size - list.length} more]`];
+      if (list.length >= this.#bounds.entries || this.#charactersLeft <= 0)
+        return [...list, `[${size - list.length} more]`];
       list.push(this.value(item));
     }
     return list;
@@ -164,11 +170,12 @@ class Conversion {
   #record(keys: string[], get: (key: string) => unknown, size = keys.length): PlainValue {
     const record: Record<string, PlainValue> = {};
     for (const [index, key] of keys.entries()) {
-      if (index >= this.#limits.entries || this.#room <= 0) return { ...record, "…": `[${size - index} more]` };
+      if (index >= this.#bounds.entries || this.#charactersLeft <= 0)
+        return { ...record, "…": `[${size - index} more]` };
       const value = get(key);
       if (value === undefined) continue;
-      this.#room -= key.length;
-      record[safeKey(key)] = this.value(this.#shown(key, value));
+      this.#charactersLeft -= key.length;
+      record[safeKey(key)] = this.value(this.#redacted(key, value));
     }
     return record;
   }

@@ -1,3 +1,4 @@
+// Formats log records as text that is safe for a terminal, and writes to stderr what has nowhere else to go.
 import { Console } from "node:console";
 import { writeSync } from "node:fs";
 import { isMainThread } from "node:worker_threads";
@@ -10,7 +11,7 @@ const SHORT: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 let stderr: Console | undefined;
 
 /** Text that a terminal shows as it is, on one line. */
-export function harmless(text: string): string {
+export function terminalSafe(text: string): string {
   return text.replace(UNSAFE, (mark) => SHORT[mark] ?? `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
 
@@ -25,7 +26,7 @@ export function fieldsText(attributes: Record<string, unknown>): string {
     const bare = typeof value === "string" && /^[^\s"=]+$/.test(value);
     text += ` ${key}=${bare ? value : JSON.stringify(value, withoutStack)}`;
   }
-  return harmless(text);
+  return terminalSafe(text);
 }
 
 /** The record's stack trace, indented so that no line of it passes for a record. Empty if there is none. */
@@ -34,7 +35,7 @@ export function stackText(attributes: Record<string, unknown>): string {
   if (typeof stack !== "string") return "";
   return stack
     .split("\n")
-    .map((line) => `\n    ${harmless(line)}`)
+    .map((line) => `\n    ${terminalSafe(line)}`)
     .join("");
 }
 
@@ -51,11 +52,11 @@ export function writeStderr(line: string): void {
 /** Writes a record that no log handler takes. */
 export function writeUnhandled(level: string, message: string, attributes: Record<string, unknown>): void {
   const agent = attributes["lyceum.agent.id"];
-  const writer = agent === undefined ? "" : ` [${harmless(String(agent))}]`;
-  writeStderr(`lyceum ${level}${writer}: ${harmless(message)}${fieldsText(attributes)}${stackText(attributes)}`);
+  const writer = agent === undefined ? "" : ` [${terminalSafe(String(agent))}]`;
+  writeStderr(`lyceum ${level}${writer}: ${terminalSafe(message)}${fieldsText(attributes)}${stackText(attributes)}`);
 }
 
-/** Reports trouble with telemetry itself. It goes to stderr, as the log's own route may be what is broken. */
+/** Reports trouble with telemetry itself. It goes to stderr, since the log's destination may be what is broken. */
 export function warnOfTelemetry(message: string): void {
   writeUnhandled("warn", message, {});
 }

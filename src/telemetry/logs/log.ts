@@ -1,3 +1,5 @@
+// The logger that agents and the library write to. A record goes to Lyceum's SDK and to the application's own, if
+// either runs. Otherwise warnings and errors go to stderr.
 import * as api from "@opentelemetry/api";
 import { type Logger, type LoggerProvider, type LogRecord, logs } from "@opentelemetry/api-logs";
 import { VERSION } from "../../version.js";
@@ -42,8 +44,8 @@ export function providerIn(global: LogsGlobal): LoggerProvider | undefined {
   return "_setDelegate" in provider ? undefined : provider;
 }
 
-/** The logger provider of the host's own SDK, if it has one. */
-export function hostLoggerProvider(): LoggerProvider | undefined {
+/** The logger provider of the application's own SDK, if it has one. */
+export function otherLoggerProvider(): LoggerProvider | undefined {
   for (const global of logsGlobals) {
     const provider = providerIn(global);
     if (provider && provider !== settings.sdk?.loggerProvider) return provider;
@@ -56,7 +58,7 @@ export function logEnabled(level: LogLevel, agentId?: string): boolean {
   const severity = SEVERITY[level];
   if (severity >= settings.severity) {
     if (severity >= SEVERITY.warn || settings.sdk !== undefined || settings.spanEvents) return true;
-    return hostLoggerProvider() !== undefined;
+    return otherLoggerProvider() !== undefined;
   }
   const own = agentSetup(agentId)?.setup;
   return own !== undefined && severity >= SEVERITY[own.logLevel ?? "info"];
@@ -131,7 +133,7 @@ export interface LogEntry {
 
 const SEVERITY_TEXT = { debug: "DEBUG", info: "INFO", warn: "WARN", error: "ERROR" };
 
-/** Hands a record to our SDK and to the host's. False if neither took it. */
+/** Hands a record to our SDK and to the application's own. False if neither took it. */
 export function deliverLog(scope: string, entry: LogEntry): boolean {
   const { level, attributes, agentId, context } = entry;
   if (agentId !== undefined) attributes["lyceum.agent.id"] = agentId;
@@ -149,10 +151,10 @@ export function deliverLog(scope: string, entry: LogEntry): boolean {
     const own = settings.sdk?.loggerProvider;
     if (own) loggerOf(own, scope).emit(record);
     // An agent that asked for more detail than its host must not fill the host's logs with it.
-    const host = scope !== SCOPE || SEVERITY[level] >= settings.severity ? hostLoggerProvider() : undefined;
-    if (host) loggerOf(host, scope).emit(record);
+    const other = scope !== SCOPE || SEVERITY[level] >= settings.severity ? otherLoggerProvider() : undefined;
+    if (other) loggerOf(other, scope).emit(record);
     if (settings.spanEvents || agentSetup(agentId)?.setup.spanEvents) copyToSpan(entry);
-    return own !== undefined || host !== undefined;
+    return own !== undefined || other !== undefined;
   } catch {
     return false;
   }

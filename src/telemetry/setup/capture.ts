@@ -1,10 +1,11 @@
-import { type Limits, plainValue } from "../logs/fields.js";
+// The `capture` option, which records the arguments and results of calls on their spans with secrets hidden.
+import { plainValue, type ValueBounds } from "../logs/fields.js";
 import { agentSetup, type CaptureOptions, settings } from "./settings.js";
 
 const DEFAULT_LENGTH = 1024;
 /** The most that `maxLength` can be. */
 export const MAX_CAPTURE_LENGTH = 16_000;
-const SECRETS = [
+const SECRET_KEYS = [
   "password",
   "passwd",
   "secret",
@@ -16,7 +17,7 @@ const SECRETS = [
   "privatekey",
 ];
 
-const limitsByOptions = new WeakMap<CaptureOptions, Limits>();
+const boundsByOptions = new WeakMap<CaptureOptions, ValueBounds>();
 
 /** The arguments or result of `method` (`Type/action`) as bounded, redacted JSON, if capture is on for it. */
 export function captured(
@@ -28,30 +29,30 @@ export function captured(
   const options = agentSetup(agentId)?.setup.capture ?? settings.capture;
   if (options === undefined) return undefined;
   if ((kind === "arguments" ? options.arguments : options.results) === false) return undefined;
-  if ((options.only && !names(options.only, method)) || names(options.except ?? [], method)) return undefined;
-  const limits = limitsOf(options);
-  const text = value === undefined ? "undefined" : JSON.stringify(plainValue(value, limits));
-  return text.length <= limits.total ? text : `${text.slice(0, limits.total - 1).replace(/[\ud800-\udbff]$/, "")}…`;
+  if ((options.only && !matchesAny(options.only, method)) || matchesAny(options.except ?? [], method)) return undefined;
+  const bounds = boundsOf(options);
+  const text = value === undefined ? "undefined" : JSON.stringify(plainValue(value, bounds));
+  return text.length <= bounds.total ? text : `${text.slice(0, bounds.total - 1).replace(/[\ud800-\udbff]$/, "")}…`;
 }
 
-function names(patterns: string[], method: string): boolean {
+function matchesAny(patterns: string[], method: string): boolean {
   return patterns.some((name) => (name.endsWith("*") ? method.startsWith(name.slice(0, -1)) : name === method));
 }
 
-function limitsOf(options: CaptureOptions): Limits {
-  let limits = limitsByOptions.get(options);
-  if (!limits) {
-    const hidden = [...SECRETS, ...(options.redact ?? []).map(fold)];
+function boundsOf(options: CaptureOptions): ValueBounds {
+  let bounds = boundsByOptions.get(options);
+  if (!bounds) {
+    const hidden = [...SECRET_KEYS, ...(options.redact ?? []).map(normalKey)];
     const total = Math.min(options.maxLength ?? DEFAULT_LENGTH, MAX_CAPTURE_LENGTH);
-    const hides = (key: string) => hidden.some((part) => fold(key).includes(part));
-    limits = { text: total, total, entries: 100, depth: 8, hides };
-    limitsByOptions.set(options, limits);
+    const hides = (key: string) => hidden.some((part) => normalKey(key).includes(part));
+    bounds = { text: total, total, entries: 100, depth: 8, hides };
+    boundsByOptions.set(options, bounds);
   }
-  return limits;
+  return bounds;
 }
 
 /** Makes `api_key`, `API-Key` and `apiKey` one name. */
-function fold(key: string): string {
+function normalKey(key: string): string {
   return key.toLowerCase().replace(/[-_. ]/g, "");
 }
 

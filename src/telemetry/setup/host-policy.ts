@@ -1,3 +1,5 @@
+// An agent that is launched on a pool host brings its launcher's telemetry set-up. This file decides which parts the
+// host accepts, since a set-up can name any URL, file or module.
 import { lstatSync, realpathSync } from "node:fs";
 import { createRequire } from "node:module";
 import { basename, dirname, isAbsolute, join, relative, resolve, sep } from "node:path";
@@ -9,7 +11,7 @@ import { type Destination, destinationKey, isLogLevel, type PortableSetup, setti
 export interface HostPolicy {
   /** OTLP endpoints. A URL is accepted if it has the origin of one of these and lies under its path. */
   endpoints: string[];
-  /** Folders inside which log files and pools may be written. */
+  /** Folders inside which log files and log folders may be written. */
   folders: string[];
   /** Processor modules, as paths or package names. */
   modules: string[];
@@ -98,11 +100,11 @@ function acceptDestination(offered: Destination, policy: HostPolicy): Destinatio
       if (!/\.(log|txt)$/.test(offered.path)) return `the name of ${offered.path} must end in .log or .txt on a host`;
       return isInside(offered.path, policy.folders)
         ? { kind: "file", path: resolve(offered.path) }
-        : outside(offered.path);
+        : folderRefusal(offered.path);
     case "pool": {
       const { folder, run } = offered;
       const allowed = isRunName(run) && isAbsolute(folder) && isInside(join(folder, run), policy.folders);
-      return allowed ? { kind: "pool", folder: resolve(folder), run } : outside(folder);
+      return allowed ? { kind: "pool", folder: resolve(folder), run } : folderRefusal(folder);
     }
     case "module": {
       // What gets loaded is the host's own reading of its own list, never the peer's text.
@@ -118,7 +120,7 @@ function acceptDestination(offered: Destination, policy: HostPolicy): Destinatio
   }
 }
 
-function outside(path: string): string {
+function folderRefusal(path: string): string {
   return `${path} is not in an allowed folder; start the host with --allow-folder to accept it`;
 }
 
@@ -134,8 +136,8 @@ function isInside(path: string, folders: string[]): boolean {
   if (!isAbsolute(path)) return false;
   const real = realPath(resolve(path));
   return folders.some((folder) => {
-    const way = relative(realPath(resolve(folder)), real);
-    return way !== "" && way.split(sep)[0] !== ".." && !isAbsolute(way);
+    const fromFolder = relative(realPath(resolve(folder)), real);
+    return fromFolder !== "" && fromFolder.split(sep)[0] !== ".." && !isAbsolute(fromFolder);
   });
 }
 

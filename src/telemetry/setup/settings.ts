@@ -1,3 +1,5 @@
+// A set-up is a telemetry configuration as plain data: a level, some switches and a list of destinations. This file
+// defines it, and holds the settings that are in force in this thread.
 import type { LoggerProvider } from "@opentelemetry/api-logs";
 
 /** How much a log record matters. */
@@ -28,16 +30,17 @@ export interface CaptureOptions {
 }
 
 /** A kind of telemetry. */
-export type Signal = "traces" | "logs" | "metrics";
+export type TelemetrySignal = "traces" | "logs" | "metrics";
 
 /** A way to speak OTLP. */
 export type Protocol = "http/protobuf" | "http/json" | "grpc";
 
 /** One place that telemetry goes to. Paths are absolute. `level` stands in for the set-up's own. */
 export type Destination = { level?: LogLevel } & (
-  | { kind: "otlp"; signal: Signal; url: string; protocol: Protocol }
+  | { kind: "otlp"; signal: TelemetrySignal; url: string; protocol: Protocol }
   | { kind: "console" }
   | { kind: "file"; path: string }
+  // A log folder. Its kind is named after the option `pool`, and travels between processes.
   | { kind: "pool"; folder: string; run: string }
   | { kind: "module"; name: string; url: string; export?: string; options?: unknown }
 );
@@ -66,13 +69,14 @@ export interface AgentSetup {
 
 /** The running SDK, as instrumentation/ registers it. */
 export interface RunningSdk {
-  /** Gets every record of the library, also where the host's own provider holds the global. */
+  /** Gets every record of the library, also where the application's own provider holds the global. */
   loggerProvider: LoggerProvider;
   apply(setup: PortableSetup, agent?: AgentSetup): AppliedSetup;
   flush(): Promise<void>;
   shutdown(): Promise<void>;
 }
 
+/** Other copies of the package, also older ones, read and write this object. So its fields must keep their names. */
 interface Settings {
   /** Everything that applies to the whole process, merged. */
   setup: PortableSetup | undefined;
@@ -80,7 +84,9 @@ interface Settings {
   severity: number;
   capture: CaptureOptions | undefined;
   spanEvents: boolean;
+  /** By agent id, the set-ups that agents brought to this pool host. Empty in any other process. */
   agents: Map<string, AgentSetup>;
+  /** Defined while any set-up is open in this thread. */
   sdk: RunningSdk | undefined;
   /** For each copy of the library, a way to ask whose code is running. */
   trackers: (() => string | undefined)[];
@@ -95,18 +101,18 @@ export function levelFromEnvironment(): LogLevel | undefined {
 
 const KEY = Symbol.for("lyceum.telemetry.settings.1");
 const holder = globalThis as { [KEY]?: Settings };
-holder[KEY] ??= { ...inForce(undefined), agents: new Map(), sdk: undefined, trackers: [] };
+holder[KEY] ??= { ...settingsFrom(undefined), agents: new Map(), sdk: undefined, trackers: [] };
 
 /** What is in force. It is global, as `lyceum run` and the program may each load their own copy of the package. */
 export const settings: Settings = holder[KEY];
 
 /** Makes a set-up the one of the whole process. */
 export function setProcessSetup(setup: PortableSetup | undefined): void {
-  Object.assign(settings, inForce(setup));
+  Object.assign(settings, settingsFrom(setup));
 }
 
-/** The variables count without a set-up too, so that they work under a host's own SDK. */
-function inForce(setup: PortableSetup | undefined) {
+/** The variables count without a set-up too, so that they work under the application's own SDK. */
+function settingsFrom(setup: PortableSetup | undefined) {
   const capture = setup?.capture ?? (isSwitchedOn("LYCEUM_CAPTURE") ? {} : undefined);
   const spanEvents = setup?.spanEvents ?? isSwitchedOn("LYCEUM_SPAN_EVENTS");
   return { setup, severity: SEVERITY[setup?.logLevel ?? levelFromEnvironment() ?? "info"], capture, spanEvents };
@@ -137,11 +143,12 @@ export function runningAgent(): string | undefined {
 }
 
 /** Equal for two destinations that are the same place. */
-export function destinationKey({ level: _level, ...place }: Destination): string {
-  if (place.kind === "otlp") return `otlp ${place.signal} ${place.url}`;
-  if (place.kind === "module") return `module ${JSON.stringify([place.url, place.export, place.options])}`;
-  if (place.kind === "pool") return `pool ${JSON.stringify([place.folder, place.run])}`;
-  return place.kind === "file" ? `file ${place.path}` : place.kind;
+export function destinationKey({ level: _level, ...destination }: Destination): string {
+  if (destination.kind === "otlp") return `otlp ${destination.signal} ${destination.url}`;
+  if (destination.kind === "module")
+    return `module ${JSON.stringify([destination.url, destination.export, destination.options])}`;
+  if (destination.kind === "pool") return `pool ${JSON.stringify([destination.folder, destination.run])}`;
+  return destination.kind === "file" ? `file ${destination.path}` : destination.kind;
 }
 
 /** One set-up with the destinations of all. Where they differ otherwise, the later one holds. */

@@ -1,8 +1,12 @@
+// Makes a telemetry set-up follow an agent. The launcher takes a copy with `portableSetup`, and the thread, process or
+// pool host that runs the agent adopts it. The SDK is loaded only then.
+
 import { metrics } from "@opentelemetry/api";
 import { toText } from "../logs/fields.js";
-import { emitLog, hostLoggerProvider } from "../logs/log.js";
+import { emitLog, otherLoggerProvider } from "../logs/log.js";
 import { warnOfTelemetry } from "../logs/log-text.js";
 import { tracerProvider } from "../scope.js";
+import { untilExitDeadline } from "./exit-deadline.js";
 import { acceptSetup, type HostPolicy } from "./host-policy.js";
 import {
   type AgentSetup,
@@ -18,20 +22,17 @@ import {
 
 export type { HostPolicy, PortableSetup };
 
-const DEFAULT_DEADLINE_MS = 2000;
-
-/** How long a flush or shutdown waits for a backend that makes no progress. */
-export function exitDeadline(): number {
-  const named = Number(process.env.LYCEUM_TELEMETRY_EXIT_TIMEOUT);
-  return named > 0 && named < 2 ** 31 / 8 ? named : DEFAULT_DEADLINE_MS;
+/** What the library asks of the module that starts an SDK. */
+interface SdkModule {
+  applySetup: RunningSdk["apply"];
 }
 
-/** Waits until `work` settles, either way, but no longer than `ms`. */
-export async function waitAtMost(ms: number, work: Promise<unknown>): Promise<void> {
-  let timer: NodeJS.Timeout | undefined;
-  await Promise.race([work.catch(() => {}), new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
-  clearTimeout(timer);
-}
+/**
+ * The library does not know where that module is: "imports" in package.json binds this name to it. So it is the same
+ * in every thread and process, and no set-up can choose it. The name is kept in a constant so that neither the
+ * compiler nor a bundler follows it and makes the SDK a part of the library.
+ */
+const SDK_MODULE = "#telemetry-sdk";
 
 /** The set-up for an agent launched from this process, or by the agent named. */
 export function portableSetup(agentId?: string): PortableSetup | undefined {
@@ -42,20 +43,20 @@ export function portableSetup(agentId?: string): PortableSetup | undefined {
   if (!shared || !own) return JSON.parse(JSON.stringify(own ?? { ...shared, logLevel: sharedLevel }));
   // The host's destinations and the agent's each keep their own level.
   const ownLevel = own.logLevel ?? "info";
-  const merged = mergeSetups([pinLevel(shared, sharedLevel), pinLevel(own, ownLevel)]);
+  const merged = mergeSetups([withLevel(shared, sharedLevel), withLevel(own, ownLevel)]);
   const logLevel = SEVERITY[ownLevel] < SEVERITY[sharedLevel] ? ownLevel : sharedLevel;
   return JSON.parse(JSON.stringify({ ...merged, logLevel }));
 }
 
-function pinLevel(setup: PortableSetup, level: LogLevel): PortableSetup {
-  return { ...setup, destinations: setup.destinations.map((place) => ({ ...place, level: place.level ?? level })) };
+function withLevel(setup: PortableSetup, level: LogLevel): PortableSetup {
+  return { ...setup, destinations: setup.destinations.map((to) => ({ ...to, level: to.level ?? level })) };
 }
 
 /** Starts the parent's set-up in a child process or thread. The function returned flushes and shuts down. */
 export async function adoptSetup(setup: PortableSetup | undefined): Promise<() => Promise<void>> {
-  if (setup) await apply(setup);
+  if (setup) await applyThroughSdk(setup);
   return async () => {
-    await Promise.all([settings.sdk?.shutdown(), flushHost()]);
+    await Promise.all([settings.sdk?.shutdown(), flushOtherSdk()]);
   };
 }
 
@@ -70,7 +71,7 @@ export async function adoptForAgent(
   const { setup: accepted, refusals } = acceptSetup(setup, policy);
   const agent: AgentSetup = { setup: accepted };
   const forget = assign(agentId, agent);
-  const applied = accepted.destinations.length > 0 ? await apply(accepted, agent) : undefined;
+  const applied = accepted.destinations.length > 0 ? await applyThroughSdk(accepted, agent) : undefined;
   for (const reason of refusals) emitLog("warn", `Part of the agent's telemetry is skipped: ${reason}.`, {}, agentId);
   return async () => {
     forget();
@@ -91,27 +92,25 @@ function assign(agentId: string, agent: AgentSetup): () => void {
   };
 }
 
-/** Sends what is waiting, through our SDK or the host's. It never rejects, and gives up after a short deadline. */
+/** Sends what is waiting, through our SDK or the application's. It never rejects, and has a short deadline. */
 export async function flushTelemetry(): Promise<void> {
-  await Promise.all([settings.sdk?.flush(), flushHost()]);
+  await Promise.all([settings.sdk?.flush(), flushOtherSdk()]);
 }
 
-/** Marks our own providers, which {@link flushHost} leaves to the SDK that made them. */
+/** Marks our own providers, which {@link flushOtherSdk} leaves to the SDK that made them. */
 export const OWN_PROVIDER = Symbol.for("lyceum.telemetry.provider");
 
-function flushHost(): Promise<void> {
-  const providers = [tracerProvider(), metrics.getMeterProvider(), hostLoggerProvider()];
+function flushOtherSdk(): Promise<void> {
+  const providers = [tracerProvider(), metrics.getMeterProvider(), otherLoggerProvider()];
   const flushes = providers.map(async (provider) => {
     if (provider && !(OWN_PROVIDER in provider)) await (provider as { forceFlush?(): unknown }).forceFlush?.();
   });
-  return waitAtMost(exitDeadline(), Promise.allSettled(flushes));
+  return untilExitDeadline(Promise.allSettled(flushes));
 }
 
-async function apply(setup: PortableSetup, agent?: AgentSetup): Promise<AppliedSetup | undefined> {
+async function applyThroughSdk(setup: PortableSetup, agent?: AgentSetup): Promise<AppliedSetup | undefined> {
   try {
-    // Named by URL, so that neither the compiler nor a bundler makes the SDK a part of the library.
-    const url = new URL("../../../instrumentation/sdk.js", import.meta.url).href;
-    const { applySetup }: { applySetup: RunningSdk["apply"] } = await import(url);
+    const { applySetup }: SdkModule = await import(SDK_MODULE);
     const applied = applySetup(setup, agent);
     await applied.ready;
     return applied;

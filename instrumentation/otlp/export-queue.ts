@@ -1,22 +1,25 @@
+// The bounded queue of spans or log records for one OTLP receiver, and the advice to give when an export fails.
+
+import { exitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
 import { publicUrl } from "../../src/telemetry/setup/host-policy.js";
-import { exitDeadline } from "../../src/telemetry/setup/setup.js";
 import { countVariable } from "../environment.js";
 import type { OtlpDestination } from "./destinations.js";
-import { Exporter } from "./exporter.js";
+import { OtlpExporter } from "./exporter.js";
 import { countDelivery, countLoss, describeFailure } from "./losses.js";
 
 const DEFAULTS = { queue: 65_536, batch: 512, delay: 1000, timeout: 30_000 };
-const REQUESTS = 4;
+/** The most requests that are open at once. */
+const MAX_REQUESTS = 4;
 /** A flush opens more requests at once, but stays under the exporter's limit of 30. */
-const FLUSH_REQUESTS = 16;
+const MAX_FLUSH_REQUESTS = 16;
 /** A flush that keeps making progress may take this many times the exit deadline. */
-const PATIENCE = 2.5;
+const MAX_DEADLINES_PER_FLUSH = 2.5;
 
 /** Why a last flush left something behind. */
 export const PAST_DEADLINE = "it did not answer before the exit deadline, which LYCEUM_TELEMETRY_EXIT_TIMEOUT sets";
 
 /** The name of a destination in warnings: one for all three signals. */
-export function placeOf(destination: OtlpDestination): string {
+export function destinationName(destination: OtlpDestination): string {
   return publicUrl(destination.url).replace(/\/v1\/(traces|logs|metrics)$/, "");
 }
 
@@ -45,17 +48,23 @@ export function exportFailure(error: unknown): string {
  * Sends spans or log records in batches. It stands in for the SDK's batch processors, which have one request open
  * at a time, flush without a deadline, and tell nobody what they drop.
  */
-export class Batches<Item> {
+export class ExportQueue<Item> {
   readonly destination: OtlpDestination;
-  readonly exporter: Exporter;
+  readonly exporter: OtlpExporter;
   readonly #limits: typeof DEFAULTS;
+  /** Closed batches, oldest first. An item is in just one of `#filling`, `#waiting` and `#sending`. */
   readonly #waiting: Item[][] = [];
   readonly #sending = new Set<Item[]>();
+  /** For each flush under way, what to call when a request ends. */
   readonly #flushes = new Set<(delivered: boolean) => void>();
   #filling: Item[] = [];
+  /** The items in `#filling` and `#waiting`. Never more than the limit of the queue. */
   #queued = 0;
+  /** Items that the full queue refused, and that are not yet counted as lost. */
   #overflow = 0;
+  /** Set while `#filling` has items. It closes that batch after the delay. */
   #timer: NodeJS.Timeout | undefined;
+  /** Whether `#schedule` has a turn of the event loop pending. */
   #scheduled = false;
 
   constructor(destination: OtlpDestination) {
@@ -68,7 +77,7 @@ export class Batches<Item> {
       timeout: countVariable(`${prefix}_EXPORT_TIMEOUT`) ?? DEFAULTS.timeout,
     };
     this.destination = destination;
-    this.exporter = new Exporter(destination);
+    this.exporter = new OtlpExporter(destination);
   }
 
   add(item: Item): void {
@@ -77,36 +86,36 @@ export class Batches<Item> {
       return;
     }
     this.#queued++;
-    if (this.#filling.push(item) >= this.#limits.batch) this.#seal();
-    else this.#timer ??= setTimeout(() => this.#seal(), this.#limits.delay).unref();
+    if (this.#filling.push(item) >= this.#limits.batch) this.#closeBatch();
+    else this.#timer ??= setTimeout(() => this.#closeBatch(), this.#limits.delay).unref();
   }
 
   /** Waits until what is here now has been sent, or the backend has made no progress for the exit deadline. */
   flush(): Promise<void> {
-    this.#seal();
+    this.#closeBatch();
     const due = [...this.#sending, ...this.#waiting];
     if (due.length === 0) return Promise.resolve();
     return new Promise((resolve) => {
       const finish = () => {
         clearTimeout(stalled);
         clearTimeout(overdue);
-        this.#flushes.delete(step);
+        this.#flushes.delete(onRequestEnd);
         resolve();
       };
-      const step = (delivered: boolean) => {
+      const onRequestEnd = (delivered: boolean) => {
         if (delivered) stalled.refresh();
         if (!due.some((batch) => this.#sending.has(batch) || this.#waiting.includes(batch))) finish();
       };
       const stalled = setTimeout(finish, exitDeadline());
-      const overdue = setTimeout(finish, exitDeadline() * PATIENCE);
-      this.#flushes.add(step);
+      const overdue = setTimeout(finish, exitDeadline() * MAX_DEADLINES_PER_FLUSH);
+      this.#flushes.add(onRequestEnd);
       this.#schedule();
     });
   }
 
   /** A last flush. What it leaves is counted as lost. */
   async drain(): Promise<void> {
-    await this.exporter.hurrying(() => this.flush());
+    await this.exporter.withoutRetryWaits(() => this.flush());
     const left = this.takeAll().flat().length;
     if (left === 0) return;
     this.lose(left, PAST_DEADLINE);
@@ -116,15 +125,16 @@ export class Batches<Item> {
   /** Gives up every batch that is not known to have arrived. */
   takeAll(): Item[][] {
     this.#countOverflow();
-    this.#seal();
+    this.#closeBatch();
     const batches = [...this.#sending, ...this.#waiting.splice(0)];
     this.#sending.clear();
     this.#queued = 0;
     return batches;
   }
 
+  /** Counts items as lost at this destination. */
   lose(count: number, reason: string): void {
-    countLoss(placeOf(this.destination), this.destination.signal, count, reason);
+    countLoss(destinationName(this.destination), this.destination.signal, count, reason);
   }
 
   #countOverflow(): void {
@@ -137,7 +147,7 @@ export class Batches<Item> {
     this.#overflow = 0;
   }
 
-  #seal(): void {
+  #closeBatch(): void {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     if (this.#filling.length === 0) return;
@@ -146,13 +156,13 @@ export class Batches<Item> {
     this.#schedule();
   }
 
-  /** Encoding a batch takes milliseconds, which must not fall inside the call that happened to fill it. */
+  /** Sends in a later turn of the event loop, since encoding is slow and would delay the call that filled a batch. */
   #schedule(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
     setImmediate(() => {
       this.#scheduled = false;
-      while (this.#sending.size < (this.#flushes.size > 0 ? FLUSH_REQUESTS : REQUESTS)) {
+      while (this.#sending.size < (this.#flushes.size > 0 ? MAX_FLUSH_REQUESTS : MAX_REQUESTS)) {
         const batch = this.#waiting.shift();
         if (!batch) return;
         this.#send(batch);
@@ -166,9 +176,9 @@ export class Batches<Item> {
     const settle = (failure: unknown) => {
       clearTimeout(timeout);
       if (!this.#sending.delete(batch)) return;
-      if (failure === undefined) countDelivery(placeOf(this.destination));
+      if (failure === undefined) countDelivery(destinationName(this.destination));
       else this.lose(batch.length, exportFailure(failure));
-      for (const step of this.#flushes) step(failure === undefined);
+      for (const onRequestEnd of this.#flushes) onRequestEnd(failure === undefined);
       if (this.#waiting.length > 0) this.#schedule();
     };
     const timeout = setTimeout(settle, this.#limits.timeout, "the export timed out").unref();

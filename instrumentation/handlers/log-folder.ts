@@ -1,10 +1,12 @@
+// The handler for a log folder (the option `pool`), and the format of its lines. Each run has a folder inside the log
+// folder, and each thread a JSON Lines file in that.
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { isMainThread, threadId } from "node:worker_threads";
 import type { HrTime, SpanContext } from "@opentelemetry/api";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
-import type { Handler } from "./handler.js";
+import type { DestinationHandler } from "./handler.js";
 import { LineFile } from "./line-file.js";
 import { isoTime, levelOf, messageOf } from "./record.js";
 
@@ -12,14 +14,14 @@ type Line = Record<string, unknown>;
 
 const SPAN_KINDS = ["internal", "server", "client", "producer", "consumer"];
 const STATUSES = ["unset", "ok", "error"];
-/** The keys that are fixed in either kind of line, so that a query over a whole file never meets a user's value. */
+/** The keys of log lines and span lines. An attribute never takes one, so each means the same in a whole file. */
 const FIXED = new Set([
   ...["v", "kind", "time", "service", "host", "pid", "instance", "scope", "trace_id", "span_id", "level", "message"],
   ...["name", "span_kind", "parent_span_id", "duration_ms", "status", "status_message", "links", "events"],
 ]);
 
 /** Writes log records and spans to this thread's JSON Lines file in the folder of a run. */
-export function poolHandler(folder: string, run: string): Handler {
+export function logFolderHandler(folder: string, run: string): DestinationHandler {
   const name = `${hostname().replace(/[^\w.-]/g, "_")}-${process.pid}${isMainThread ? "" : `-${threadId}`}.jsonl`;
   const file = new LineFile(join(folder, run, name));
   return {

@@ -1,45 +1,57 @@
+// The only span and log processor of our providers. A provider's processors are fixed when it is made, but destinations
+// come and go, and some belong to one agent. So this one passes each item on to the handlers that are open now.
 import { type Context, SpanKind, TraceFlags, trace } from "@opentelemetry/api";
 import type { LogRecordProcessor, SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan, Span, SpanProcessor } from "@opentelemetry/sdk-trace";
-import { hostLoggerProvider } from "../src/telemetry/logs/log.js";
+import { otherLoggerProvider } from "../src/telemetry/logs/log.js";
 import { writeUnhandled } from "../src/telemetry/logs/log-text.js";
 import { SCOPE } from "../src/telemetry/scope.js";
 import { type AgentSetup, agentSetup, runningAgent, SEVERITY, settings } from "../src/telemetry/setup/settings.js";
-import type { Handler } from "./handlers/handler.js";
+import type { DestinationHandler } from "./handlers/handler.js";
 import { levelOf, messageOf } from "./handlers/record.js";
 import { countLoss, describeFailure } from "./otlp/losses.js";
 
 /** A handler, and the severity from which it takes the library's records. */
-export interface Route {
-  handler: Handler;
+export interface LeveledHandler {
+  handler: DestinationHandler;
   severity: number;
 }
 
-const NONE: Route[] = [];
+const NONE: LeveledHandler[] = [];
 
-/**
- * The one processor of our providers. Theirs are fixed when they are made, while handlers come and go, and some
- * belong to a single agent.
- */
-export class Router implements SpanProcessor, LogRecordProcessor {
-  /** The routes of the whole process. */
-  shared: Route[] = [];
-  /** The further routes of agents that brought a set-up to this host. */
-  readonly agents = new Map<AgentSetup, Route[]>();
-  /** How many spans and records have passed. */
-  passed = 0;
+/** Hands each span and log record to the handlers of the process, and to those of the agent that it belongs to. */
+export class FanOutProcessor implements SpanProcessor, LogRecordProcessor {
+  /** The handlers of the whole process. */
+  #shared: LeveledHandler[] = [];
+  /** The further handlers of each agent that brought a set-up to this pool host. Empty in any other process. */
+  #ofAgents = new Map<AgentSetup, LeveledHandler[]>();
+  #itemCount = 0;
+  /** For a span, the set-up of the agent whose work it is. That is decided at its start, while the context tells. */
   readonly #owners = new WeakMap<object, AgentSetup>();
 
+  /** How many spans and records have come through. It only grows. */
+  get itemCount(): number {
+    return this.#itemCount;
+  }
+
+  /** Replaces all handlers. */
+  setHandlers(shared: LeveledHandler[], ofAgents: (readonly [AgentSetup, LeveledHandler[]])[]): void {
+    this.#shared = shared;
+    this.#ofAgents = new Map(
+      ofAgents.map(([agent, own]) => [agent, own.map((each) => atLeastAsDetailed(each, shared))]),
+    );
+  }
+
   onStart(span: Span, parent: Context): void {
-    if (this.agents.size === 0) return;
+    if (this.#ofAgents.size === 0) return;
     const owner = this.#ownerOf(span, parent);
     if (owner) this.#owners.set(span, owner);
   }
 
   onEnd(span: ReadableSpan): void {
     if ((span.spanContext().traceFlags & TraceFlags.SAMPLED) === 0) return;
-    this.passed++;
-    for (const { handler } of this.#routes(this.agents.size > 0 ? this.#owners.get(span) : undefined)) {
+    this.#itemCount++;
+    for (const { handler } of this.#handlersFor(this.#ofAgents.size > 0 ? this.#owners.get(span) : undefined)) {
       try {
         handler.span?.(span);
       } catch (error) {
@@ -49,13 +61,13 @@ export class Router implements SpanProcessor, LogRecordProcessor {
   }
 
   onEmit(record: SdkLogRecord, context?: Context): void {
-    this.passed++;
+    this.#itemCount++;
     // Other loggers have applied their own levels.
     const severity = record.instrumentationScope.name === SCOPE ? (record.severityNumber ?? 0) : undefined;
     const writer = record.attributes["lyceum.agent.id"];
     const owner = typeof writer === "string" ? agentSetup(writer) : this.#activeOwner(context);
     let handled = false;
-    for (const { handler, severity: least } of this.#routes(owner)) {
+    for (const { handler, severity: least } of this.#handlersFor(owner)) {
       if (!handler.log) continue;
       handled = true;
       try {
@@ -64,7 +76,7 @@ export class Router implements SpanProcessor, LogRecordProcessor {
         countLoss(handler.place ?? "the console", "logs", 1, describeFailure(error));
       }
     }
-    if (!handled && (severity ?? 0) >= Math.max(SEVERITY.warn, settings.severity) && !hostLoggerProvider()) {
+    if (!handled && (severity ?? 0) >= Math.max(SEVERITY.warn, settings.severity) && !otherLoggerProvider()) {
       writeUnhandled(levelOf(record), messageOf(record), record.attributes);
     }
   }
@@ -78,13 +90,13 @@ export class Router implements SpanProcessor, LogRecordProcessor {
     return this.forceFlush();
   }
 
-  #routes(owner: AgentSetup | undefined): Route[] {
-    const own = (owner && this.agents.get(owner)) ?? NONE;
-    if (own.length === 0) return this.shared;
-    return [...this.shared.filter((route) => !own.some(({ handler }) => handler === route.handler)), ...own];
+  #handlersFor(owner: AgentSetup | undefined): LeveledHandler[] {
+    const own = (owner && this.#ofAgents.get(owner)) ?? NONE;
+    if (own.length === 0) return this.#shared;
+    return [...this.#shared.filter((leveled) => !own.some(({ handler }) => handler === leveled.handler)), ...own];
   }
 
-  /** The agent whose work a span is. A call's spans both name the agent called, but the caller's half is the caller's. */
+  /** The agent whose work a span is. Both spans of a call name the callee, but the client span is the caller's. */
   #ownerOf({ kind, attributes }: Span, parent: Context): AgentSetup | undefined {
     const agent = attributes["lyceum.agent.id"] as string | undefined;
     const source = attributes["lyceum.call.source"] as string | undefined;
@@ -96,8 +108,14 @@ export class Router implements SpanProcessor, LogRecordProcessor {
   }
 
   #activeOwner(context: Context | undefined): AgentSetup | undefined {
-    if (this.agents.size === 0) return undefined;
+    if (this.#ofAgents.size === 0) return undefined;
     const span = context && trace.getSpan(context);
     return span?.isRecording() ? this.#owners.get(span) : agentSetup(runningAgent());
   }
+}
+
+/** An agent that names one of the host's own destinations can add detail to it, but not take any away. */
+function atLeastAsDetailed(leveled: LeveledHandler, shared: LeveledHandler[]): LeveledHandler {
+  const severity = shared.find(({ handler }) => handler === leveled.handler)?.severity ?? leveled.severity;
+  return { handler: leveled.handler, severity: Math.min(severity, leveled.severity) };
 }
