@@ -6,6 +6,8 @@ const slow = ["package", "browser", "interop", "faults", "docs"];
 const shared = {
   globalSetup: ["test/support/server-binary.js"],
   // Tests run the built package as Node loads it, so that they share its classes with the processes they start.
+  // Vitest shows a failure's stack through the source maps in dist/. For the stacks of those processes too, set
+  // NODE_OPTIONS=--enable-source-maps. It is not the default, since it makes each of them slower to start.
   server: { deps: { external: [/\/dist\//, /\/fixtures\//] } },
   expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 20 } },
 };
