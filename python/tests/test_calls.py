@@ -1,3 +1,5 @@
+"""Calls between Python agents: results, errors, timeouts, streams and discovery."""
+
 import asyncio
 import random
 import time

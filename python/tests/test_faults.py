@@ -1,3 +1,5 @@
+"""What happens to calls when a process dies or blocks, or a connection drops."""
+
 import asyncio
 import json
 import random

@@ -1,3 +1,5 @@
+"""Starting and stopping agents, and the mail that waits between their runs."""
+
 import asyncio
 import random
 
@@ -97,7 +99,7 @@ async def test_mail_that_is_cancelled_or_late_does_not_run(world: World) -> None
     assert await handle.call("notes") == []
 
 
-async def test_a_cancel_that_races_the_taking_of_a_letter_leaves_nothing_running(world: World) -> None:
+async def test_a_cancel_that_races_the_taking_of_a_mailbox_message_leaves_nothing_running(world: World) -> None:
     manager, worker = await world.connect(), Worker()
     await offline(manager)
     handle = (await world.connect()).handle("w")

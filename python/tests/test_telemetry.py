@@ -1,3 +1,5 @@
+"""The spans, metrics and log records that calls make."""
+
 import asyncio
 import logging
 from contextlib import suppress

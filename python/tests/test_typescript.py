@@ -92,7 +92,7 @@ async def test_calls_pass_from_a_typescript_run_to_a_python_one(world: World) ->
     await asyncio.create_task(handle.shutdown())
     with fails("CANCELLED"):
         await running
-    # Each large letter has four parts.
+    # Each large mailbox message has four parts.
     await world.mail_reaches(4 + 8)
     waiting.pop(1).cancel()
     await world.mail_reaches(3 + 4)

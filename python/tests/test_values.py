@@ -1,3 +1,5 @@
+"""Which Python values can travel, and what they arrive as."""
+
 import random
 from contextlib import suppress
 from dataclasses import dataclass

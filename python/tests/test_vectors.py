@@ -1,4 +1,4 @@
-"""test/wire/vectors.test.js checks the same file."""
+"""Checks the wire format against the shared examples, which test/wire/vectors.test.js checks TypeScript against."""
 
 import json
 from array import array
@@ -13,11 +13,12 @@ from nats.aio.msg import Msg
 from world import World, fails
 
 from lyceum import RemoteError
-from lyceum._exchange.locator import Place, read_welcome
-from lyceum._exchange.subjects import token
+from lyceum._exchange.nats.subjects import token
+from lyceum._exchange.outbound.agent_locator import AgentLocation, read_welcome
 from lyceum._telemetry import _error_type
-from lyceum._wire.envelope import Kind, Letter, encode_frame, encode_letter, read_frame, read_letter
+from lyceum._wire.envelope import Kind, encode_frame, read_frame
 from lyceum._wire.json_values import Unbound, to_json
+from lyceum._wire.mailbox_message import MailboxMessage, encode_mailbox_message, read_mailbox_message
 from lyceum._wire.outcome import Outcome, error_of
 from lyceum._wire.value_reader import decode_value
 from lyceum._wire.value_writer import encode_value
@@ -113,16 +114,18 @@ def test_frames(vector: Any) -> None:
 
 
 @each("letters")
-def test_letters(vector: Any) -> None:
+def test_mailbox_messages(vector: Any) -> None:
     if "refused" in vector:
         with fails("PROTOCOL", vector["refused"]):
-            read_letter(bytes.fromhex(vector["hex"]))
+            read_mailbox_message(bytes.fromhex(vector["hex"]))
         return
     given = vector["letter"]
-    letter = Letter(given["from"], given["call"], given["action"], given["terms"], bytes.fromhex(given["body"]))
-    assert read_letter(bytes.fromhex(vector["hex"])) == letter
+    message = MailboxMessage(
+        given["from"], given["call"], given["action"], given["terms"], bytes.fromhex(given["body"])
+    )
+    assert read_mailbox_message(bytes.fromhex(vector["hex"])) == message
     if vector.get("written"):
-        assert encode_letter(letter).hex() == vector["hex"]
+        assert encode_mailbox_message(message).hex() == vector["hex"]
 
 
 async def test_an_agent_holds_the_conversation(world: World) -> None:
@@ -149,7 +152,7 @@ async def test_a_hello_or_a_json_call_of_another_version_is_refused(world: World
 
 
 async def test_a_welcome_of_another_version_is_refused_and_its_unknown_fields_ignored(world: World) -> None:
-    assert read_welcome("a", b'{"v":1,"type":"T","mailbox":"m","colour":"red"}') == Place("T", "m")
+    assert read_welcome("a", b'{"v":1,"type":"T","mailbox":"m","colour":"red"}') == AgentLocation("T", "m")
     with fails("PROTOCOL", "version 2"):
         read_welcome("a", b'{"v":2,"type":"T","mailbox":"m"}')
 
@@ -187,12 +190,12 @@ async def test_a_stream_of_another_version_is_refused(world: World) -> None:
         await (await world.connect()).launch(Counter())
 
 
-async def test_a_letter_of_another_version_is_parked_and_the_mail_goes_on(world: World) -> None:
+async def test_a_mailbox_message_of_another_version_is_parked_and_the_mail_goes_on(world: World) -> None:
     manager = await world.connect(reconnect_grace=0.3)
     counter = await manager.launch(Counter(), id="c")
     mailbox = (await world.ask(f"{world.root}.call.c", VECTORS["hello"]))["mailbox"]
-    letter = next(letter for letter in VECTORS["letters"] if letter["name"] == "version 2")
-    await world.ask(f"{world.root}.mail.box.c.{mailbox}", bytes.fromhex(letter["hex"]))
+    message = next(message for message in VECTORS["letters"] if message["name"] == "version 2")
+    await world.ask(f"{world.root}.mail.box.c.{mailbox}", bytes.fromhex(message["hex"]))
     await world.mail_reaches(0)
     assert await counter.call("add", 1) == 1
     assert await world.stored("registry", "parked.c.*") == 1

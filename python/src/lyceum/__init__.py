@@ -1,12 +1,12 @@
 """Call and serve Lyceum agents over NATS. Every call is an OpenTelemetry trace."""
 
-from ._agent import Agent, StopReason, action
+from ._agent.agent import Agent, StopReason, action
+from ._agent.scope import Call, current_call
 from ._errors import ErrorCode, LyceumError, RemoteError
 from ._handle.handle import AgentStatus, Handle
-from ._handle.task import Task, TaskState, TaskStatus, TaskUpdate
-from ._limits import Limits
 from ._manager import Manager, connect
-from ._scope import Call, current_call
+from ._tasks.task_client import Task, TaskState, TaskStatus, TaskUpdate
+from ._wire.limits import Limits
 
 __all__ = [
     "Agent",

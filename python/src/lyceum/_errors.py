@@ -1,4 +1,4 @@
-"""The two exceptions, and the failures that several parts report alike."""
+"""The two public exceptions, and small functions for wording error messages."""
 
 import json
 from collections.abc import Mapping
@@ -66,29 +66,3 @@ def quote(text: str) -> str:
 
 def malformed(problem: str) -> LyceumError:
     return LyceumError("PROTOCOL", f"A message is malformed: {problem}. Check its sender against docs/protocol.md.")
-
-
-def unknown_agent(id: str) -> LyceumError:
-    message = f"There is no agent {quote(id)}. Check the id and the namespace, or launch or register it first."
-    return LyceumError("UNKNOWN_AGENT", message)
-
-
-def terminated(id: str, ending: Mapping[str, Any] | None) -> LyceumError:
-    message = f"Agent {quote(id)} is terminated, and its mailbox is closed. Launch the id to open a new one."
-    return LyceumError("AGENT_TERMINATED", message + _because(ending))
-
-
-def not_online(id: str, ending: Mapping[str, Any] | None = None) -> LyceumError:
-    message = f"Agent {quote(id)} is offline, and the call did not run. Launch the agent, or let the call wait for it."
-    if ending and ending.get("gaveUp"):
-        message = f"Agent {quote(id)} has used up its restarts. Mend the cause and launch it again."
-    return LyceumError("AGENT_OFFLINE", message + _because(ending))
-
-
-def lost(id: str, action: str) -> LyceumError:
-    message = f"Agent {quote(id)} was lost during the call to {quote(action)}, so the action may have run."
-    return LyceumError("AGENT_LOST", f"{message} Repeat the call if that is safe.")
-
-
-def _because(ending: Mapping[str, Any] | None) -> str:
-    return f" It ended with: {ending['error']}" if ending and ending.get("error") else ""

@@ -1,22 +1,24 @@
-"""Connecting, launching and finding."""
+"""The public `connect` and `Manager`, with which users launch agents and get handles."""
 
 import asyncio
+import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from ._agent import Agent
+from ._agent.agent import Agent, AgentServices
+from ._agent.definition import AgentDefinition, type_of
 from ._errors import LyceumError
 from ._exchange.exchange import Exchange
-from ._exchange.subjects import Subjects, random_name
+from ._exchange.nats.subjects import Subjects, random_name
 from ._handle.caller import Caller, query_of
 from ._handle.handle import Handle
-from ._handle.task import Task
-from ._limits import Limits, check_name, check_number
-from ._runtime.anatomy import Anatomy, type_of
-from ._runtime.runtime import Runtime
-from ._telemetry import agent_span
+from ._runtime.agent_run import AgentRun
+from ._tasks.task_client import Task
+from ._telemetry import AgentLog, agent_span
+from ._wire.limits import Limits
+from ._wire.option_checks import check_name, check_number
 
 
 class Manager:
@@ -25,7 +27,8 @@ class Manager:
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self._caller = Caller(exchange)
-        self._runtimes: list[Runtime] = []
+        # The runs that have not ended, in the order launched.
+        self._runs: list[AgentRun] = []
         self._closing: asyncio.Task[None] | None = None
 
     async def launch(self, agent: Agent, *, id: str | None = None, shutdown_grace: float = 5) -> Handle:
@@ -36,20 +39,23 @@ class Manager:
         """
         if not isinstance(agent, Agent):
             raise LyceumError("INVALID_ARGUMENT", "launch() takes an instance of an Agent class, as in Counter().")
-        if agent._lyceum_runtime:
+        if agent._lyceum_services:
             raise LyceumError("INVALID_ARGUMENT", "This instance has been launched, and runs only once. Make another.")
         if self._closing:
             raise LyceumError("CLOSED", "The manager is closed. Launch with an open one.")
         check_number("shutdown_grace", shutdown_grace, 0)
-        anatomy = Anatomy(agent)
-        type = anatomy.profile["type"]
+        definition = AgentDefinition(agent)
+        type = definition.profile["type"]
         generated = f"{re.sub(r'[^A-Za-z0-9_-]+', '-', type)[:64]}-{random_name()}"
         handle = self._caller.handle(generated if id is None else check_name("An agent's id", id), type)
         with agent_span("launch", handle.id, type, executor="inline"):
-            runtime = Runtime(self, self._caller, anatomy, handle.id, id is None, shutdown_grace)
-            self._runtimes.append(runtime)
-            runtime.ended.add_done_callback(lambda _: self._runtimes.remove(runtime))
-            await runtime.started()
+            run = AgentRun(self._exchange, self._caller.bind, definition, handle.id, id is None, shutdown_grace)
+            log = AgentLog(logging.getLogger(agent.__class__.__module__), handle.id, type)
+            agent._lyceum_services = AgentServices(handle.id, self, log, run.stop)
+            run.start()
+            self._runs.append(run)
+            run.ended.add_done_callback(lambda _: self._runs.remove(run))
+            await run.started()
         return handle
 
     def handle(self, id: str) -> Handle:
@@ -83,11 +89,11 @@ class Manager:
 
     async def wait(self) -> None:
         """Waits until the agents launched here have stopped. It raises as soon as one of them ends with an error."""
-        while runtimes := list(self._runtimes):
-            await asyncio.wait([runtime.ended for runtime in runtimes], return_when=asyncio.FIRST_COMPLETED)
-            for runtime in runtimes:
-                if runtime.ended.done() and runtime.error:
-                    raise runtime.error
+        while runs := list(self._runs):
+            await asyncio.wait([run.ended for run in runs], return_when=asyncio.FIRST_COMPLETED)
+            for run in runs:
+                if run.ended.done() and run.error:
+                    raise run.error
 
     async def close(self) -> None:
         """Stops the agents launched here, the last first, and fails the calls still open. It can be repeated."""
@@ -101,9 +107,9 @@ class Manager:
         await self.close()
 
     async def _close(self) -> None:
-        for runtime in self._runtimes[::-1]:
-            runtime.stop("closed")
-            await asyncio.wait([runtime.ended])
+        for run in self._runs[::-1]:
+            run.stop("closed")
+            await asyncio.wait([run.ended])
         await self._exchange.close()
 
 
@@ -126,6 +132,6 @@ async def connect(
     options = dict(nats or {})
     prefix = options.get("inbox_prefix") or os.environ.get("NATS_INBOX_PREFIX") or "_INBOX"
     exchange = Exchange(subjects, limits or Limits(), prefix.decode() if isinstance(prefix, bytes) else prefix)
-    await exchange.bus.open(servers, options)
+    await exchange.transport.open(servers, options)
     exchange.listen()
     return Manager(exchange)

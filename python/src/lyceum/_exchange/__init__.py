@@ -1,1 +1,1 @@
-"""The only code that uses NATS: channels, mail and the registry."""
+"""Carries calls between processes. It is the only code that uses NATS."""

@@ -1,4 +1,4 @@
-"""One manager's part in a namespace."""
+"""Puts together what one manager needs to talk over NATS, and passes arriving packets to their channels."""
 
 import asyncio
 import re
@@ -6,57 +6,73 @@ import time
 from itertools import count
 from typing import Any
 
-from .._limits import Limits
-from .bus import Bus, Msg, is_bounce
-from .channel import BYE, is_bye
-from .jetstream import JetStream
-from .line import Line
-from .link import Link
-from .presence import Presence
-from .registry import Registry
-from .store import Store
-from .subjects import Subjects, random_name, token
+from .._wire.limits import Limits
+from .channel.packet import BYE, is_bye
+from .nats.jetstream import JetStream
+from .nats.subjects import Subjects, random_name, token
+from .nats.transport import Msg, Transport, is_bounce
+from .outbound.call_router import CallRouter
+from .outbound.caller_channel import CallerChannel
+from .registry.presence import Presence
+from .registry.registry import Registry
+from .services import ExchangeServices
+from .storage.stream_store import StreamStore
 
-_FAREWELL = 2
-# Below our address come `link-generation.channel`, and on a bounce the packet's number.
+_CLOSE_TIMEOUT = 2
+# After this manager's address, a subject has `router-generation.channel`, and on a bounce the packet's number.
 _INBOUND = re.compile(r"(\d+)-\d+\.(\w+-\d+)(?:\.(\d+))?", re.ASCII)
 
 
 class Exchange:
-    """Its links to agents, and the stores that all share."""
+    """Owns the transport, the stores, and one call router for each agent that is being called."""
 
     def __init__(self, subjects: Subjects, limits: Limits, inbox_prefix: str) -> None:
         self.name = random_name()
         self.peer = f"{token(inbox_prefix)}.{self.name}"
         self.subjects = subjects
-        self.bus = Bus(limits, inbox_prefix)
-        jetstream = JetStream(self.bus)
-        records, self.mail, self.tasks = (Store(jetstream, subjects, name) for name in ("registry", "mail", "tasks"))
+        self.transport = Transport(limits, inbox_prefix)
+        jetstream = JetStream(self.transport)
+        records, self.mail, self.tasks = (
+            StreamStore(jetstream, subjects, name) for name in ("registry", "mail", "tasks")
+        )
         self.presence = Presence(jetstream, records, subjects, self.peer)
         self.registry = Registry(records, self.mail, self.presence)
-        # The open lines, by the subject that each one's packets come on.
-        self.lines: dict[str, Line] = {}
-        self.links: dict[str, Link] = {}
-        self._links_by_number: dict[int, Link] = {}
-        self._link_numbers = count(1)
+        self.services = ExchangeServices(self.transport, subjects, self.peer, self.mail, self.registry, self.presence)
+        # The open channels of all routers, by the subject that each one's packets come on.
+        self._channels: dict[str, CallerChannel] = {}
+        # These two hold the same routers, by agent id and by the number in their address.
+        self._routers: dict[str, CallRouter] = {}
+        self._routers_by_number: dict[int, CallRouter] = {}
+        self._router_numbers = count(1)
         self._unfinished: set[asyncio.Task[Any]] = set()
         self._hosting = False
 
     def listen(self) -> None:
         """Joins the namespace. It touches no stream, so a user who may only call can do it."""
-        self.bus.subscribe(f"{self.subjects.peer(self.peer)}.>", self._receive, vital=True)
+        self.transport.subscribe(f"{self.subjects.peer(self.peer)}.>", self._receive, required=True)
 
-    def link(self, id: str) -> Link:
-        """The link to an agent. One that has been idle is dropped, so don't keep it beyond a call."""
-        if id not in self.links:
-            self.bus.check()
-            link = Link(self, id, next(self._link_numbers))
-            self.links[id] = self._links_by_number[link.number] = link
-        return self.links[id]
+    def router(self, id: str) -> CallRouter:
+        """The router to an agent. One that has been idle is dropped, so don't keep it beyond a call."""
+        if id not in self._routers:
+            self.transport.check()
+            router = CallRouter(self.services, self, id, next(self._router_numbers))
+            self._routers[id] = self._routers_by_number[router.number] = router
+            router.start()
+        return self._routers[id]
 
-    def drop_link(self, link: Link) -> None:
-        if self._links_by_number.pop(link.number, None):
-            del self.links[link.id]
+    def known_type(self, id: str) -> str | None:
+        """An agent's type, if a recent call has learned it."""
+        return self._routers[id].type if id in self._routers else None
+
+    def channel_opened(self, channel: CallerChannel) -> None:
+        self._channels[channel.inbox] = channel
+
+    def channel_closed(self, channel: CallerChannel) -> None:
+        del self._channels[channel.inbox]
+
+    def router_ended(self, router: CallRouter) -> None:
+        if self._routers_by_number.pop(router.number, None):
+            del self._routers[router.id]
 
     async def host(self) -> None:
         """Gets ready to host agents."""
@@ -83,30 +99,31 @@ class Exchange:
 
     async def close(self) -> None:
         """Fails the calls that are still open. Mail stays in its mailboxes."""
-        until = time.monotonic() + _FAREWELL
-        while self._unfinished and self.bus.connected and time.monotonic() < until:
+        until = time.monotonic() + _CLOSE_TIMEOUT
+        while self._unfinished and self.transport.connected and time.monotonic() < until:
             await asyncio.wait(self._unfinished, timeout=until - time.monotonic())
-        for link in list(self.links.values()):
-            link.hang_up()
+        for router in list(self._routers.values()):
+            router.close_channels()
         self.presence.close()
-        await self.bus.close()
+        await self.transport.close()
 
     def _receive(self, message: Msg) -> None:
         subject = message.subject
-        if line := self.lines.get(subject):
-            line.channel.receive(message)
+        if channel := self._channels.get(subject):
+            channel.receive(message)
             return
         found = _INBOUND.fullmatch(subject, len(self.subjects.peer(self.peer)) + 1)
         if not found:
             return
-        number, channel, packet = found.groups()
+        number, name, packet = found.groups()
         if packet is not None:
-            if is_bounce(message) and (line := self.lines.get(subject.rpartition(".")[0])):
-                line.bounced(int(packet))
-        elif link := self._links_by_number.get(int(number)):
-            link.knock(channel, message)
+            if is_bounce(message) and (channel := self._channels.get(subject.rpartition(".")[0])):
+                channel.bounced(int(packet))
+        elif router := self._routers_by_number.get(int(number)):
+            router.receive_on_unknown_channel(name, message)
         elif not is_bye(message):
-            # A probe names the channel's subject for its bounce. It is obeyed only if it is a channel of this namespace.
+            # The router is gone, so tell the agent to close its end. A probe's reply subject is that end's subject.
+            # It is checked first, so that a peer can't make this manager publish anywhere else.
             reply = message.reply
-            if reply.startswith(f"{self.subjects.root}.call.") and reply.endswith(f".{channel}"):
-                self.bus.publish(reply, BYE)
+            if reply.startswith(f"{self.subjects.root}.call.") and reply.endswith(f".{name}"):
+                self.transport.publish(reply, BYE)

@@ -1,1 +1,1 @@
-"""The calling side."""
+"""Handles, and the calls that users make through them."""

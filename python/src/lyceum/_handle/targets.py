@@ -1,33 +1,41 @@
-"""What a handle leads to: one agent, or the agents that match a query."""
-
-from __future__ import annotations
+"""What a handle sends its calls to: one agent, or in turn the agents that match a query."""
 
 import asyncio
 import json
 import random
 import time
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
-from .._errors import LyceumError, unknown_agent
-from .._exchange.registry import Query, Record, ending_of, run_of
-from .call import PendingCall, Sending
-
-if TYPE_CHECKING:
-    from .caller import Caller
+from .._errors import LyceumError
+from .._exchange.exchange import Exchange
+from .._exchange.registry.agent_errors import unknown_agent
+from .._exchange.registry.agent_record import AgentQuery, AgentRecord, ending_of, run_of
+from .pending_call import PendingCall, SendOptions
 
 AgentStatus = Literal["online", "offline", "terminated", "unknown"]
 """Whether an agent runs, has a mailbox, has had it closed, or never had one."""
 
-# A list of members this old is renewed while it is used, and one ten times as old before.
+# After this many seconds a group's list of members is renewed in the background. After ten times as many, calls wait
+# for the new list.
 _FRESH = 1
+
+
+class CallMaker(Protocol):
+    """What a target needs in order to make calls."""
+
+    exchange: Exchange
+
+    def new_call(self, id: str, action: str, options: SendOptions) -> PendingCall: ...
+
+    async def control(self, id: str, name: str, *args: object) -> Any: ...
 
 
 class Target(Protocol):
     id: str
     reference: tuple[str, Any]
 
-    async def begin(self, action: str, body: bytes, how: Sending) -> PendingCall: ...
+    async def begin(self, action: str, body: bytes, options: SendOptions) -> PendingCall: ...
 
     async def status(self) -> AgentStatus: ...
 
@@ -35,15 +43,15 @@ class Target(Protocol):
 
 
 class AgentTarget:
-    def __init__(self, caller: Caller, id: str, type: str | None = None) -> None:
+    def __init__(self, caller: CallMaker, id: str, type: str | None = None) -> None:
         self.id = id
         self.reference: tuple[str, Any] = ("Handle", id)
         self._caller = caller
         self._registry = caller.exchange.registry
         self._type = type
 
-    async def begin(self, action: str, body: bytes, how: Sending) -> PendingCall:
-        call = self._caller.new_call(self.id, action, how)
+    async def begin(self, action: str, body: bytes, options: SendOptions) -> PendingCall:
+        call = self._caller.new_call(self.id, action, options)
         await call.begin(body, self._type)
         return call
 
@@ -66,7 +74,7 @@ class AgentTarget:
             if await self.status() != "online":
                 return
 
-    async def _is_offline(self, record: Record) -> bool:
+    async def _is_offline(self, record: AgentRecord) -> bool:
         return not await self._registry.is_online(record)
 
     async def _ask(self, terminate: bool | None) -> str | None:
@@ -83,15 +91,15 @@ class AgentTarget:
 
 
 class _Members(NamedTuple):
-    all: list[Record]
-    online: list[Record]
+    all: list[AgentRecord]
+    online: list[AgentRecord]
     at: float
 
 
 class GroupTarget:
     """Calls go to the online members in turn."""
 
-    def __init__(self, caller: Caller, query: Query) -> None:
+    def __init__(self, caller: CallMaker, query: AgentQuery) -> None:
         if "type" not in query and not query.get("capabilities"):
             raise LyceumError("INVALID_ARGUMENT", "find() needs a type or a capability to look for.")
         self.id = f"find:{json.dumps(query, separators=(',', ':'))}"
@@ -102,18 +110,18 @@ class GroupTarget:
         self._looking: asyncio.Task[_Members] | None = None
         self._turn = random.randrange(1024)
 
-    async def begin(self, action: str, body: bytes, how: Sending) -> PendingCall:
+    async def begin(self, action: str, body: bytes, options: SendOptions) -> PendingCall:
         started_at = time.monotonic()
 
         def left() -> float | None:
-            return None if how.timeout is None else max(0, how.timeout - (time.monotonic() - started_at))
+            return None if options.timeout is None else max(0, options.timeout - (time.monotonic() - started_at))
 
-        async def send(candidates: list[Record], urgent: bool) -> PendingCall:
+        async def send(candidates: list[AgentRecord], fail_if_offline: bool) -> PendingCall:
             self._turn += 1
             member = candidates[self._turn % len(candidates)]
             tried.add(member["id"])
             target = AgentTarget(self._caller, member["id"], member["type"])
-            return await target.begin(action, body, replace(how, timeout=left(), urgent=urgent))
+            return await target.begin(action, body, replace(options, timeout=left(), fail_if_offline=fail_if_offline))
 
         tried: set[str] = set()
         members = self._members
@@ -130,7 +138,7 @@ class GroupTarget:
                     raise
             members = await self._look(left())
         if lasting := [each for each in members.all if not (each.get("ephemeral") or ending_of(each).get("gaveUp"))]:
-            return await send(lasting, how.urgent)
+            return await send(lasting, options.fail_if_offline)
         fix = "Launch one, or check the query and the namespace"
         message = f"No agent that matches {json.dumps(self._query)} is online. {fix}."
         raise LyceumError("AGENT_OFFLINE" if members.all else "UNKNOWN_AGENT", message)
@@ -148,12 +156,12 @@ class GroupTarget:
         await asyncio.wait([looking], timeout=timeout)
         if not looking.done():
             raise LyceumError("TIMEOUT", f"The search for {json.dumps(self._query)} timed out. Allow more time.")
-        self._caller.exchange.bus.check()
+        self._caller.exchange.transport.check()
         return looking.result()
 
     def _renew(self) -> asyncio.Task[_Members]:
         if not self._looking or self._looking.done():
-            self._looking = self._caller.exchange.bus.spawn(self._fetch())
+            self._looking = self._caller.exchange.transport.spawn(self._fetch())
         return self._looking
 
     async def _fetch(self) -> _Members:

@@ -1,1 +1,1 @@
-"""The serving side."""
+"""Runs an agent in this process."""

@@ -1,4 +1,4 @@
-"""What goes around values: frames on a channel, and letters in a mailbox."""
+"""Encodes and checks what surrounds a value on the wire: a frame's head, a call's terms, and the format version."""
 
 import re
 from collections.abc import Callable
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypedDict, cast
 import cbor2
 
 from .._errors import LyceumError, malformed
-from .._limits import MAX_CHAIN, MAX_NAME_BYTES, is_name, is_number
+from .limits import MAX_CHAIN
+from .option_checks import MAX_NAME_BYTES, is_name, is_number
 from .value_reader import Reader
 
 FORMAT = 1
@@ -53,9 +54,13 @@ class Terms(TypedDict, total=False):
     oneWay: bool
     durable: bool
     urgent: bool
+    """The call fails if the agent is offline, and does not wait in the mailbox."""
     after: int
+    """The sequence number of the sender's last mailbox message, which the agent must start before this call."""
     chain: list[list[str]]
+    """The calls that wait for this one, each as agent id, call id and method. It reveals deadlocks."""
     quiet: bool
+    """The call makes no spans or metrics."""
 
 
 class Frame(NamedTuple):
@@ -66,14 +71,6 @@ class Frame(NamedTuple):
 
     def detail(self, index: int) -> Any:
         return self.details[index] if index < len(self.details) else None
-
-
-class Letter(NamedTuple):
-    sender: str
-    call: int
-    action: str
-    terms: Terms
-    body: bytes
 
 
 def encode_frame(kind: Kind, call: int, *details: object, body: bytes = b"") -> bytes:
@@ -88,28 +85,14 @@ def read_frame(data: bytes) -> Frame:
     return Frame(int(head[0]), int(head[1]), head[2:], reader.rest)
 
 
-def encode_letter(letter: Letter) -> bytes:
-    head = {"v": FORMAT, "from": letter.sender, "call": letter.call, "action": letter.action, "terms": letter.terms}
-    return cbor2.dumps(head) + letter.body
-
-
-def read_letter(data: bytes) -> Letter:
-    reader = Reader(data)
-    head = check_format(reader.next(), "A message in the mailbox")
-    if not is_number(head.get("call")):
-        raise malformed("it has no call number")
-    sender, action = read_address(head.get("from")), read_action(head.get("action"))
-    return Letter(sender, int(head["call"]), action, read_terms(head.get("terms")), reader.rest)
-
-
 def _is_flag(value: object) -> bool:
     return isinstance(value, bool)
 
 
-def _is_link(link: object) -> bool:
-    if not isinstance(link, list) or len(link) != 3:
+def _is_chain_entry(entry: object) -> bool:
+    if not isinstance(entry, list) or len(entry) != 3:
         return False
-    return all(isinstance(text, str) and len(text) <= 4 * MAX_NAME_BYTES for text in link)
+    return all(isinstance(text, str) and len(text) <= 4 * MAX_NAME_BYTES for text in entry)
 
 
 _TERM_CHECKS: dict[str, Callable[[Any], bool]] = {
@@ -122,7 +105,7 @@ _TERM_CHECKS: dict[str, Callable[[Any], bool]] = {
     "durable": _is_flag,
     "urgent": _is_flag,
     "after": lambda value: type(value) is int and abs(value) < 2**53,
-    "chain": lambda value: isinstance(value, list) and len(value) <= MAX_CHAIN and all(map(_is_link, value)),
+    "chain": lambda value: isinstance(value, list) and len(value) <= MAX_CHAIN and all(map(_is_chain_entry, value)),
     "quiet": _is_flag,
 }
 

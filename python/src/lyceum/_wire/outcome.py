@@ -1,4 +1,4 @@
-"""How a call ended."""
+"""Encodes and decodes how a call ended: with a result, an exception of its action, or a failure of the framework."""
 
 import reprlib
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""CBOR as Python values."""
+"""Decodes CBOR, the binary format in which values travel, into Python values."""
 
 import sys
 from array import array
@@ -11,7 +11,7 @@ from typing import Any
 import cbor2
 
 from .._errors import LyceumError, RemoteError, malformed
-from .._limits import MAX_DEPTH
+from .limits import MAX_DEPTH
 from .value_writer import EPOCH, TYPED_ARRAYS
 
 Binder = Callable[[str, Any], object]
@@ -113,7 +113,7 @@ _DECODERS: dict[int, Any] = {
 
 
 def _without_undefined(value: Any) -> Any:
-    """Python has one nothing where JavaScript has two. Containers change in place, since they may be shared."""
+    """Python has one nothing where JavaScript has two. Containers change in location, since they may be shared."""
     root = [value]
     todo: list[Any] = [root]
     seen: set[int] = set()

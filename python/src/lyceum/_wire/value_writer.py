@@ -1,4 +1,4 @@
-"""Python values as CBOR."""
+"""Encodes Python values as CBOR, the binary format in which they travel, and refuses those that can't travel."""
 
 import dataclasses
 import sys
@@ -15,7 +15,7 @@ import cbor2
 from cbor2 import CBORTag
 
 from .._errors import ErrorCode, LyceumError, RemoteError, message_of
-from .._limits import ENCODING_SLACK, MAX_DEPTH, Limits
+from .limits import ENCODING_SLACK, MAX_DEPTH, Limits
 
 MAX_SAFE_INTEGER = 2**53 - 1
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -1,0 +1,1 @@
+"""Reliable, ordered delivery between one caller and one run of an agent."""

@@ -1,0 +1,1 @@
+"""The connection to NATS, its subjects, and requests to JetStream."""

@@ -1,0 +1,78 @@
+"""Opens the connection to NATS, checks that the server is usable, and explains what to do if it is not."""
+
+import os
+import re
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+from nats.aio.client import Client
+from nats.errors import Error as NatsError
+
+from ..._errors import LyceumError
+
+_OLDEST_SERVER = (2, 12)
+_CREDENTIALS = {"token", "user", "user_credentials", "nkeys_seed", "nkeys_seed_str", "user_jwt_cb"}
+
+# The client's own defaults take minutes to notice a dead server. It buffers nothing in an outage, since channels send
+# again what was lost.
+_CLIENT_DEFAULTS = {
+    "name": "lyceum",
+    "reconnect_time_wait": 0.25,
+    "ping_interval": 10,
+    "max_outstanding_pings": 3,
+    "connect_timeout": 10,
+    "pending_size": 0,
+}
+
+
+async def open_connection(
+    client: Client,
+    servers: str | Sequence[str] | None,
+    options: dict[str, Any],
+    callbacks: dict[str, Callable[..., Awaitable[None]]],
+    last_error: Callable[[], Exception | None],
+) -> None:
+    """Connects the client, or says why it can't."""
+    listed = servers or os.environ.get("NATS_URL") or "127.0.0.1:4222"
+    urls = [url.strip() for url in (listed.split(",") if isinstance(listed, str) else listed)]
+    where = ", ".join(re.sub(r"(^|(?<=://))[^/]*@", "", url) for url in urls)
+    if taken := sorted(options.keys() & callbacks.keys()):
+        raise LyceumError("INVALID_ARGUMENT", f"Lyceum sets {', '.join(taken)} itself. Leave that out of `nats`.")
+    if not options.keys() & _CREDENTIALS and not any("@" in url for url in urls):
+        options = {**_credentials(), **options}
+    try:
+        # With no bound on its attempts, the client would also wait for ever for its first connection.
+        await client.connect(urls, **{**_CLIENT_DEFAULTS, **options, **callbacks, "max_reconnect_attempts": 1})
+    except (NatsError, OSError) as error:
+        await client.close()
+        raise LyceumError("UNAVAILABLE", _explain(where, last_error() or error)) from error
+    client.options["max_reconnect_attempts"] = options.get("max_reconnect_attempts", -1)
+    if problem := _problem(client):
+        await client.close()
+        raise LyceumError("UNAVAILABLE", f"The NATS server at {where} {problem}.")
+
+
+def _credentials() -> dict[str, str | None]:
+    if user := os.environ.get("NATS_USER"):
+        return {"user": user, "password": os.environ.get("NATS_PASSWORD")}
+    return {"token": os.environ.get("NATS_TOKEN") or None}
+
+
+def _explain(where: str, cause: Exception) -> str:
+    if "authorization" in str(cause).lower():
+        fix = "Pass them to connect(), or set NATS_TOKEN, or NATS_USER and NATS_PASSWORD"
+        return f"The NATS server at {where} refused the credentials. {fix}."
+    if re.search("tls|ssl|certificate", str(cause), re.IGNORECASE):
+        return f"TLS with the NATS server at {where} failed ({cause}). Check the context in the option `tls`."
+    fix = 'Start one with "npx lyceum dev --no-token" or "nats-server -js", or point NATS_URL at yours'
+    return f"No NATS server answers at {where} ({str(cause) or 'timed out'}). {fix}."
+
+
+def _problem(client: Client) -> str | None:
+    version = client.connected_server_version
+    if (version.major, version.minor) < _OLDEST_SERVER:
+        return f"is version {version.major}.{version.minor}. Upgrade it to 2.12 or later"
+    # The client has no public way to tell, and a user who may only call can't ask JetStream itself.
+    if not client._server_info.get("jetstream"):
+        return "has no JetStream, which holds the mailboxes. Start it with -js"
+    return None

@@ -1,0 +1,82 @@
+"""Finds out where calls to an agent can go: to a channel if it is online, or else to its mailbox.
+
+The caller sends the agent a "hello" request, and a running agent answers with a "welcome" that names a channel. If
+no welcome comes promptly, the registry is read as well.
+"""
+
+import asyncio
+import json
+import re
+from typing import NamedTuple
+
+from ..._errors import LyceumError, malformed, quote
+from ..._wire.envelope import FORMAT, check_format
+from ..._wire.json_values import read_json_object
+from ..registry.agent_errors import terminated, unknown_agent
+from ..registry.agent_record import AgentRecord, ending_of
+from ..registry.registry import Registry
+from ..services import ExchangeServices
+
+# An agent that is there and idle answers well within this.
+_PROMPT_ANSWER = 0.05
+_HELLO_TIMEOUT = 1
+
+
+class AgentLocation(NamedTuple):
+    """`channel` is set only if the agent is online and takes calls. `record` is set only if the registry was read."""
+
+    type: str
+    mailbox: str
+    channel: str | None = None
+    record: AgentRecord | None = None
+
+
+async def locate_agent(services: ExchangeServices, id: str, address: str) -> AgentLocation | None:
+    """Gives nothing if the agent is busy or just starting, and must be asked again."""
+    transport = services.transport
+    greeting = json.dumps({"v": FORMAT, "hello": address}).encode()
+    hello = transport.spawn(transport.request(services.subjects.agent(id), greeting, _HELLO_TIMEOUT))
+    await asyncio.wait([hello], timeout=_PROMPT_ANSWER)
+    if hello.done() and not isinstance(answer := hello.result(), str):
+        return read_welcome(id, answer.data)
+
+    lookup = transport.spawn(_mailbox_of(services.registry, id))
+    await asyncio.wait([hello, lookup], return_when=asyncio.FIRST_COMPLETED)
+    if not hello.done():
+        try:
+            if location := lookup.result():
+                return location
+        except LyceumError as error:
+            # A caller with no right to read the registry can still reach an agent that is slow to answer.
+            if error.code != "UNAVAILABLE":
+                raise
+    if not isinstance(answer := await hello, str):
+        return read_welcome(id, answer.data)
+    if not (location := await lookup):
+        await asyncio.sleep(0.01)
+    return location
+
+
+async def _mailbox_of(registry: Registry, id: str) -> AgentLocation | None:
+    record = await registry.read(id)
+    if not record:
+        raise unknown_agent(id)
+    if record["status"] == "terminated":
+        raise terminated(id, ending_of(record))
+    return None if await registry.is_online(record) else AgentLocation(record["type"], record["mailbox"], record=record)
+
+
+def read_welcome(id: str, data: bytes) -> AgentLocation:
+    answer = read_json_object(data)
+    if isinstance(error := answer.get("error"), dict):
+        raise LyceumError(error.get("code", "PROTOCOL"), str(error.get("message")))
+    check_format(answer, f"Agent {quote(id)}")
+    type, mailbox, channel = answer.get("type"), answer.get("mailbox"), answer.get("channel")
+    if (
+        isinstance(type, str)
+        and isinstance(mailbox, str)
+        and re.fullmatch(r"\w+", mailbox, re.ASCII)
+        and (channel is None or re.fullmatch(r"\w+-\d+", str(channel), re.ASCII))
+    ):
+        return AgentLocation(type, mailbox, channel)
+    raise malformed(f"the answer of agent {quote(id)} to a hello is not a welcome")

@@ -1,0 +1,45 @@
+"""The unsettled calls from one manager to one agent. Every change of a call's stage goes through here."""
+
+from collections.abc import Iterator
+
+from ..._errors import LyceumError
+from .caller_channel import CallerChannel
+from .outgoing_call import OutgoingCall, Stage
+
+
+class AwaitedCalls:
+    def __init__(self) -> None:
+        # By number, in the order sent. A call leaves exactly once, so it is never settled twice.
+        self._calls: dict[int, OutgoingCall] = {}
+
+    def __len__(self) -> int:
+        return len(self._calls)
+
+    def __iter__(self) -> Iterator[OutgoingCall]:
+        return iter(self._calls.values())
+
+    def get(self, number: int) -> OutgoingCall | None:
+        return self._calls.get(number)
+
+    def add(self, call: OutgoingCall) -> None:
+        self._calls[call.number] = call
+
+    def move(self, call: OutgoingCall, stage: Stage, channel: CallerChannel | None = None) -> None:
+        """Puts a call in another stage. `channel` is where its answer will come."""
+        if call.channel:
+            call.channel.remove_call()
+        if channel:
+            channel.add_call()
+        call.stage, call.channel = stage, channel
+
+    def finish(self, call: OutgoingCall, stage: Stage = "settled") -> bool:
+        """Stops waiting for a call. False if it had finished already."""
+        if not self._calls.pop(call.number, None):
+            return False
+        self.move(call, stage)
+        return True
+
+    def fail(self, call: OutgoingCall, error: LyceumError) -> None:
+        if self.finish(call):
+            # Each caller gets an error of its own, since its traceback is added to it.
+            call.fail(LyceumError(error.code, error.message))

@@ -1,0 +1,1 @@
+"""Which agents exist, and whether they are running."""

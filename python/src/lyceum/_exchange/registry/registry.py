@@ -1,0 +1,139 @@
+"""Reads and writes the registry: which agents exist, which run owns each id, and the indexes that find agents."""
+
+import asyncio
+import json
+import os
+import socket
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, Literal, cast
+from urllib.parse import unquote
+
+from ..._errors import LyceumError, quote
+from ..._wire.envelope import FORMAT, check_format
+from ..._wire.json_values import read_json_object
+from ..nats.subjects import random_name, token
+from ..storage.stream_store import StreamStore
+from .agent_record import AgentProfile, AgentQuery, AgentRecord, mailbox_key, run_of
+from .presence import Presence
+
+_LISTED = json.dumps({"v": FORMAT}).encode()
+
+
+class Registry:
+    """A record is written only if it has not changed since it was read, so two runs can never both own an id."""
+
+    def __init__(self, store: StreamStore, mail: StreamStore, presence: Presence) -> None:
+        self.store = store
+        self._mail = mail
+        self._presence = presence
+
+    async def read(self, id: str) -> AgentRecord | None:
+        return (await self._read(id))[0]
+
+    async def is_online(self, record: AgentRecord | None) -> bool:
+        """An agent that died is still "online" in its record."""
+        if not record or record["status"] != "online" or "owner" not in record:
+            return False
+        return await self._presence.of(record["owner"]["peer"], record["owner"]["run"]) != "absent"
+
+    async def online_of(self, records: list[AgentRecord]) -> list[AgentRecord]:
+        online = await asyncio.gather(*map(self.is_online, records))
+        return [record for record, is_online in zip(records, online, strict=True) if is_online]
+
+    async def run_state(self, id: str, run: str) -> Literal["running", "absent", "ended"]:
+        record = await self.read(id)
+        if run_of(record) != run:
+            return "ended"
+        return "running" if await self.is_online(record) else "absent"
+
+    async def claim(self, id: str, profile: AgentProfile, peer: str, run: str, ephemeral: bool) -> AgentRecord:
+        """Makes this run the one owner of an id."""
+        while True:
+            old, sequence = await self._read(id)
+            if old and await self.is_online(old):
+                owner = f"a live {old['type']} (process {old['owner']['pid']} on {old['owner']['host']})"
+                message = f"The id {quote(id)} belongs to {owner}. Stop that agent, or choose another id."
+                raise LyceumError("ID_TAKEN", message)
+            record: AgentRecord = {
+                "v": FORMAT,
+                "id": id,
+                "type": profile["type"],
+                "lineage": profile["lineage"],
+                "capabilities": profile["capabilities"],
+                "status": "online",
+                "since": round(time.time() * 1000),
+                "mailbox": old["mailbox"] if old and old["status"] != "terminated" else random_name(),
+                "owner": {"peer": peer, "run": run, "host": socket.gethostname(), "pid": os.getpid()},
+                "ephemeral": ephemeral,
+            }
+            if await self._write(record, sequence):
+                break
+        if old and "owner" in old:
+            self._presence.announce_takeover(old["owner"]["peer"], old["owner"]["run"])
+        keys = _index_keys(record)
+        stale = _index_keys(old) - keys if old else set()
+        await asyncio.gather(*(self.store.put(key, _LISTED) for key in keys), *map(self.store.purge, stale))
+        return record
+
+    async def end(
+        self,
+        id: str,
+        terminate: bool,
+        ending: Mapping[str, Any] | None,
+        applies: Callable[[AgentRecord], Awaitable[bool]],
+    ) -> bool:
+        """Marks an agent offline or terminated, if `applies` holds. Terminating deletes its mail and index entries."""
+        while True:
+            record, sequence = await self._read(id)
+            if not record or record["status"] == "terminated" or not await applies(record):
+                return False
+            # Read before the change and deleted by number after it, so that a launch that follows keeps its own.
+            listings = await asyncio.gather(*map(self.store.last, _index_keys(record))) if terminate else []
+            record.pop("owner", None)
+            record.pop("missingSince", None)
+            record["status"] = "terminated" if terminate else "offline"
+            record["since"] = round(time.time() * 1000)
+            if ending:
+                record["ending"] = ending
+            if await self._write(record, sequence):
+                break
+        await asyncio.gather(*(self.store.remove(entry.position) for entry in listings if entry))
+        key = mailbox_key(id, record["mailbox"])
+        if terminate and (last := await self._mail.last(key)):
+            await self._mail.purge(key)
+            await self._mail.purge(f"part.{token(id)}.>", last.position.sequence)
+        return True
+
+    async def discover(self, query: AgentQuery) -> list[AgentRecord]:
+        """The records that match and are not terminated, by id. Only the matching ones are read."""
+        type, capabilities = query.get("type"), query.get("capabilities", [])
+        filters = [f"capability.{token(name)}.*" for name in capabilities]
+        if type is not None:
+            filters.append(f"type.{token(type)}.*")
+        lists = await asyncio.gather(*map(self.store.keys, filters or ["type.*.*"]))
+        ids = set.intersection(*({unquote(key.rpartition(".")[2]) for key in keys} for keys in lists))
+        return [
+            record
+            for record in await asyncio.gather(*map(self.read, sorted(ids)))
+            if record
+            and record["status"] != "terminated"
+            and (type is None or type in (record["lineage"] if query.get("subclasses", True) else [record["type"]]))
+            and set(capabilities) <= set(record["capabilities"])
+        ]
+
+    async def _read(self, id: str) -> tuple[AgentRecord | None, int]:
+        entry = await self.store.last(f"agent.{token(id)}")
+        data = await self.store.load(entry) if entry else None
+        record = check_format(read_json_object(data), f"The record of agent {quote(id)}") if data else None
+        return cast(AgentRecord | None, record), entry.position.sequence if entry else 0
+
+    async def _write(self, record: AgentRecord, expected: int) -> bool:
+        data = json.dumps(record).encode()
+        return await self.store.put(f"agent.{token(record['id'])}", data, expected=expected) != "conflict"
+
+
+def _index_keys(record: AgentRecord) -> set[str]:
+    id = token(record["id"])
+    types = {f"type.{token(type)}.{id}" for type in record["lineage"]}
+    return types | {f"capability.{token(name)}.{id}" for name in record["capabilities"]}

@@ -1,0 +1,1 @@
+"""Orders an agent's calls and runs their actions."""

@@ -1,0 +1,175 @@
+"""One call on the agent's side: it runs the action, handles cancellation and sends the answer."""
+
+import asyncio
+import inspect
+import time
+from collections.abc import AsyncIterable, Callable
+from contextvars import Context
+from typing import Any, Literal
+
+from ... import _telemetry as telemetry
+from ..._agent.definition import Action
+from ..._agent.scope import Call, Scope, scope
+from ..._errors import ErrorCode, LyceumError, malformed, quote
+from ..._exchange.inbound.incoming_call import IncomingCall
+from ..._wire.envelope import Kind
+from ..._wire.limits import MAX_CHAIN
+from ..._wire.outcome import DONE, Outcome, failed, thrown
+from ..._wire.value_reader import decode_value
+from ..._wire.value_writer import encode_value
+from .run_context import RunContext
+from .stream_writer import StreamWriter
+
+
+class Execution:
+    """It lasts from the call's arrival until its answer. The action runs in a task of its own."""
+
+    def __init__(self, agent: RunContext, call: IncomingCall, on_end: Callable[["Execution"], None]) -> None:
+        self.call = call
+        self.phase: Literal["queued", "running", "over"] = "queued"
+        self.method = f"{agent.type}/{call.action}"
+        self.arrived_at = time.monotonic()
+        self.trace: telemetry.CallTrace | None = None
+        self._agent = agent
+        self._on_end = on_end
+        self._context = telemetry.extract(call.headers)
+        self._task: asyncio.Task[None] | None = None
+        self._stream: StreamWriter | None = None
+        # Why it was aborted. Only the first reason counts.
+        self._cancelled: LyceumError | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        chain = call.terms.get("chain")
+        waiting_calls = [*chain[1 - MAX_CHAIN :], [agent.id, call.id, self.method]] if chain else None
+        self._scope = Scope(agent.id, Call(call.id, call.source, call.deadline), waiting_calls)
+
+    def admit(self) -> None:
+        """Begins the call's span and deadline timer, and makes it cancellable. The action runs at `start`."""
+        call = self.call
+        if not call.terms.get("quiet"):
+            self.trace = self._start_trace()
+            self._context = self.trace.context
+        call.observer = self
+        if call.deadline is not None:
+            self._timer = asyncio.get_running_loop().call_later(call.deadline - time.time(), self.cancel, "TIMEOUT")
+
+    def start(self, waited: bool) -> asyncio.Task[None]:
+        self.phase = "running"
+        if self.trace:
+            self.trace.executing(waited)
+        self._task = asyncio.create_task(self._run(), name=self.method, context=Context())
+        # A task that is cancelled before its first step runs none of its code.
+        self._task.add_done_callback(lambda _: self.abandon())
+        return self._task
+
+    def refuse(self, error: LyceumError) -> None:
+        self._finish(failed(error), error)
+
+    def cancel(self, code: ErrorCode) -> None:
+        how = "passed its deadline" if code == "TIMEOUT" else "was cancelled"
+        self.abort(LyceumError(code, f"The call to {self.method} of agent {quote(self._agent.id)} {how}."))
+
+    def abort(self, error: LyceumError) -> None:
+        if self._cancelled or self.phase == "over":
+            return
+        self._cancelled = error
+        if not self._task:
+            self.refuse(error)
+            return
+        self._task.cancel()
+        # The action may be slow to end, and the caller must not wait for that.
+        self.call.answer(failed(error))
+
+    def abandon(self) -> None:
+        """Ends a call whose action gave no outcome."""
+        if self.phase != "over":
+            self.refuse(self._cancelled or LyceumError("CANCELLED", f"{self.method} was cancelled inside its agent."))
+
+    def credit(self, items: int, size: int) -> None:
+        if self._stream:
+            self._stream.credit(items, size)
+
+    def handed_over(self) -> None:
+        """Ends a call's time here, with no answer."""
+        self._end()
+        if self.trace:
+            self.trace.handed_over()
+
+    def _start_trace(self) -> telemetry.CallTrace:
+        call, agent = self.call, self._agent
+        trace = telemetry.CallTrace(
+            "server",
+            self._context,
+            id=call.id,
+            target=agent.id,
+            type=agent.type,
+            action=call.action,
+            source=call.source,
+            one_way=call.one_way,
+            writer=agent.id,
+        )
+        if call.mailed_at is not None:
+            trace.mailed(call.mailed_at)
+        return trace
+
+    async def _run(self) -> None:
+        action = self._agent.definition.actions[self.call.action]
+        scope.set(self._scope)
+        with telemetry.within(self._context):
+            try:
+                args = self._arguments(action)
+            except LyceumError as error:
+                self.refuse(error)
+                return
+            try:
+                value = action.run(*args)
+                if inspect.isawaitable(value):
+                    value = await value
+                if isinstance(value, AsyncIterable):
+                    self._stream = StreamWriter(self._agent.transport, self.call)
+                    failure = await self._stream.write(value)
+                    self._finish(failed(failure) if failure else DONE, failure)
+                else:
+                    self._returned(value)
+            except Exception as error:
+                self._finish(thrown(error), error)
+
+    def _arguments(self, action: Action) -> list[Any]:
+        args = decode_value(self.call.body, self._agent.bind)
+        if not isinstance(args, list):
+            raise malformed("its arguments are not an array")
+        try:
+            action.signature.bind(*args)
+        except TypeError as error:
+            message = f"{self.method} takes ({', '.join(action.signature.parameters)}), but got {len(args)}: {error}."
+            raise LyceumError("INVALID_ARGUMENT", message) from None
+        return args
+
+    def _returned(self, value: object) -> None:
+        agent = self._agent
+        try:
+            body = encode_value(None if self.call.one_way else value, "result", agent.transport.limits.max_value_bytes)
+        except LyceumError as error:
+            self.refuse(LyceumError(error.code, f"{self.method} of agent {quote(agent.id)} ran, but its {error}"))
+        else:
+            self._finish(Outcome(Kind.RESULT, body), None)
+
+    def _finish(self, outcome: Outcome, error: Exception | None) -> None:
+        if self.phase == "over":
+            return
+        self.call.answer(outcome)
+        self._end()
+        if not self.trace:
+            return
+        if self._stream:
+            self.trace.streamed(self._stream.count)
+        # Nobody waits for a one-way message, so its failure is logged.
+        if error is not None and self.call.one_way:
+            self.trace.one_way_failed(error)
+        self.trace.finish(error, error is self._cancelled)
+
+    def _end(self) -> None:
+        self.phase = "over"
+        self._scope.call = self._scope.chain = None
+        if self._timer:
+            self._timer.cancel()
+        self._on_end(self)

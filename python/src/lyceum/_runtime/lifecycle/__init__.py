@@ -1,0 +1,1 @@
+"""The built-in calls that inspect and stop a running agent."""
