@@ -91,7 +91,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
     const scope = this.#scope;
     try {
       if (!this.options.quiet && isObserved(scope?.agent)) {
-        this.#trace = new CallerTrace(this, exchange.typeOf(this.target) ?? type, scope?.agent);
+        this.#trace = CallerTrace.start(this, exchange.typeOf(this.target) ?? type, scope?.agent);
       }
       this.headers = (this.#trace ? this.#trace.headers : inject()) ?? passOn(scope?.inherited?.headers);
       this.body = this.#encode(args);

@@ -1,6 +1,6 @@
 // Telemetry for one call between agents. The caller's side and the agent's side each get a span, a duration, and a
 // debug record for each step.
-import { type Attributes, type Context, context, type Span, SpanKind, trace } from "@opentelemetry/api";
+import { type Attributes, type Context, context, ROOT_CONTEXT, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { hasCode } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
@@ -54,8 +54,10 @@ function methodOf(type: string, action: string): string {
 
 /** What the two sides of a call share: a span, the steps as log records, and a duration. */
 abstract class CallTrace {
-  protected readonly context: Context;
-  protected readonly span: Span | undefined;
+  /** This and `span` are set once, by `startSpan`, before any other code gets the trace. */
+  protected context: Context = ROOT_CONTEXT;
+  /** Undefined when no SDK is tracing. */
+  protected span: Span | undefined;
   protected readonly instruments: Instruments | undefined = instruments();
   protected readonly startedAt = now();
   /** `Type/action`, as the span and the metrics name the call. */
@@ -63,15 +65,17 @@ abstract class CallTrace {
   readonly #logging: boolean;
 
   /** `writer` is the agent whose log this side's records belong to. */
-  constructor(
+  protected constructor(
     protected readonly call: CallFacts,
     protected type: string,
-    kind: SpanKind,
-    parent: Context,
     protected readonly writer: string | undefined,
   ) {
     this.method = methodOf(type, call.action);
     this.#logging = logEnabled("debug", writer);
+  }
+
+  protected startSpan(kind: SpanKind, parent: Context): void {
+    const { type, call } = this;
     this.span = isTracing()
       ? tracer().startSpan(
           this.method,
@@ -142,14 +146,21 @@ export function isObserved(writer: string | undefined): boolean {
 
 /** The caller's side of a call. */
 export class CallerTrace extends CallTrace {
-  readonly headers: Headers | undefined;
+  #headers: Headers | undefined;
 
   /** A handle made from an id alone learns its agent's type when the call is sent. */
-  constructor(call: CallFacts, type: string | undefined, writer: string | undefined) {
-    super(call, type ?? "Agent", call.oneWay ? SpanKind.PRODUCER : SpanKind.CLIENT, context.active(), writer);
-    this.headers = inject(this.context);
+  static start(call: CallFacts, type: string | undefined, writer: string | undefined): CallerTrace {
+    const started = new CallerTrace(call, type ?? "Agent", writer);
+    started.startSpan(call.oneWay ? SpanKind.PRODUCER : SpanKind.CLIENT, context.active());
+    started.#headers = inject(started.context);
     inFlight.client++;
-    this.logStep("start");
+    started.logStep("start");
+    return started;
+  }
+
+  /** The headers that continue the trace on the agent's side. */
+  get headers(): Headers | undefined {
+    return this.#headers;
   }
 
   sent(type: string): void {
@@ -178,13 +189,19 @@ export class CallerTrace extends CallTrace {
 /** The agent's side of a call, from its arrival. */
 export class AgentTrace extends CallTrace {
   /** `mailedAt` is when the call entered the mailbox, if it came from there. */
-  constructor(call: CallFacts, type: string, headers: Headers | undefined, mailedAt: number | undefined) {
-    super(call, type, call.oneWay ? SpanKind.CONSUMER : SpanKind.SERVER, extract(headers), call.target);
+  static start(call: CallFacts, type: string, headers: Headers | undefined, mailedAt: number | undefined): AgentTrace {
+    const parent = extract(headers);
+    const started = new AgentTrace(call, type, call.target);
+    started.startSpan(call.oneWay ? SpanKind.CONSUMER : SpanKind.SERVER, parent);
     inFlight.server++;
-    if (mailedAt === undefined) return;
+    if (mailedAt !== undefined) started.#noteMailboxWait(mailedAt);
+    return started;
+  }
+
+  #noteMailboxWait(mailedAt: number): void {
     const wait = Math.max(0, this.startedAt - mailedAt);
     this.span?.setAttribute("lyceum.call.mailbox_ms", wait);
-    this.instruments?.mailbox.record(wait / 1000, { "lyceum.agent.type": type }, this.context);
+    this.instruments?.mailbox.record(wait / 1000, { "lyceum.agent.type": this.type }, this.context);
   }
 
   get traceId(): string | undefined {

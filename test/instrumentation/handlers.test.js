@@ -70,7 +70,7 @@ describe("the log folder", () => {
 });
 
 describe("console and file", () => {
-  test("combine, and keep a message on one harmless line", async () => {
+  test("combine, and keep a message on one line that is safe for a terminal", async () => {
     const file = join(scratchFolder(), "new", "shop.log");
     const plan = { options: { endpoint: false, console: true, file }, message: "a\x1b[2J\nb %s" };
     const { stderr } = await run("emit.js", plan);

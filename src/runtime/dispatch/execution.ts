@@ -70,7 +70,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     const { context, incoming } = this;
     const { terms, deadline } = incoming;
     if (!terms.quiet && isObserved(context.id)) {
-      this.#trace = new AgentTrace(this, context.type, incoming.headers, incoming.mailed?.time);
+      this.#trace = AgentTrace.start(this, context.type, incoming.headers, incoming.mailed?.time);
     }
     incoming.listener = this;
     if (deadline !== undefined) this.#cancelDeadline = after(deadline - Date.now(), () => this.cancel("TIMEOUT"));
