@@ -1,8 +1,8 @@
 import { connect } from "@nats-io/transport-node";
 import { expect, onTestFinished, test } from "vitest";
-import { headersOf, Transport } from "../../dist/src/exchange/nats/transport.js";
-import { DEFAULT_LIMITS } from "../../dist/src/wire/limits.js";
-import { startNats } from "../../dist/testing/index.js";
+import { headersOf, Transport } from "../../../dist/src/exchange/nats/transport.js";
+import { DEFAULT_LIMITS } from "../../../dist/src/wire/limits.js";
+import { startNats } from "../../../dist/testing/index.js";
 
 /** A connection as another version of the client would be: the same members, and another class. */
 function foreign(connection) {

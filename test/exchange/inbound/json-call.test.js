@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { Counter, Worker } from "../fixtures/agents.js";
-import { useWorld } from "../support/world.js";
+import { Counter, Worker } from "../../fixtures/agents.js";
+import { useWorld } from "../../support/world.js";
 
 const world = useWorld();
 
