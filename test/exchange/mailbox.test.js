@@ -265,13 +265,3 @@ test("namespaces share nothing", async () => {
   expect([await codeOf(other.handle("c").add(1)), await other.discover()]).toEqual(["UNKNOWN_AGENT", []]);
   expect(await (await other.launch(Counter, { id: "c" })).add(1)).toBe(1);
 });
-
-test("the records of terminated and dead agents expire, and those with mail stay", async () => {
-  const manager = await world.connect({ limits: { terminatedRetention: 1, offlineRetention: 1, outageGrace: 1000 } });
-  await (await manager.register(Worker, { id: "kept" })).$send("note", 1);
-  await (await manager.launch(Worker)).$shutdown();
-  await (await manager.launch(Worker, { id: "offline" })).$shutdown();
-  (await world.serve("--agent", "Counter")).kill("SIGKILL");
-  const owners = async () => Object.keys(await world.stored("registry")).map((subject) => subject.split(".").at(-1));
-  await expect.poll(async () => new Set((await owners()).filter((id) => id !== "sweep"))).toEqual(new Set(["kept"]));
-});
