@@ -208,7 +208,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
 /** How a timeout's message says where the call was. */
 const STAGE_WORDS: Record<Stage["at"], string> = {
   waiting: "before it was sent",
-  posting: "on its way to the mailbox",
+  storing: "on its way to the mailbox",
   mailbox: "in the mailbox",
   direct: "at the agent",
   taken: "at the agent",

@@ -1,7 +1,7 @@
 // A process's connection to one namespace: opening it from the options of `connect()`, and closing its parts in order.
 import type { ConnectOptions } from "../agent/manager.js";
 import { Exchange } from "../exchange/exchange.js";
-import { completeRoute, openConnection, routeOf, type ServerSettings } from "../exchange/nats/connection.js";
+import { completeSettings, openConnection, type ServerSettings, settingsOf } from "../exchange/nats/connection.js";
 import { Subjects } from "../exchange/nats/subjects.js";
 import type { StreamOptions } from "../exchange/storage/stores.js";
 import { Caller } from "../handle/caller.js";
@@ -58,11 +58,12 @@ export async function openMembership(options: ConnectOptions): Promise<Membershi
     allowedWebhooks: allowedBy(options.webhooks),
   };
   if (connection) {
-    const own = routeOf(connection);
-    const server = completeRoute({ ...own, nats: { ...own.nats, ...nats }, credsFile, nkeyFile });
+    const own = settingsOf(connection);
+    const server = completeSettings({ ...own, nats: { ...own.nats, ...nats }, credsFile, nkeyFile });
     return joinNamespace({ ...settings, server }, connection);
   }
-  if (!embedded) return joinNamespace({ ...settings, server: completeRoute({ servers, nats, credsFile, nkeyFile }) });
+  if (!embedded)
+    return joinNamespace({ ...settings, server: completeSettings({ servers, nats, credsFile, nkeyFile }) });
 
   const { startServer } = await import("../exchange/embedded/server.js");
   const embeddedServer = await startServer();

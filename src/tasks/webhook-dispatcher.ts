@@ -6,7 +6,7 @@ import { within } from "../async/timers.js";
 import type { Exchange } from "../exchange/exchange.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import { TaskLog } from "../exchange/storage/task-log.js";
-import { type Posting, type WebhookRegistration, WebhookStore } from "../exchange/storage/webhook-store.js";
+import { type PendingWebhook, type WebhookRegistration, WebhookStore } from "../exchange/storage/webhook-store.js";
 import { untraced } from "../telemetry/spans.js";
 import { webhookReport } from "../telemetry/webhook-trace.js";
 import { LyceumError, quote } from "../wire/errors.js";
@@ -23,14 +23,14 @@ export class WebhookDispatcher {
   /** The formats that it can post, by name. It leaves a webhook of any other format to other connections. */
   readonly #formats = new Map<string, WebhookFormat>([["lyceum", plainFormat]]);
   readonly #store: WebhookStore;
-  readonly #owner: Posting["owner"];
+  readonly #owner: PendingWebhook["owner"];
   readonly #deliveries = new Set<{ key: string; task: string; stop: AbortController; done: Promise<void> }>();
   readonly #closing = new AbortController();
   #timer: NodeJS.Timeout | undefined;
   /** Scans cost requests, so they are off until this connection has to do with agents or webhooks. */
   #scans: "off" | "idle" | "scanning" = "off";
   /** The owner of each webhook at the last scan, so that a scan costs a ping for each process and not for each webhook. */
-  #owners = new Map<string, Posting["owner"]>();
+  #owners = new Map<string, PendingWebhook["owner"]>();
   /** The webhooks whose owner did not answer at the last scan, each as its key and the run of that owner. */
   #missing = new Set<string>();
 
@@ -151,7 +151,7 @@ export class WebhookDispatcher {
   async #adoptOrphans(): Promise<void> {
     const keys = await this.#store.keys();
     const mine = new Set([...this.#deliveries].map(({ key }) => key));
-    const owners = new Map<string, Posting["owner"]>();
+    const owners = new Map<string, PendingWebhook["owner"]>();
     const present = new Map([[this.#owner.run, false]]);
     const missing = new Set<string>();
     for (const key of keys.filter((each) => !mine.has(each))) {
@@ -169,11 +169,11 @@ export class WebhookDispatcher {
   }
 
   async #adopt(key: string, from: string): Promise<void> {
-    const posting = await this.#store.read(key);
-    if (posting?.owner.run !== from || !this.#formats.has(posting.hook.format)) return;
+    const pending = await this.#store.read(key);
+    if (pending?.owner.run !== from || !this.#formats.has(pending.hook.format)) return;
     // Another process may be allowed what this one is not.
-    const webhook = await openWebhook(posting.hook, { allow: this.allow }).catch(() => {});
+    const webhook = await openWebhook(pending.hook, { allow: this.allow }).catch(() => {});
     if (webhook && !this.#closing.signal.aborted)
-      await this.#claimAndDeliver(posting.hook, webhook, posting.next, posting.sequence);
+      await this.#claimAndDeliver(pending.hook, webhook, pending.next, pending.sequence);
   }
 }

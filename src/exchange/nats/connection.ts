@@ -36,7 +36,7 @@ const CLIENT_DEFAULTS: NatsOptions = {
 };
 
 /** Completes the settings from the environment, and moves credentials out of the URLs so that no message shows them. */
-export function completeRoute(given: ServerSettings, env: NodeJS.ProcessEnv = process.env): ServerSettings {
+export function completeSettings(given: ServerSettings, env: NodeJS.ProcessEnv = process.env): ServerSettings {
   const listed = given.servers ?? given.nats?.servers ?? (given.nats?.port ? [] : env.NATS_URL || "127.0.0.1:4222");
   const nats: NatsOptions = { ...given.nats };
   const servers = [listed]
@@ -71,7 +71,7 @@ function credentialsIn(secret: string): NatsOptions {
 }
 
 /** The settings that a borrowed connection was opened with, as far as the client shows them. */
-export function routeOf(connection: NatsConnection): ServerSettings {
+export function settingsOf(connection: NatsConnection): ServerSettings {
   const { options = {} } = connection as { options?: NatsOptions };
   const { token, user, pass, tls, inboxPrefix } = options;
   const nats = Object.entries({ token, user, pass, tls, inboxPrefix }).filter(([, value]) => value !== undefined);

@@ -17,7 +17,7 @@ export interface AwaitedCall {
 
 const PHASES: Record<Stage["at"], AwaitedCall["phase"]> = {
   waiting: "unsent",
-  posting: "unsent",
+  storing: "unsent",
   mailbox: "mailbox",
   direct: "sent",
   taken: "sent",

@@ -128,7 +128,7 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
     if (stage.at === "direct") stage.channel.withdraw(stage.packet);
     if (stage.at === "direct" || stage.at === "taken") stage.channel.sendCancel(call.number, code);
     else if (stage.at === "mailbox") this.#sender.withdraw(call.number, stage.message.position);
-    else if (stage.at === "posting") this.#sender.withdraw(call.number, undefined);
+    else if (stage.at === "storing") this.#sender.withdraw(call.number, undefined);
   }
 
   /** Lets the producer of a stream go on by this much. */

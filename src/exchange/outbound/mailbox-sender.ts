@@ -109,7 +109,7 @@ export class MailboxSender {
       if (answered) throw new LyceumError("CANCELLED", "The call has settled, so its message is not stored again.");
       return encodeMailboxMessage({ ...message, again: true });
     };
-    this.calls.move(call, { at: "posting" });
+    this.calls.move(call, { at: "storing" });
     call.sent(type);
     const options = { id: `${randomName()}${number}`, headers, again, behind };
     const position = await this.services.stores.mail.put(mailboxKey(id, mailbox), bytes, options);

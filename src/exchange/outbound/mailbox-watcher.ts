@@ -67,7 +67,7 @@ export class MailboxWatcher {
       if (this.#state.is !== "checking") this.#checkIn(0);
     } else if (call.terms.durable) {
       // The server has yet to confirm the message. It is watched from then on.
-      this.calls.move(call, { at: "posting" });
+      this.calls.move(call, { at: "storing" });
     } else this.#lose([call]);
   }
 

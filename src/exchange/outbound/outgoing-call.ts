@@ -11,7 +11,7 @@ export type Stage =
   /** Sent on a channel. `packet` is the number of its last packet there. */
   | { at: "direct"; channel: CallerChannel; packet: number }
   /** Being stored in the mailbox. */
-  | { at: "posting" }
+  | { at: "storing" }
   | { at: "mailbox"; message: SentMessage }
   /** Read from the mailbox by the agent, which answers on `channel`. That can be known before `message` is. */
   | { at: "taken"; channel: CallerChannel; message: SentMessage | undefined }

@@ -18,7 +18,7 @@ export interface WebhookRegistration {
 }
 
 /** An unfinished webhook, who delivers it, and the index of the first update that may not have arrived. */
-export interface Posting {
+export interface PendingWebhook {
   /** The key is part of the stored format. */
   hook: WebhookRegistration;
   owner: { peer: string; run: string };
@@ -46,16 +46,16 @@ export class WebhookStore {
     return [...(await this.#store.keys(`hook.${task === undefined ? "*" : token(task)}.*`)).keys()];
   }
 
-  async read(key: string): Promise<(Posting & { sequence: number }) | undefined> {
+  async read(key: string): Promise<(PendingWebhook & { sequence: number }) | undefined> {
     const entry = await this.#store.last(key);
     if (!entry) return undefined;
-    const { v, ...posting } = JSON.parse(Buffer.from(entry.data).toString());
+    const { v, ...pending } = JSON.parse(Buffer.from(entry.data).toString());
     checkFormat(v, "The record of a webhook");
-    return { ...posting, sequence: entry.sequence };
+    return { ...pending, sequence: entry.sequence };
   }
 
   /** Replaces the record with this sequence number (0 for none). Gives nothing if that is no longer there. */
-  async write({ hook, owner, next }: Posting, expected: number): Promise<number | undefined> {
+  async write({ hook, owner, next }: PendingWebhook, expected: number): Promise<number | undefined> {
     const bytes = Buffer.from(JSON.stringify({ v: FORMAT, hook, owner, next }));
     const position = await this.#store.put(this.keyOf(hook), bytes, { expected, ttl: this.#ttl });
     return typeof position === "string" ? undefined : position.sequence;
