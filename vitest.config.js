@@ -1,7 +1,7 @@
 import { defineConfig } from "vitest/config";
 
 /** Suites that need more than Node, or more than a minute. Each is a folder of test/ and has an npm script. */
-const slow = ["package", "browser", "interop", "faults", "docs"];
+const slow = ["package", "browser", "interop", "servers", "scenarios", "faults", "docs"];
 
 const shared = {
   globalSetup: ["test/support/server-binary.js"],
