@@ -17,6 +17,8 @@ export interface RunOptions {
   terminateOnSuccess?: boolean;
   /** Whether a stop with an error closes the mailbox for good. The default is true only for a generated id. */
   terminateOnError?: boolean;
+  /** The service that its spans and log records belong to, and those of its children. The default is the launcher's. */
+  serviceName?: string | undefined;
 }
 
 /** How an agent stopped. */

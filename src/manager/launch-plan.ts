@@ -18,7 +18,17 @@ export interface LaunchPlan {
 }
 
 const FLAGS = ["cancelActionsOnShutdown", "shutdownOnLoopError", "terminateOnSuccess", "terminateOnError"] as const;
-const OPTIONS = ["id", "args", "executor", "restart", "maxConcurrency", "maxQueue", "shutdownGrace", ...FLAGS];
+const OPTIONS = [
+  "id",
+  "args",
+  "executor",
+  "restart",
+  "maxConcurrency",
+  "maxQueue",
+  "shutdownGrace",
+  "serviceName",
+  ...FLAGS,
+];
 
 const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
@@ -33,6 +43,7 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
   const { id, args = [], executor = "inline", restart, maxConcurrency, maxQueue, shutdownGrace } = options;
   const { type } = isAgentClass(agent) ? profileOf(agent) : new AgentDefinition(agent).profile;
   if (id !== undefined) checkName("An agent's id", id);
+  if (options.serviceName !== undefined) checkName("serviceName", options.serviceName);
   if (!Array.isArray(args)) throw invalid("args must be an array of the constructor's arguments.");
   checkNumber("maxConcurrency", maxConcurrency, 1);
   checkNumber("maxQueue", maxQueue, 0);
@@ -59,6 +70,7 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
     shutdownOnLoopError: options.shutdownOnLoopError ?? true,
     terminateOnSuccess: options.terminateOnSuccess ?? generated,
     terminateOnError: options.terminateOnError ?? generated,
+    serviceName: options.serviceName,
   };
   return { agent, type, args, executor, restart: restart === undefined ? undefined : planRestarts(restart), run };
 }

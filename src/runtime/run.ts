@@ -4,7 +4,7 @@ import type { StopReason } from "../exchange/registry/agent-record.js";
 import type { CallTerms, Headers } from "../wire/envelope.js";
 
 /** The settings of one run. */
-export interface RunPlan extends Required<RunOptions> {
+export interface RunPlan extends Required<Omit<RunOptions, "serviceName">>, Pick<RunOptions, "serviceName"> {
   id: string;
   /** A random name for this run. */
   run: string;

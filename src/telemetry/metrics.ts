@@ -1,5 +1,6 @@
 // The library's metrics: durations of calls, waits in mailboxes, calls in flight and restarts.
 import type { Attributes, Counter, Histogram, Meter } from "@opentelemetry/api";
+import { observeLiveAgents } from "./live-agents.js";
 import { meter } from "./scope.js";
 
 /** The library's instruments. */
@@ -38,6 +39,7 @@ function create(source: Meter): Instruments {
       result.observe(inFlight.client, { "lyceum.call.side": "client" });
       result.observe(inFlight.server, { "lyceum.call.side": "server" });
     });
+  observeLiveAgents();
   return {
     client: duration("rpc.client.call.duration", "Time from making a call until it settles"),
     server: duration("rpc.server.call.duration", "Time from a call's arrival until it is answered"),

@@ -5,6 +5,7 @@ import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
 import type { AgentRun } from "../../runtime/agent-run.js";
 import type { StopRequest } from "../../runtime/run.js";
+import { setupOfChild } from "../../telemetry/live-agents.js";
 import { adoptSetup } from "../../telemetry/setup/setup.js";
 import { AgentManager } from "../agent-manager.js";
 import { joinNamespace, type Membership } from "../membership.js";
@@ -77,7 +78,7 @@ if (!parentPort) {
 
 const { request, origin, settings } = await launchMessage.promise;
 try {
-  closeTelemetry = await adoptSetup(request.setup);
+  closeTelemetry = await adoptSetup(setupOfChild(request.setup, request.type, request.plan.serviceName));
   const joined = await joinNamespace(settings);
   membership = joined;
   void agentRun.promise.then(({ signal }) =>

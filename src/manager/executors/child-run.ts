@@ -42,8 +42,10 @@ interface ChildListeners {
   exit(how: string, cause?: unknown): void;
 }
 
-function startProcess({ message, exit }: ChildListeners): Child {
+function startProcess({ message, exit }: ChildListeners, { serviceName }: RunPlan): Child {
   const child = fork(MAIN, {
+    // An SDK that the application starts from a preload learns its service name only from this variable.
+    env: serviceName === undefined ? process.env : { ...process.env, OTEL_SERVICE_NAME: serviceName },
     execArgv: inheritedFlags("process"),
     serialization: "advanced",
     stdio: ["ignore", 1, 2, "ipc"],
@@ -92,10 +94,11 @@ export class ChildRun implements Run {
   static start(kind: "thread" | "process", launch: ChildLaunch): ChildRun {
     const run = new ChildRun(kind, launch.request.plan);
     const startChild = kind === "thread" ? startThread : startProcess;
-    run.#child = startChild({
+    const listeners: ChildListeners = {
       message: (message) => run.#receive(message),
       exit: (how, cause) => run.#exited(how, cause),
-    });
+    };
+    run.#child = startChild(listeners, launch.request.plan);
     run.#child.send(launch);
     return run;
   }

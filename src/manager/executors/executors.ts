@@ -4,6 +4,7 @@ import { AgentDefinition, isAgentClass } from "../../agent/definition.js";
 import type { Manager } from "../../agent/manager.js";
 import { AgentRun } from "../../runtime/agent-run.js";
 import type { Run, RunPlan, Waiter } from "../../runtime/run.js";
+import { inheritedServiceName } from "../../telemetry/live-agents.js";
 import { inject } from "../../telemetry/propagation.js";
 import { inheritSetup, portableSetup } from "../../telemetry/setup/setup.js";
 import { LyceumError } from "../../wire/errors.js";
@@ -30,22 +31,34 @@ export function executorFor(plan: LaunchPlan, context: LaunchContext): (run: Run
   const { membership, parent, childManager } = context;
   // Only the first run takes the waiter from this list, since nobody waits for a restart.
   const waiters = [context.waiter];
+  const serviceName = plan.run.serviceName ?? inheritedServiceName(parent);
   if (executor === "inline") {
     return (run) => {
       const definition = isAgentClass(agent) ? AgentDefinition.of(agent, plan.args) : new AgentDefinition(agent);
       const releaseSetup = parent === undefined ? undefined : inheritSetup(parent, run.id);
-      const inlineRun = AgentRun.start(definition, run, {
-        caller: membership.caller,
-        childManager,
-        waiter: waiters.pop(),
-      });
+      const inlineRun = AgentRun.start(
+        definition,
+        { ...run, serviceName },
+        {
+          caller: membership.caller,
+          childManager,
+          waiter: waiters.pop(),
+        },
+      );
       if (releaseSetup) void inlineRun.ended.then(releaseSetup);
       return inlineRun;
     };
   }
   const args = encodeValue(plan.args, "args", membership.settings.limits.maxValueBytes);
   const requestFor = (run: RunPlan): LaunchRequest => {
-    return { plan: run, type, args, headers: inject(), waiter: waiters.pop(), setup: portableSetup(parent) };
+    return {
+      plan: { ...run, serviceName },
+      type,
+      args,
+      headers: inject(),
+      waiter: waiters.pop(),
+      setup: portableSetup(parent),
+    };
   };
   const { exchange, call } = membership.caller;
   if (typeof executor === "object")

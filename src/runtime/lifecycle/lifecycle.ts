@@ -12,6 +12,7 @@ import { AgentListener, type CallReceiver } from "../../exchange/inbound/agent-l
 import { answerWhileStopping } from "../../exchange/inbound/stop-inspection.js";
 import { terminated } from "../../exchange/registry/agent-errors.js";
 import type { Ended } from "../../exchange/registry/agent-record.js";
+import { addLiveAgent } from "../../telemetry/live-agents.js";
 import { continuing, inject } from "../../telemetry/propagation.js";
 import { report } from "../../telemetry/reports.js";
 import { currentSpanLink, spans } from "../../telemetry/spans.js";
@@ -24,6 +25,7 @@ import type { RunEnding, StopRequest, Waiter } from "../run.js";
 import { outsideAnyCall, type RunContext } from "../run-context.js";
 import { type Persistence, saveState } from "../state/persistence.js";
 import type { BackgroundWork } from "./background-work.js";
+import { LiveRun } from "./live-run.js";
 import { runUntilStop } from "./loops.js";
 
 /** The parts that the lifecycle starts and stops. */
@@ -59,6 +61,7 @@ export class Lifecycle {
   #startFailure: { error: unknown } | undefined;
   /** Set once the id is claimed. */
   #listener: AgentListener | undefined;
+  #removeLiveAgent: (() => void) | undefined;
   #loops: Promise<unknown> | undefined;
 
   /** `stopping` is the controller of the context's signal. */
@@ -128,6 +131,7 @@ export class Lifecycle {
       spans.stop(context, request.reason, this.#launchSpan, () => this.#stop(request, starting)),
     );
     stopAnswering();
+    this.#removeLiveAgent?.();
     exchange.presence.removeRun(plan.run);
     this.#started.reject(this.#startFailure ? this.#startFailure.error : signal.reason);
     const faults = this.#faults;
@@ -146,6 +150,7 @@ export class Lifecycle {
     // A stop has run out of patience while the claim was on its way.
     if (this.#state === "stopped") return void (await this.#releaseId(plan.terminateOnError));
     this.#listener = new AgentListener(exchange, record, plan.run, receiver);
+    this.#removeLiveAgent = addLiveAgent(new LiveRun(record, plan.serviceName, dispatcher, exchange));
     if (this.#request) this.#listener.stopTaking();
     await this.#listener.open();
     await spans.start(context, async () => {

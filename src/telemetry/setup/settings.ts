@@ -49,6 +49,7 @@ export type Destination = { level?: LogLevel } & (
 export interface PortableSetup {
   version: 1;
   serviceName?: string;
+  servicePerAgentType?: boolean;
   logLevel?: LogLevel;
   capture?: CaptureOptions;
   spanEvents?: boolean;
