@@ -16,9 +16,11 @@ export interface ValueBounds {
   total: number;
   /** Whether the value under a key must be hidden. */
   hides?(key: string): boolean;
+  /** Whether errors keep their stacks. */
+  stacks?: boolean;
 }
 
-const FIELD_BOUNDS: ValueBounds = { text: 16_384, entries: 100, depth: 8, total: 32_768 };
+const FIELD_BOUNDS: ValueBounds = { text: 16_384, entries: 100, depth: 8, total: 32_768, stacks: true };
 /** The SDK keeps 128 attributes and drops the rest, so some room is left for the library's own. */
 const MAX_FIELDS = 110;
 
@@ -30,7 +32,8 @@ export function plainValue(value: unknown, bounds: ValueBounds = FIELD_BOUNDS): 
 }
 
 /** Log attributes for any fields. The first error among them also fills the `exception.*` keys. It never throws. */
-export function toAttributes(fields: unknown): Record<string, PlainValue> {
+export function toAttributes(fields: unknown, hides?: ValueBounds["hides"]): Record<string, PlainValue> {
+  const bounds = hides ? { ...FIELD_BOUNDS, hides } : FIELD_BOUNDS;
   const attributes: Record<string, PlainValue> = {};
   if (fields === undefined || fields === null) return attributes;
   try {
@@ -39,13 +42,13 @@ export function toAttributes(fields: unknown): Record<string, PlainValue> {
     for (const key of keys.length > MAX_FIELDS ? keys.slice(0, MAX_FIELDS) : keys) {
       const value = read(record, key);
       if (value === undefined) continue;
-      const plain = plainValue(value);
+      const plain = plainValue(value, bounds);
       attributes[safeKey(key)] = plain;
-      if (isError(value) && !("exception.type" in attributes)) addException(attributes, value);
+      if (isError(value) && !("exception.type" in attributes)) addException(attributes, value, bounds);
     }
     if (keys.length > MAX_FIELDS) {
       const rest = keys.slice(MAX_FIELDS).map((key) => [key, read(record, key)]);
-      attributes["lyceum.more_fields"] = plainValue(Object.fromEntries(rest));
+      attributes["lyceum.more_fields"] = plainValue(Object.fromEntries(rest), bounds);
     }
   } catch (error) {
     attributes.fields = unreadable(error);
@@ -54,8 +57,8 @@ export function toAttributes(fields: unknown): Record<string, PlainValue> {
 }
 
 /** Any value as the text of a message. It never throws. */
-export function toText(value: unknown): string {
-  const plain = plainValue(isError(value) ? read(value, "message") : value);
+export function toText(value: unknown, bounds?: ValueBounds): string {
+  const plain = plainValue(isError(value) ? read(value, "message") : value, bounds);
   return typeof plain === "string" ? plain : JSON.stringify(plain);
 }
 
@@ -66,10 +69,10 @@ function asRecord(fields: unknown): object {
   return isRecord ? (fields as object) : { value: fields };
 }
 
-function addException(attributes: Record<string, PlainValue>, error: Error): void {
+function addException(attributes: Record<string, PlainValue>, error: Error, bounds: ValueBounds): void {
   const stacks: string[] = [];
   for (let current: unknown = error; current !== undefined && stacks.length < FIELD_BOUNDS.depth; ) {
-    stacks.push(toText(isError(current) ? (read(current, "stack") ?? current) : current));
+    stacks.push(toText(isError(current) ? (read(current, "stack") ?? current) : current, bounds));
     current = isError(current) ? read(current, "cause") : undefined;
     if (current === error) break;
   }
@@ -132,7 +135,7 @@ class PlainValueConverter {
     if (isError(value)) {
       const keys = new Set(["name", "message", ...Object.keys(value), "cause", "errors"]);
       // The outermost stack is in `exception.stacktrace`, but only for the first error of a record.
-      if (!this.#bounds.hides) keys.add("stack");
+      if (this.#bounds.stacks) keys.add("stack");
       return this.#record([...keys], (key) => read(value, key));
     }
     const toJSON = read(value, "toJSON");

@@ -5,6 +5,7 @@ import { type Logger, type LoggerProvider, type LogRecord, logs } from "@opentel
 import { VERSION } from "../../version.js";
 import { now, spanTime } from "../clock.js";
 import { SCOPE } from "../scope.js";
+import { secretKeys } from "../setup/capture.js";
 import { agentSetup, type LogLevel, SEVERITY, settings } from "../setup/settings.js";
 import { type PlainValue, toAttributes, toText } from "./fields.js";
 import { writeUnhandled } from "./log-text.js";
@@ -64,7 +65,10 @@ export function logEnabled(level: LogLevel, agentId?: string): boolean {
   return own !== undefined && severity >= SEVERITY[own.logLevel ?? "info"];
 }
 
-/** Writes one record. `agentId` is the agent that writes it; `context` defaults to the active one. */
+/**
+ * Writes one of the library's own records, with the secrets inside its fields hidden. `agentId` is the agent that
+ * writes it; `context` defaults to the active one.
+ */
 export function emitLog(
   level: LogLevel,
   message: string,
@@ -72,7 +76,7 @@ export function emitLog(
   agentId?: string,
   context?: api.Context,
 ): void {
-  if (logEnabled(level, agentId)) emit(level, message, toAttributes(fields), agentId, context);
+  if (logEnabled(level, agentId)) emit(level, message, toAttributes(fields, secretKeys(agentId)), agentId, context);
 }
 
 /** The logger of an agent, or without one, of the library. */

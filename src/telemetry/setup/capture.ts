@@ -35,6 +35,16 @@ export function captured(
   return text.length <= bounds.total ? text : `${text.slice(0, bounds.total - 1).replace(/[\ud800-\udbff]$/, "")}…`;
 }
 
+/** Where Node's HTTP objects keep all headers as text. The errors of HTTP clients hold such objects. */
+const RAW_HEADER_KEYS = ["_header", "rawHeaders"];
+const NO_OPTIONS: CaptureOptions = {};
+
+/** Tells which keys the library's own log records hide: the same as in captured values, with capture on or off. */
+export function secretKeys(agentId: string | undefined): (key: string) => boolean {
+  const { hides } = boundsOf(agentSetup(agentId)?.setup.capture ?? settings.capture ?? NO_OPTIONS);
+  return (key) => RAW_HEADER_KEYS.includes(key) || hides?.(key) === true;
+}
+
 function matchesAny(patterns: string[], method: string): boolean {
   return patterns.some((name) => (name.endsWith("*") ? method.startsWith(name.slice(0, -1)) : name === method));
 }
