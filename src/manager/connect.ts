@@ -1,7 +1,6 @@
 // `connect()`, the way into the library for a program that launches or calls agents.
 import type { ConnectOptions, Manager } from "../agent/manager.js";
-import { scopes } from "../agent/scope.js";
-import { untraced } from "../telemetry/spans.js";
+import { inCleanContext } from "../async/clean-context.js";
 import { checkKeys } from "../wire/option-checks.js";
 
 const OPTIONS: (keyof ConnectOptions)[] = [
@@ -27,6 +26,6 @@ export async function connect(options: ConnectOptions = {}): Promise<Manager> {
     import("./agent-manager.js"),
   ]);
   // A socket's callbacks inherit the context in which it was made, and would keep it for good.
-  const membership = await untraced(() => scopes.run(undefined, () => openMembership(given)));
+  const membership = await inCleanContext(() => openMembership(given));
   return new AgentManager(membership);
 }

@@ -4,7 +4,7 @@ import { scopes } from "../agent/scope.js";
 import { backoffDelay } from "../async/backoff.js";
 import { BoundedSet } from "../async/bounded-set.js";
 import { Deferred } from "../async/deferred.js";
-import { pause, within } from "../async/timers.js";
+import { userDelay, within } from "../async/timers.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import type { AgentRecord } from "../exchange/registry/agent-record.js";
 import type { Registry } from "../exchange/registry/registry.js";
@@ -155,7 +155,7 @@ export class Supervisor implements LaunchedAgent {
       report.restarting(this.id, count, delay, ending.error);
       const interrupt = new AbortController();
       this.#enter({ name: "backoff", interrupt });
-      await Promise.all([this.#recordEnding(ending, false, false), pause(delay, interrupt.signal)]);
+      await Promise.all([this.#recordEnding(ending, false, false), userDelay(delay, interrupt.signal)]);
       if (!this.#isStopping() && (await this.#wasTerminated(interrupt.signal))) return { ...ending, terminated: true };
       if (this.#isStopping()) return this.#finish(ending);
 

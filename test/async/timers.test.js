@@ -1,6 +1,6 @@
 import { getEventListeners } from "node:events";
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { after, LATE, MAX_DELAY, onAbort, pause, within } from "../../dist/src/async/timers.js";
+import { after, LATE, MAX_DELAY, onAbort, pause, userDelay, within } from "../../dist/src/async/timers.js";
 
 beforeEach(() => vi.useFakeTimers());
 afterEach(() => vi.useRealTimers());
@@ -57,5 +57,16 @@ test.each(["before", "during"])("a signal that aborts %s a wait ends it at once"
   controller.abort();
   await vi.advanceTimersByTimeAsync(1);
   expect(settled).toHaveBeenCalledWith([LATE, undefined]);
+  expect(vi.getTimerCount()).toBe(0);
+});
+
+test("under fake timers the library's waits end in real time, and a user's delay does not", async () => {
+  const delayed = vi.fn();
+  userDelay(1, new AbortController().signal).then(delayed);
+  expect(await within(10, never)).toBe(LATE);
+  await pause(5);
+  expect(delayed).not.toHaveBeenCalled();
+  await vi.advanceTimersByTimeAsync(1);
+  expect(delayed).toHaveBeenCalledOnce();
   expect(vi.getTimerCount()).toBe(0);
 });

@@ -1,6 +1,7 @@
 // The agent's end of a channel to one caller. It passes calls on, and keeps each answer until the caller has it or
 // is gone.
 import { Queue } from "../../async/queue.js";
+import { realTimers } from "../../async/timers.js";
 import {
   type Frame,
   frameHead,
@@ -105,7 +106,7 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
     if (this.#closed || sent === acknowledged) return Promise.resolve(!this.#closed);
     // A caller that sends only mail would otherwise acknowledge only at its next tick. Until then its answers would
     // pile up in the agent's stored state.
-    this.#probing ??= setImmediate(() => {
+    this.#probing ??= realTimers.setImmediate(() => {
       this.#probing = undefined;
       if (!this.#closed && this.#unconfirmed.length > 0) this.#packets.probe();
     });

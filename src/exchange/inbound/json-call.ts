@@ -1,4 +1,5 @@
 // Calls made as plain NATS requests in JSON, by programs that do not use Lyceum.
+import { realTimers } from "../../async/timers.js";
 import { Kind, readAction, readTerms } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
 import { toJson, Unbound } from "../../wire/json.js";
@@ -71,7 +72,7 @@ class JsonReplier implements Replier {
     }
     if (this.#size > this.transport.maxPayload) throw this.#tooLarge();
     // Not at once, or an endless producer would never let other work in.
-    setImmediate(() => this.call.listener?.credit(count, body.length));
+    realTimers.setImmediate(() => this.call.listener?.credit(count, body.length));
   }
 
   #publish(json: string): void {

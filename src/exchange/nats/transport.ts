@@ -10,7 +10,9 @@ import {
   type Subscription,
   TimeoutError,
 } from "@nats-io/transport-node";
+import { inCleanContext } from "../../async/clean-context.js";
 import { Deferred } from "../../async/deferred.js";
+import { realTimers } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import type { Headers } from "../../wire/envelope.js";
 import { LyceumError, messageOf } from "../../wire/errors.js";
@@ -191,7 +193,8 @@ export class Transport {
   startTicking(ticker: Ticker): void {
     if (this.#state === "closed") return;
     this.#tickers.add(ticker);
-    this.#tickTimer ??= setInterval(() => this.#tick(), TICK).unref();
+    // A timer keeps the context in which it was made, and with it the call and the agent that made it.
+    this.#tickTimer ??= inCleanContext(() => realTimers.setInterval(() => this.#tick(), TICK).unref());
   }
 
   stopTicking(ticker: Ticker): void {
@@ -201,7 +204,7 @@ export class Transport {
   /** Stops using the connection. Closing it is up to its owner. */
   close(error = new LyceumError("CLOSED", "The manager is closed. Use a handle from an open one.")): void {
     if (this.#state === "closed") return;
-    clearInterval(this.#tickTimer);
+    realTimers.clearInterval(this.#tickTimer);
     this.#fail("closed", error);
     this.#closing.abort(error);
     // Ending the iteration would wait for the next status, and a borrowed connection may have none.
@@ -212,7 +215,7 @@ export class Transport {
     const now = performance.now();
     for (const ticker of this.#tickers) ticker.tick(now);
     if (this.#tickers.size > 0) return;
-    clearInterval(this.#tickTimer);
+    realTimers.clearInterval(this.#tickTimer);
     this.#tickTimer = undefined;
   }
 

@@ -1,4 +1,5 @@
 // Lists the calls that an agent is waiting for, for inspection and for the search for deadlocks.
+import { realTimers } from "../../async/timers.js";
 import { traceIdIn } from "../../wire/envelope.js";
 import type { OutgoingCall, Stage } from "./outgoing-call.js";
 
@@ -69,7 +70,7 @@ export class AwaitedCalls {
       }
     }
     this.#bySource = calls;
-    setImmediate(() => {
+    realTimers.setImmediate(() => {
       this.#bySource = undefined;
     });
     return calls;

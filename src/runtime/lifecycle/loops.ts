@@ -1,7 +1,7 @@
 // Runs an agent's loops, timers and events.
 import type { Background } from "../../agent/members.js";
 import { Deferred } from "../../async/deferred.js";
-import { pause } from "../../async/timers.js";
+import { nextTurn, userDelay } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import { type SpanLink, spans } from "../../telemetry/spans.js";
 import { isAbort } from "../errors.js";
@@ -51,7 +51,7 @@ async function repeatEvery(run: () => Promise<void>, interval: number, signal: A
   for (let due = performance.now(); !signal.aborted; ) {
     await run();
     due = Math.max(due + interval, performance.now());
-    await pause(due - performance.now(), signal);
+    await userDelay(due - performance.now(), signal);
   }
 }
 
@@ -62,7 +62,7 @@ async function runWhenSet(run: () => Promise<void>, event: Background, signal: A
       event.pending = false;
       await run();
       // A handler that sets its own event must not keep the calls out.
-      if (event.pending) await new Promise(setImmediate);
+      if (event.pending) await nextTurn();
     } else {
       const set = new Deferred();
       event.wake = set.resolve;
