@@ -50,7 +50,7 @@ const locals = new Map<string, WeakRef<LocalTarget>>();
 
 function copy(value: unknown, what: string): unknown {
   const note = (reference: Reference, object: object) => passed.set(JSON.stringify(reference), new WeakRef(object));
-  return decodeValue(encodeValue(value, what, undefined, note), bind);
+  return decodeValue(encodeValue(value, what, undefined, { onReference: note }), bind);
 }
 
 /**

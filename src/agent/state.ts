@@ -1,7 +1,9 @@
 // `state()`: a field whose value is stored. This file only notices that the value is used; src/runtime/state stores it.
+
 import { report } from "../telemetry/reports.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/option-checks.js";
+import { copyInitialValue } from "./initial-value.js";
 import { MEMBER } from "./members.js";
 import { scopes } from "./scope.js";
 
@@ -9,9 +11,14 @@ import { scopes } from "./scope.js";
 export interface StateOptions<T> {
   /** Raise it when the shape changes. The default is 1. */
   version?: number;
-  /** Turns what an older version stored into today's shape. */
+  /** Turns what an older version stored into today's value. It is used in place of `decode`. */
   // biome-ignore lint/suspicious/noExplicitAny: the old shape is the user's to state.
   migrate?: (stored: any, version: number) => T | Promise<T>;
+  /** Turns the value into the plain data that is stored, for a value that holds class instances. It needs `decode`. */
+  encode?: (value: T) => unknown;
+  /** Makes the value again from what `encode` gave. */
+  // biome-ignore lint/suspicious/noExplicitAny: the stored shape is the user's to state.
+  decode?: (stored: any) => T;
 }
 
 /** A value that outlives its agent's process. */
@@ -22,10 +29,13 @@ export interface State<T> {
   save(): Promise<void>;
 }
 
+/** How code has used a member. Code that has read an object may change it in place, now or later. */
+export type StateUse = "primitive" | "object" | "assignment";
+
 /** Whoever stores a cell. */
 export interface StateObserver {
-  /** The running code has read or written a value, and so may have changed it. */
-  touch(): void;
+  /** The running code is about to use a member. */
+  touch(cell: StateCell, use: StateUse): void;
   save(): Promise<void>;
 }
 
@@ -34,6 +44,8 @@ export interface StateCell {
   readonly kind: "state";
   readonly version: number;
   readonly migrate: StateOptions<unknown>["migrate"];
+  readonly encode: (value: unknown) => unknown;
+  readonly decode: (stored: unknown) => unknown;
   value: unknown;
   /** Set at the launch. A cell in a private field never gets one, and is not stored. */
   observer?: StateObserver;
@@ -48,20 +60,22 @@ class StateField<T> implements State<T> {
   }
 
   get value(): T {
-    return this.#touchCell().value as T;
+    const { value } = this[MEMBER];
+    this.#touchCell(typeof value === "object" && value !== null ? "object" : "primitive");
+    return value as T;
   }
 
   set value(value: T) {
-    this.#touchCell().value = value;
+    this.#touchCell(Object.is(value, this[MEMBER].value) ? "object" : "assignment").value = value;
   }
 
   async save(): Promise<void> {
-    await this.#touchCell().observer?.save();
+    await this.#touchCell("object").observer?.save();
   }
 
-  #touchCell(): StateCell {
+  #touchCell(use: StateUse): StateCell {
     const cell = this[MEMBER];
-    if (cell.observer) cell.observer.touch();
+    if (cell.observer) cell.observer.touch(cell, use);
     else if (!this.#warned) {
       const agent = scopes.getStore()?.agent;
       this.#warned = agent !== undefined;
@@ -71,12 +85,27 @@ class StateField<T> implements State<T> {
   }
 }
 
-/** Declares state that is there again at the next launch of the same id. It must be a public field. */
+/**
+ * Declares state that is there again at the next launch of the same id. It must be a public field.
+ * The agent gets a copy of `initial`.
+ */
 export function state<T>(initial: T, options: StateOptions<T> = {}): State<T> {
-  checkKeys("state()", options, ["version", "migrate"]);
+  checkKeys("state()", options, ["version", "migrate", "encode", "decode"]);
   checkNumber("A state's version", options.version, 0);
   if (options.migrate !== undefined && typeof options.migrate !== "function") {
     throw new LyceumError("INVALID_ARGUMENT", "migrate must be a function that gives the value in today's shape.");
   }
-  return new StateField({ kind: "state", version: options.version ?? 1, migrate: options.migrate, value: initial });
+  const { version = 1, migrate, encode, decode } = options as StateOptions<unknown>;
+  if (encode === undefined && decode === undefined) {
+    const value = copyInitialValue(initial);
+    return new StateField({ kind: "state", version, migrate, encode: asItIs, decode: asItIs, value });
+  }
+  if (typeof encode !== "function" || typeof decode !== "function") {
+    const message = "state() takes encode and decode together: one function to plain data, and one back from it.";
+    throw new LyceumError("INVALID_ARGUMENT", message);
+  }
+  const value = decode(copyInitialValue(encode(initial)));
+  return new StateField({ kind: "state", version, migrate, encode, decode, value });
 }
+
+const asItIs = (value: unknown) => value;

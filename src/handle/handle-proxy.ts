@@ -2,7 +2,7 @@
 // the `$` controls.
 import { inspect } from "node:util";
 import type { Description } from "../agent/description.js";
-import type { AgentStatus, CallOptions, Handle } from "../agent/handle.js";
+import type { AgentStatus, CallOptions, Handle, HandleControls } from "../agent/handle.js";
 import { LyceumError } from "../wire/errors.js";
 import { toJson, Unbound } from "../wire/json.js";
 import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
@@ -13,6 +13,8 @@ export interface CallSettings extends CallOptions {
   oneWay?: boolean;
   /** The call is the framework's own, and has no spans. */
   quiet?: boolean;
+  /** If the call starts a task, its `id` names one task in the whole namespace, whichever agent has it. */
+  globalId?: boolean;
 }
 
 /** What a handle stands for: one agent, a group of them, or one in this process. */
@@ -35,6 +37,7 @@ export type CallAgent = (
 
 /** A registered symbol, so that another copy of the package can find a handle's target too. */
 const TARGET = Symbol.for("lyceum.target");
+const WITH_SETTINGS = Symbol.for("lyceum.withSettings");
 
 /** The settings for a control: a built-in call such as `$ping`. It has no spans, and fails if the agent is offline. */
 export function asControl({ timeout, signal }: CallOptions = {}): CallSettings {
@@ -60,6 +63,7 @@ class Controls {
     get(controls, key) {
       if (typeof key === "string") return controls.#members?.get(key) ?? controls.#member(key);
       if (key === REFERENCE) return controls.#target.reference;
+      if (key === WITH_SETTINGS) return controls[WITH_SETTINGS].bind(controls);
       return key === TARGET ? controls.#target : Reflect.get(controls, key);
     },
     set(_, key) {
@@ -72,7 +76,11 @@ class Controls {
 
   $with(options: CallOptions): Handle {
     checkOptions(options);
-    return createHandle(this.#target, { ...this.#options, ...options });
+    return this[WITH_SETTINGS](options);
+  }
+
+  [WITH_SETTINGS](settings: CallSettings): Handle {
+    return createHandle(this.#target, { ...this.#options, ...settings });
   }
 
   async $call(name: string, ...args: unknown[]): Promise<unknown> {
@@ -156,6 +164,11 @@ function checkOptions(options: CallOptions): void {
 /** A handle to a target. */
 export function createHandle(target: Target, options: CallSettings = {}): Handle {
   return new Proxy(new Controls(target, options), Controls.traps) as unknown as Handle;
+}
+
+/** Like `$with`, for the settings that only the framework may give. */
+export function withSettings(handle: HandleControls, settings: CallSettings): Handle {
+  return (handle as unknown as Controls)[WITH_SETTINGS](settings);
 }
 
 /** What a handle stands for. */

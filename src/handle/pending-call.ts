@@ -65,6 +65,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
             source,
             parent: inherited?.id,
             id,
+            globalId: options.globalId,
             oneWay,
             durable: durable || undefined,
             failIfOffline: failIfOffline || undefined,

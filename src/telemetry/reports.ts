@@ -57,6 +57,15 @@ export const report = {
   stateNotStored: (agent: string, error: unknown) => logAbout("error", "State could not be stored", { error }, agent),
   looseState: (agent: string) =>
     logAbout("warn", "A state() that is not a public field of the agent is never stored", {}, agent),
+  instanceInState: (agent: string, path: string, name: string, fix: string) =>
+    logAbout("warn", `${path} is a ${name}, and will come back from storage without its methods. ${fix}`, {}, agent),
+  stateOfOtherType: (agent: string, type: string, storedBy: string) =>
+    logAbout(
+      "warn",
+      `This ${type} takes over the state that a ${storedBy} stored under the same id. Unless the class was renamed, give the two different ids.`,
+      {},
+      agent,
+    ),
   started: (agent: string) => logAbout("debug", "Agent started", {}, agent),
   stopped: (agent: string, reason: string, terminated: boolean) =>
     logAbout("debug", "Agent stopped", { "lyceum.agent.stop_reason": reason, terminated }, agent),

@@ -23,6 +23,8 @@ export interface CallTerms {
   parent?: string;
   /** The name that the caller gave the call. */
   id?: string;
+  /** If the call starts a task, `id` names one task in the whole namespace, whichever agent has it. */
+  globalId?: boolean;
   /** Milliseconds left. Only direct calls have it, since it needs no common clock. */
   timeout?: number;
   /** Epoch milliseconds. Only calls that go through the mailbox have it. */
@@ -108,6 +110,7 @@ const TERM_CHECKS: Record<keyof WireTerms, (value: unknown) => boolean> = {
   source: isName,
   parent: isName,
   id: isName,
+  globalId: isFlag,
   timeout: Number.isFinite,
   deadline: Number.isFinite,
   oneWay: isFlag,

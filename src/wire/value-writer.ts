@@ -11,8 +11,13 @@ const TYPED_ARRAY_TAGS = new Map([...TYPED_ARRAYS].map(([tag, type]) => [type.na
 /** Within these years, seconds in a float hold every millisecond, and other languages' dates hold the year. */
 const PLAIN_DATES = { from: Date.UTC(1000, 0), to: Date.UTC(5000, 0) };
 
-/** Hears of each handle or task in a value. */
-type ReferenceListener = (reference: Reference, object: object) => void;
+/** Ways to hear of what a value holds. */
+export interface EncodeListeners {
+  /** Hears of each handle or task. */
+  onReference?(reference: Reference, object: object): void;
+  /** Hears of each other object that is not plain. To refuse it, it gives what is wrong and the fix, as "is a …". */
+  onInstance?(instance: object, path: () => string): string | undefined;
+}
 
 /** Thrown for a part that can't be encoded. Each container adds its step to the path on the way out. */
 class Refusal {
@@ -21,8 +26,13 @@ class Refusal {
   constructor(
     readonly code: "UNSERIALIZABLE" | "TOO_LARGE",
     readonly problem: string,
+    readonly fix = code === "TOO_LARGE"
+      ? ". Flatten it."
+      : ". Only data and handles can travel: leave it out or convert it.",
   ) {}
 }
+
+type WriterListeners = Pick<EncodeListeners, "onReference"> & { onInstance?(instance: object): string | undefined };
 
 /** Walks a value as `structuredClone` does, and writes it as CBOR. */
 class ValueWriter {
@@ -35,7 +45,7 @@ class ValueWriter {
 
   constructor(
     private readonly maxBytes: number,
-    private readonly onReference: ReferenceListener | undefined,
+    private readonly listeners: WriterListeners | undefined,
   ) {}
 
   value(value: unknown, depth: number): void {
@@ -88,8 +98,10 @@ class ValueWriter {
   #instance(value: object, depth: number): void {
     const reference = (value as { [REFERENCE]?: Reference })[REFERENCE];
     const kind = Object.prototype.toString.call(value).slice(8, -1);
+    const objection = reference ? undefined : this.listeners?.onInstance?.(value);
+    if (objection !== undefined) throw new Refusal("UNSERIALIZABLE", objection, "");
     if (reference) {
-      this.onReference?.(reference, value);
+      this.listeners?.onReference?.(reference, value);
       this.#named(reference[0]).value(structuredClone(reference[1]), depth + 1);
     } else if (ArrayBuffer.isView(value)) {
       const tag = TYPED_ARRAY_TAGS.get(kind);
@@ -206,21 +218,43 @@ export function encodeValue(
   value: unknown,
   what = "value",
   maxBytes = DEFAULT_LIMITS.maxValueBytes,
-  onReference?: ReferenceListener,
+  listeners?: EncodeListeners,
 ): Uint8Array {
-  const writer = new ValueWriter(maxBytes + ENCODING_SLACK, onReference);
+  const writer = new ValueWriter(
+    maxBytes + ENCODING_SLACK,
+    listeners && {
+      ...listeners,
+      onInstance: (instance) => listeners.onInstance?.(instance, () => pathTo(instance, value, what)),
+    },
+  );
   try {
     writer.value(value, 0);
   } catch (error) {
-    const { code, problem, path } = refusalAt("", error);
+    const { code, problem, fix, path } = refusalAt("", error);
     if (!problem) throw tooLarge(what, maxBytes);
-    const where = `${what}${path.join("")}`;
-    const fix = code === "TOO_LARGE" ? "Flatten it." : "Only data and handles can travel: leave it out or convert it.";
-    throw new LyceumError(code, `${where.length > 200 ? `${where.slice(0, 200)}…` : where} ${problem}. ${fix}`);
+    throw new LyceumError(code, `${pathText(what, path)} ${problem}${fix}`);
   }
   const bytes = writer.finish();
   if (bytes.length > maxBytes + ENCODING_SLACK) throw tooLarge(what, maxBytes);
   return bytes;
+}
+
+/** Where an object is in a value. A path is built only on the way out of a refusal, so this walks the value again. */
+function pathTo(target: object, value: unknown, what: string): string {
+  try {
+    new ValueWriter(Number.POSITIVE_INFINITY, { onInstance: (each) => (each === target ? "found" : undefined) }).value(
+      value,
+      0,
+    );
+    return what;
+  } catch (error) {
+    return pathText(what, refusalAt("", error).path);
+  }
+}
+
+function pathText(what: string, path: string[]): string {
+  const text = `${what}${path.join("")}`;
+  return text.length > 200 ? `${text.slice(0, 200)}…` : text;
 }
 
 function tooLarge(what: string, maxBytes: number): LyceumError {

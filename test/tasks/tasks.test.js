@@ -145,14 +145,30 @@ test("fails once when its agent is killed, watched or not, and stays so after a 
   expect((await failure(unwatched.result())).code).toBe("AGENT_LOST");
 });
 
-test("one id is one task even at two agents, and its effect on state is stored", async () => {
-  const manager = await world.connect();
+test("one id at two agents gives each a task of its own, once, and its effect on state is stored", async () => {
+  const manager = await world.connect({ limits: { receiptRetention: 1 } });
   const workers = await Promise.all(["a", "b"].map((id) => manager.launch(Worker, { id })));
-  const tasks = await Promise.all(workers.map((worker) => worker.$with({ id: "one" }).steps(1)));
-  await tasks[0].result();
+  const startBoth = () => Promise.all(workers.map((worker) => worker.$with({ id: "one" }).steps(1)));
+  const tasks = await startBoth();
+  await Promise.all(tasks.map((task) => task.result()));
+  expect(await Promise.all(tasks.map(async (task) => (await task.status()).agent))).toEqual(["a", "b"]);
+  expect(tasks.map(({ id }) => id).sort()).toEqual(["one", expect.stringMatching(/^one~/)]);
   await Promise.all(workers.map((worker) => worker.$shutdown()));
   await Promise.all(["a", "b"].map((id) => manager.launch(Worker, { id })));
-  expect((await Promise.all(workers.map((worker) => worker.count()))).sort()).toEqual([0, 1]);
+  await expect.poll(() => world.stored("registry", "receipt.>")).toEqual({});
+  expect((await startBoth()).map(({ id }) => id)).toEqual(tasks.map(({ id }) => id));
+  expect(await Promise.all(workers.map((worker) => worker.count()))).toEqual([1, 1]);
+});
+
+test("a task that passes its own id on gets another agent's result, and an error from its own agent", async () => {
+  class Relay extends Agent {
+    answer = task(() => this.id);
+    ask = task(async (job, other) => (await other.$with({ id: job.id }).answer()).result());
+  }
+  const manager = await world.connect();
+  const [a, b] = await Promise.all(["a", "b"].map((id) => manager.launch(Relay, { id })));
+  expect(await (await a.$with({ id: "x" }).ask(b)).result()).toBe("b");
+  expect((await failure((await a.ask(a)).result())).code).toBe("CALL_CYCLE");
 });
 
 test("an id that was never used is unknown", async () => {

@@ -1,4 +1,5 @@
 // Implements the methods of A2A with calls and tasks of a Lyceum agent.
+
 import { randomUUID } from "node:crypto";
 import * as a2a from "@a2a-js/sdk";
 import { RequestMalformedError, TaskNotCancelableError, UnsupportedOperationError } from "@a2a-js/sdk/errors";
@@ -6,6 +7,7 @@ import type { A2ARequestHandler } from "@a2a-js/sdk/server";
 import type { ActionDescription } from "../../agent/description.js";
 import type { Handle } from "../../agent/handle.js";
 import type { Caller } from "../../handle/caller.js";
+import { withSettings } from "../../handle/handle-proxy.js";
 import { isStream } from "../../runtime/dispatch/stream-writer.js";
 import { TaskClient } from "../../tasks/task-client.js";
 import { isFinal } from "../../tasks/updates.js";
@@ -184,8 +186,11 @@ export class GatewayRequestHandler implements A2ARequestHandler {
 
   async #call({ name, kind }: ActionDescription, id: string, args: unknown[]): Promise<unknown> {
     const { agent, signal } = this.context;
-    if (kind === "stream") return (await this.context.streamAgent()).$with({ id }).read(agent.name, name, args);
-    const handle = agent.handle.$with({ ifOffline: "fail", ...(kind === "task" ? { id } : { signal }) });
+    // A message that is sent again may reach another gateway's stream agent, or another member of a group.
+    const named = { id, globalId: true };
+    if (kind === "stream")
+      return withSettings(await this.context.streamAgent(), named).$call("read", agent.name, name, args);
+    const handle = withSettings(agent.handle, { ifOffline: "fail", ...(kind === "task" ? named : { signal }) });
     const result = await handle.$call(name, ...args);
     if (!isStream(result)) return result;
     await result[Symbol.asyncIterator]().return?.();

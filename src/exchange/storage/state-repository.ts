@@ -14,7 +14,7 @@ export interface StoredCell {
   bytes: Uint8Array;
 }
 
-/** The answer to a named or durable call, */
+/** The answer to a named or durable call. */
 export interface Answered extends Outcome {
   /** The sequence number of its mailbox message, if it had one. The key is part of the stored format. */
   letter?: number;
@@ -22,6 +22,8 @@ export interface Answered extends Outcome {
 
 /** What an agent commits in one write, so that a call's effect and the fact that it ran can't come apart. */
 export interface StateRecord {
+  /** The type of the agent that wrote it. Release 0.1 wrote none. */
+  type?: string | undefined;
   cells: Map<string, StoredCell>;
   /** By call id, until the caller has the answer or a receipt holds it. */
   answered: Map<string, Answered>;
@@ -61,8 +63,8 @@ export class StateRepository {
   }
 
   /** Stores the record, unless another run has written since this one last read or wrote. */
-  async write({ cells, answered, tries }: StateRecord): Promise<boolean> {
-    const bytes = encodeValue({ v: FORMAT, cells, answered, tries }, "state", NO_LIMIT);
+  async write({ type, cells, answered, tries }: StateRecord): Promise<boolean> {
+    const bytes = encodeValue({ v: FORMAT, type, cells, answered, tries }, "state", NO_LIMIT);
     const position = await this.#store.put(this.#key, bytes, { expected: this.#position.sequence });
     if (typeof position === "string") return false;
     const { parts } = this.#position;

@@ -118,9 +118,9 @@ export class DeadlockDetector {
       }
       for (const call of mail) add(call, wait, (error) => mailboxReader.get().refuse(call, error));
     }
-    const committer = persistence.ifMade?.committer;
-    if (committer && committer.holders.size > 0) {
-      const wait = { on: [...committer.holders].map(({ id }) => id), what: "commit" as const };
+    const { committer, holders } = persistence.ifMade ?? {};
+    if (committer && holders?.size) {
+      const wait = { on: holders.ids, what: "commit" as const };
       for (const { incoming } of committer.committing) {
         if (incoming.replier) add(incoming, wait, (error) => incoming.answer(failed(error)));
       }

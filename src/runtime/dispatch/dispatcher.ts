@@ -36,6 +36,8 @@ export class Dispatcher implements Scheduler {
   readonly #running = new Set<Execution>();
   /** It may still hold calls that were cancelled. Only those in the phase "queued" count. */
   readonly #queue = new Queue<Execution | MailMarker>();
+  /** Copies of calls that were aborted. They have had their turn in the queue, so they get the next free slots. */
+  readonly #retries: Execution[] = [];
   #waiting = 0;
   #waitingBytes = 0;
   #state: "starting" | "open" | "closed" = "starting";
@@ -84,7 +86,11 @@ export class Dispatcher implements Scheduler {
     const execution = this.#receive(call);
     if (!execution.isKnown) return this.#refuseUnknown(execution);
     const isFree = this.#state === "open" && this.#queue.length === 0 && !this.isBlocked;
-    if (isFree && !execution.isRecorded && !execution.oneWay) return this.#start(execution, false);
+    const startsAtOnce = !execution.isRecorded && !execution.oneWay && (isFree || this.#mayPassGate(call));
+    if (startsAtOnce) return this.#start(execution, false);
+    // The gate waits for the holders to end, so it must not keep back a call that one of them waits for.
+    const persistence = this.peers.persistence.ifMade;
+    if (persistence?.gate.isClosed && persistence.holders.includesOrAwaits(execution)) persistence.gate.open();
     if (this.#isFull(call)) return execution.refuse(this.#overloaded());
     call.accept();
     // The sender's acknowledgement leaves in a microtask. Waiting one keeps an action that blocks from holding it up.
@@ -110,6 +116,12 @@ export class Dispatcher implements Scheduler {
     this.#queue.prepend(this.#queue.drain().filter((entry) => "upTo" in entry || entry.phase === "queued"));
   }
 
+  retry(execution: Execution): void {
+    if (this.#state === "closed") return execution.abandon();
+    this.#retries.push(execution);
+    this.#advance();
+  }
+
   /** The agent has started, so its calls may. */
   open(): void {
     if (this.#state === "starting") this.#state = "open";
@@ -120,7 +132,7 @@ export class Dispatcher implements Scheduler {
   release(execution: Execution): void {
     this.#running.delete(execution);
     if (this.#running.size === 0) this.#idle?.resolve();
-    if (this.#queue.length > 0) this.#advance();
+    if (this.#queue.length > 0 || this.#retries.length > 0) this.#advance();
   }
 
   /**
@@ -143,6 +155,7 @@ export class Dispatcher implements Scheduler {
   /** Starts nothing more from the queue. Mail that is being taken still starts, since it has left the mailbox. */
   close(): void {
     this.#state = "closed";
+    for (const execution of this.#retries.splice(0)) execution.abandon();
   }
 
   /** After `close`, stores the calls that never started in the mailbox, for the agent's next run. */
@@ -183,6 +196,14 @@ export class Dispatcher implements Scheduler {
     return this.context.plan.maxConcurrency - this.#running.size;
   }
 
+  /** Calls keep their order only for each caller, so one caller's calls at the commit gate need not hold up another's. */
+  #mayPassGate({ peer, terms }: IncomingCall): boolean {
+    if (!this.peers.persistence.ifMade?.gate.isClosed || this.#state !== "open" || this.isBlocked) return false;
+    if (terms.after !== undefined) return false;
+    for (const { incoming } of this.queued()) if (incoming.peer === peer) return false;
+    return true;
+  }
+
   #receive(call: IncomingCall): Execution {
     const execution = new Execution(this.context, this.peers, this, call);
     execution.arrive();
@@ -201,6 +222,9 @@ export class Dispatcher implements Scheduler {
     // An action that returns at once releases its slot from inside this loop, which calls this again.
     if (this.#isInsideAdvance) return;
     this.#isInsideAdvance = true;
+    while (this.#state === "open" && this.#retries.length > 0 && !this.isBlocked) {
+      this.#start(this.#retries.shift() as Execution, true);
+    }
     while (this.#state === "open" && !this.#preparing && !this.isBlocked) {
       const next = this.#queue.at(0);
       if (!next) break;
@@ -238,7 +262,9 @@ export class Dispatcher implements Scheduler {
 
   async #recallAndStart(execution: Execution): Promise<void> {
     try {
-      const earlier = await this.peers.persistence.get().recall(execution.incoming);
+      const persistence = this.peers.persistence.get();
+      if (persistence.gate.holdsBack(execution.incoming)) await persistence.gate.untilOpen();
+      const earlier = await persistence.recall(execution.incoming);
       if (execution.phase === "queued" && this.#state === "open") this.#startFront(execution, earlier);
     } catch (error) {
       report.stateNotStored(this.context.id, error);
@@ -254,6 +280,7 @@ export class Dispatcher implements Scheduler {
 
   #start(execution: Execution, waited: boolean, earlier?: EarlierAnswer): void {
     if (execution.isRecorded) {
+      if (execution.awaitsItself) return execution.refuseOwnName();
       const first = earlier ?? this.peers.persistence.get().deduplicator.begin(execution.id);
       if (first) return void execution.repeat(first.answer);
     }

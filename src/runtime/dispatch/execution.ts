@@ -7,7 +7,7 @@ import type { CallListener, IncomingCall } from "../../exchange/inbound/incoming
 import { AgentTrace, type CallFacts, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
 import { continuing } from "../../telemetry/propagation.js";
 import { type ChainLink, traceIdIn } from "../../wire/envelope.js";
-import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
+import { type ErrorCode, hasCode, LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.js";
 import { MAX_CHAIN } from "../../wire/size-bounds.js";
 import { decodeValue, malformed } from "../../wire/value-reader.js";
@@ -16,13 +16,16 @@ import { isAbort } from "../errors.js";
 import type { Lazy } from "../lazy.js";
 import type { RunContext } from "../run-context.js";
 import type { Persistence } from "../state/persistence.js";
-import type { StateUser } from "../state/state-committer.js";
+import type { StateUser } from "../state/state-holders.js";
 import { CallView, type HandleSource } from "./call-view.js";
 import { isStream, StreamWriter } from "./stream-writer.js";
 import type { TaskRunner } from "./task-runner.js";
 
-/** Where a call is at its agent. A running one holds a slot; a committing one waits for the state to be stored. */
-export type Phase = "queued" | "running" | "committing" | "over";
+/**
+ * Where a call is at its agent. A running one holds a slot; a committing one waits for the state to be stored.
+ * A repeating one is a second copy of a named or durable call, and waits for the first copy's answer.
+ */
+export type Phase = "queued" | "repeating" | "running" | "committing" | "over";
 
 /** What an execution needs from the rest of the run. */
 export interface ExecutionPeers {
@@ -37,7 +40,12 @@ export interface Scheduler {
   remove(execution: Execution, error: LyceumError): void;
   /** Frees a running call's slot. */
   release(execution: Execution): void;
+  /** Starts a repeating call after all, since the copy that it waited for has left no answer. */
+  retry(execution: Execution): void;
 }
+
+/** Two timers that are set for one deadline may fire this many milliseconds apart. */
+const TIMER_ROUNDING = 5;
 
 /** A call's error. It is wrapped because an action may throw `undefined`. */
 type Failure = { error: unknown };
@@ -162,6 +170,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   /** Runs the action. `waited` tells whether it had to queue. */
   start(waited: boolean): void {
     this.#phase = "running";
+    if (this.#cancelled) return this.#aborted(failed(this.#cancelled), this.#cancelled);
     const invoke = () => scopes.run(this, () => this.#invoke());
     const { terms, mailed } = this.incoming;
     if (terms.durable && mailed) this.#trace?.tried(this.peers.persistence.get().tries.of(mailed.sequence));
@@ -169,12 +178,12 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     else continuing(this.incoming.headers, invoke);
   }
 
-  /** Answers with the outcome of an earlier copy of the same call. If that has none, both are left to the next run. */
+  /** Answers with the outcome of an earlier copy of the same call. If that leaves none, this copy runs. */
   async repeat(earlier: Outcome | Promise<Outcome | undefined>): Promise<void> {
-    this.#phase = "committing";
-    this.#trace?.repeated();
+    this.#phase = "repeating";
     const outcome = await earlier;
-    if (!outcome) return this.#abandon();
+    if (!outcome) return this.scheduler.retry(this);
+    this.#trace?.repeated();
     this.#end(outcome.kind === "result" ? undefined : { error: errorOf(outcome, this.context.bind) });
     this.peers.persistence.get().delivery.deliver(this.incoming, outcome, true);
   }
@@ -184,12 +193,30 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     this.#answer(failed(error), { error });
   }
 
+  /** Whether the call has the name of the call or task that waits for it here. As a repeat, it would wait for itself. */
+  get awaitsItself(): boolean {
+    const { id, source, parent, chain = [] } = this.incoming.terms;
+    if (id === undefined) return false;
+    return (
+      (source === this.agent && parent === id) || chain.some(([agent, call]) => agent === this.agent && call === id)
+    );
+  }
+
+  refuseOwnName(): void {
+    const message = `The call to ${this.method} has the id ${quote(this.id)} of the call or task that waits for it at the same agent, and would get that one's answer. Give it an id of its own.`;
+    const error = new LyceumError("CALL_CYCLE", message);
+    this.#end({ error });
+    this.peers.persistence.get().delivery.dismiss(this.incoming, failed(error));
+  }
+
   cancel(code: ErrorCode, why?: string): void {
     const how = code === "TIMEOUT" ? "passed its deadline" : `was cancelled${why ? `: ${why}` : ""}`;
     const error = new LyceumError(code, `The call to ${this.method} of agent ${quote(this.agent)} ${how}.`);
     if (this.#phase === "queued") {
       this.#cancelled = error;
       this.scheduler.remove(this, error);
+    } else if (this.#phase === "repeating") {
+      this.abort(error);
     } else if (this.#phase === "running") {
       this.abort(error);
       // The action may ignore its signal, and the caller must not wait for that.
@@ -212,12 +239,12 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   interrupt(): void {
     if (this.#phase !== "running") return;
     if (this.isRecorded) this.peers.persistence.get().interrupted(this);
-    this.#abandon();
+    this.abandon();
     this.scheduler.release(this);
   }
 
   /** Ends a call that this run can't finish. A durable one is left for the next run. */
-  #abandon(): void {
+  abandon(): void {
     if (this.#phase === "over") return;
     if (this.incoming.terms.durable) {
       this.handedOver();
@@ -260,8 +287,8 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     if (action.member.kind === "task") {
       this.peers.tasks
         .get()
-        .start(this.id, action, args)
-        .then(returned, (error) => this.#failed(error));
+        .start(this.id, action, args, this.incoming.terms.globalId)
+        .then(returned, (error) => this.#aborted(failed(error), error));
       return;
     }
     let value: unknown;
@@ -310,9 +337,33 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   #threw(error: unknown): void {
     const { signal: stopping } = this.context;
     if (this.incoming.terms.durable && isAbort(error, stopping)) this.interrupt();
-    else if (this.#cancelled && isAbort(error, this.signal)) this.#failed(this.#cancelled);
-    else if (isAbort(error, stopping)) this.#failed(stopping.reason);
+    else if (this.#cancelled && isAbort(error, this.signal)) this.#aborted(failed(this.#cancelled), this.#cancelled);
+    else if (isAbort(error, stopping)) this.#aborted(failed(stopping.reason), stopping.reason);
+    // Many libraries turn an abort into an error of their own, and a nested call fails at the deadline that it inherited.
+    else if (this.#cancelled || this.#isAtDeadline(error)) this.#aborted(thrown(error), error);
     else this.#finish(thrown(error), { error });
+  }
+
+  #isAtDeadline(error: unknown): boolean {
+    return hasCode(error, "TIMEOUT") && this.deadline !== undefined && this.deadline - Date.now() < TIMER_ROUNDING;
+  }
+
+  /**
+   * The call failed because the framework ended it, which is not its answer: a repeat of a recorded call should run.
+   * But if it has changed the state, a repeat would change it again, so then the failure is stored like an answer.
+   */
+  #aborted(outcome: Outcome, error: unknown): void {
+    if (this.#phase !== "running") return;
+    if (!this.isRecorded) return this.#finish(outcome, { error });
+    const persistence = this.peers.persistence.get();
+    if (persistence.holders.mayHaveChanged(this)) {
+      const code = error instanceof LyceumError ? error.code : "CANCELLED";
+      const message = `The call ${quote(this.id)} to ${this.method} was cut short: ${messageOf(error)} It may have changed the state by then, and that change is kept, so a repeat does not run. Check the state, and use a new id to run it again.`;
+      return this.#finish(failed(new LyceumError(code, message)), { error });
+    }
+    this.#end({ error });
+    persistence.aborted(this, outcome);
+    this.scheduler.release(this);
   }
 
   #failed(error: unknown): void {
@@ -333,7 +384,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     const stored = await committer.commit(this, outcome);
     if (this.#phase !== "committing") return;
     this.#trace?.committed(since);
-    if (!stored) return this.#abandon();
+    if (!stored) return this.abandon();
     const ending = stored === outcome ? failure : { error: errorOf(stored) };
     if (!this.isRecorded) return this.#answer(stored, ending);
     this.#end(ending);

@@ -36,6 +36,8 @@ const MAX_BATCH = 200;
  */
 const TRIES_ALONE = 2;
 const MAX_TIME_ALONE = 5000;
+/** After a longer wait, messages that were read may have been cancelled, and their callers no longer remember that. */
+const READ_STAYS_FRESH = 1000;
 
 export class MailboxReader {
   /** The mail up to this sequence number has been dealt with. Only messages that were really read move it. */
@@ -96,9 +98,15 @@ export class MailboxReader {
   }
 
   async #read(upTo: number, count: number) {
-    const committer = this.persistence.ifMade?.committer;
+    const { committer, gate } = this.persistence.ifMade ?? {};
     if (committer) await committer.untilRoom();
-    const found = await this.listener.mailbox.read(this.#readThrough + 1, upTo, count);
+    const read = () => this.listener.mailbox.read(this.#readThrough + 1, upTo, count);
+    let found = await read();
+    if (gate?.isClosed && found.mail.some((call) => gate.holdsBack(call))) {
+      const since = performance.now();
+      await gate.untilOpen();
+      if (performance.now() - since > READ_STAYS_FRESH) found = await read();
+    }
     // The tries of durable calls are in the state record.
     if (found.mail.some(({ terms }) => terms.durable)) await this.persistence.get().load();
     return found;

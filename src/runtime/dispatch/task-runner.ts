@@ -1,5 +1,6 @@
 // The tasks that an agent is running. A task takes no slot, and belongs to no call once it has started.
 
+import { createHash } from "node:crypto";
 import type { NamedAction } from "../../agent/definition.js";
 import { scopes } from "../../agent/scope.js";
 import type { Task, TaskContext } from "../../agent/task.js";
@@ -42,25 +43,39 @@ export class TaskRunner {
     return this.#running.values();
   }
 
-  /** Starts a task, unless one with this id exists. */
-  async start(id: string, { name, member }: NamedAction, args: unknown[]): Promise<Task> {
+  /**
+   * Starts the task of a call, unless this agent has done so before. The task gets the call's id. Task ids are shared
+   * by the namespace and call ids are not, so if another agent's task has that id, this one gets an id derived from it.
+   * With `isGlobal` the caller wants one task in the namespace, whichever agent has it.
+   */
+  async start(call: string, action: NamedAction, args: unknown[], isGlobal = false): Promise<Task> {
+    const { context, caller } = this;
+    if ((await this.#tryStart(call, action, args)) || isGlobal) return caller.task(call);
+    if ((await new TaskLog(caller.exchange, call).last())?.agent === context.id) return caller.task(call);
+    const digest = createHash("sha256").update(`${context.id}\n${call}`).digest("hex").slice(0, 16);
+    const id = `${[...call].slice(0, 56).join("")}~${digest}`;
+    await this.#tryStart(id, action, args);
+    return caller.task(id);
+  }
+
+  /** False if a task with this id exists. */
+  async #tryStart(id: string, { name, member }: NamedAction, args: unknown[]): Promise<boolean> {
     const { context, caller } = this;
     const { plan, definition, limits } = context;
     const headers = inject() ?? scopes.getStore()?.inherited?.headers;
     const trace = traceOnly(headers);
     const owner = { agent: context.id, run: plan.run, action: name, trace };
     const task = new TaskRun(new TaskLog(caller.exchange, id), owner, limits.maxValueBytes);
-    if (await task.submit()) {
-      if (this.#interrupted) task.interrupt();
-      const work = (job: TaskContext) => member.run.call(definition.agent, job, ...args);
-      // Its calls name it as their parent, and inherit no deadline and no cancellation.
-      const scope = { agent: context.id, inherited: { id, headers } };
-      const done = scopes.run(scope, () => task.run(context, work, () => saveState(context, this.persistence)));
-      this.#running.set(id, { id, task, action: name, since: Date.now(), traceId: traceIdIn(trace), done });
-      this.#stopKeepAlive ??= outsideAnyCall(context.id, () => this.#keepAlive());
-      void done.then(() => this.#forget(id, task));
-    }
-    return caller.task(id);
+    if (!(await task.submit())) return false;
+    if (this.#interrupted) task.interrupt();
+    const work = (job: TaskContext) => member.run.call(definition.agent, job, ...args);
+    // Its calls name it as their parent, and inherit no deadline and no cancellation.
+    const scope = { agent: context.id, inherited: { id, headers } };
+    const done = scopes.run(scope, () => task.run(context, work, () => saveState(context, this.persistence)));
+    this.#running.set(id, { id, task, action: name, since: Date.now(), traceId: traceIdIn(trace), done });
+    this.#stopKeepAlive ??= outsideAnyCall(context.id, () => this.#keepAlive());
+    void done.then(() => this.#forget(id, task));
+    return true;
   }
 
   /** Passes a cancel or a reply to a task, and gives the task's response once that is stored. False if it is not running here. */

@@ -6,7 +6,7 @@ import type { Dispatcher } from "../dispatch/dispatcher.js";
 import type { Execution, Phase } from "../dispatch/execution.js";
 import type { RunningTask } from "../dispatch/task-runner.js";
 import type { RunContext } from "../run-context.js";
-import type { StateUser } from "../state/state-committer.js";
+import type { StateUser } from "../state/state-holders.js";
 import type { BackgroundActivity } from "./background-work.js";
 
 /** A call, a task or background work that is at an agent now. */

@@ -29,15 +29,25 @@ export class AnswerDelivery {
     const isStored = isRepeat || this.deduplicator.recorded(call.id) !== undefined;
     if (!isStored || this.store.hasFailed) return call.answer(outcome);
     // If a step fails, the state record still holds the answer, and the agent's next run clears it away.
-    const delivery = this.#answerAndClear(call, outcome, isRepeat)
-      .catch(() => {})
-      .finally(() => this.#unfinished.delete(delivery));
-    this.#unfinished.add(delivery);
+    this.#track(this.#answerAndClear(call, outcome, isRepeat));
+  }
+
+  /** Sends a failure that is not stored, and clears the call away as if it had never come. */
+  dismiss(call: IncomingCall, failure: Outcome): void {
+    const { terms, mailed } = call;
+    call.answer(failure);
+    if (!terms.durable || !mailed) return;
+    this.#track(this.mailbox.remove(call as Mail).then(() => this.tries.forget(mailed.sequence)));
   }
 
   /** Resolves when the calls answered so far have been cleared away. */
   async idle(): Promise<void> {
     await Promise.all(this.#unfinished);
+  }
+
+  #track(work: Promise<void>): void {
+    const tracked = work.catch(() => {}).finally(() => this.#unfinished.delete(tracked));
+    this.#unfinished.add(tracked);
   }
 
   async #answerAndClear(call: IncomingCall, outcome: Outcome, isRepeat: boolean): Promise<void> {

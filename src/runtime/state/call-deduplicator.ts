@@ -7,7 +7,7 @@ import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import type { Answered, StateRepository } from "../../exchange/storage/state-repository.js";
 import type { Outcome } from "../../wire/outcome.js";
 
-/** The answer to an earlier copy of a call. It turns out `undefined` if that copy is left to the agent's next run. */
+/** The answer to an earlier copy of a call. It turns out `undefined` if that copy is aborted or left to the next run. */
 export interface EarlierAnswer {
   answer: Outcome | Promise<Outcome | undefined>;
 }
@@ -43,7 +43,7 @@ export class CallDeduplicator {
     return earlier;
   }
 
-  /** The call's answer is stored, or without an answer this run has given the call up. Its waiting copies are told. */
+  /** The call's answer is stored, or without an answer the call was aborted or given up. Its waiting copies are told. */
   end(id: string, answer: Outcome | undefined): void {
     this.#unfinished.get(id)?.resolve(answer);
     this.#unfinished.delete(id);

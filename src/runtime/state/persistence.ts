@@ -5,13 +5,15 @@
 import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import type { Mailbox } from "../../exchange/inbound/mailbox.js";
 import type { StateRepository } from "../../exchange/storage/state-repository.js";
+import type { Outcome } from "../../wire/outcome.js";
 import type { Lazy } from "../lazy.js";
-import type { StopRequest } from "../run.js";
 import type { RunContext } from "../run-context.js";
 import { AnswerDelivery } from "./answer-delivery.js";
 import { CallDeduplicator, type EarlierAnswer } from "./call-deduplicator.js";
+import { CommitGate } from "./commit-gate.js";
 import { DurableTries } from "./durable-tries.js";
-import { type CommitterPeers, StateCommitter, type StateUser } from "./state-committer.js";
+import { type CommitterPeers, StateCommitter } from "./state-committer.js";
+import { StateHolders, type StateUser } from "./state-holders.js";
 import { StateSnapshots } from "./state-snapshots.js";
 import { StateStore } from "./state-store.js";
 
@@ -21,12 +23,13 @@ export interface PersistencePeers extends CommitterPeers {
   mailbox: Pick<Mailbox, "holds" | "remove">;
   /** Asks the registry whether this run still owns the agent's id. */
   ownsId(): Promise<boolean>;
-  stop(request: StopRequest): void;
 }
 
 export class Persistence {
   readonly deduplicator: CallDeduplicator;
   readonly tries: DurableTries;
+  readonly holders: StateHolders;
+  readonly gate: CommitGate;
   readonly committer: StateCommitter;
   readonly delivery: AnswerDelivery;
 
@@ -40,14 +43,21 @@ export class Persistence {
   constructor(context: RunContext, peers: PersistencePeers) {
     const { repository, mailbox, ownsId, stop } = peers;
     const afterWrite = () => this.committer.snapshotIfWanted();
-    const store = new StateStore(context.id, { repository, ownsId, stop, afterWrite });
+    const store = new StateStore(context.id, context.type, { repository, ownsId, stop, afterWrite });
     this.#context = context;
     this.#mailbox = mailbox;
     this.#store = store;
     this.#snapshots = new StateSnapshots(context, store.record.cells);
     this.deduplicator = new CallDeduplicator(store.record.answered, repository);
     this.tries = new DurableTries(store.record.tries, store);
-    this.committer = new StateCommitter(context, store, this.#snapshots, this.deduplicator, peers);
+    this.holders = new StateHolders(context.id, this.#snapshots);
+    this.gate = new CommitGate(this.holders, context.signal);
+    const { deduplicator, holders, gate } = this;
+    this.committer = new StateCommitter(
+      context,
+      { store, snapshots: this.#snapshots, deduplicator, holders, gate },
+      peers,
+    );
     this.delivery = new AnswerDelivery(context.limits, store, this.deduplicator, this.tries, mailbox);
   }
 
@@ -71,6 +81,16 @@ export class Persistence {
     this.tries.refund(call.incoming.mailed?.sequence);
     this.deduplicator.end(call.id, undefined);
     this.committer.interrupted(call);
+  }
+
+  /**
+   * A recorded call was aborted before it changed anything. Its caller gets the failure, but that is not kept as the
+   * call's answer, so a repeat runs.
+   */
+  aborted(call: StateUser, failure: Outcome): void {
+    this.committer.forget(call);
+    this.deduplicator.end(call.id, undefined);
+    this.delivery.dismiss(call.incoming, failure);
   }
 
   /** Stores the last changes of a run that is stopping. */

@@ -1,27 +1,30 @@
 // Decides when a snapshot of the agent's state is taken and stored.
 //
 // A recorded (named or durable) call must count once, so its answer is stored in the same write as its effect. A
-// recorded call that has used the state and is still running is a "holder". No snapshot is taken while there is one:
+// running recorded call that may have changed the state is a "holder". No snapshot is taken while there is one:
 // half of its effect would be stored, and its repeat after a crash would apply that half again.
 import { scopes } from "../../agent/scope.js";
-import type { StateObserver } from "../../agent/state.js";
+import type { StateCell, StateObserver, StateUse } from "../../agent/state.js";
 import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
-import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import type { Answered } from "../../exchange/storage/state-repository.js";
 import { report } from "../../telemetry/reports.js";
 import { hasCode, LyceumError, quote } from "../../wire/errors.js";
 import { failed, type Outcome } from "../../wire/outcome.js";
+import type { StopRequest } from "../run.js";
 import type { RunContext } from "../run-context.js";
 import type { CallDeduplicator } from "./call-deduplicator.js";
+import type { CommitGate } from "./commit-gate.js";
+import type { StateHolders, StateUser } from "./state-holders.js";
 import type { StateSnapshots } from "./state-snapshots.js";
 import type { StateStore } from "./state-store.js";
 
-/** A call at the agent, as far as commits care. */
-export interface StateUser {
-  readonly id: string;
-  readonly isRecorded: boolean;
-  readonly incoming: IncomingCall;
+interface CommitterParts {
+  store: Pick<StateStore, "write" | "written" | "isWriting" | "hasFailed">;
+  snapshots: Pick<StateSnapshots, "take" | "rollBack">;
+  deduplicator: Pick<CallDeduplicator, "record" | "end">;
+  holders: StateHolders;
+  gate: Pick<CommitGate, "holderEnded" | "snapshotTaken">;
 }
 
 /** What the committer needs from the rest of the run. */
@@ -33,6 +36,7 @@ export interface CommitterPeers {
     readonly isBlocked: boolean;
   };
   isStopped(): boolean;
+  stop(request: StopRequest): void;
   suspectDeadlock(): void;
 }
 
@@ -42,7 +46,8 @@ const BACKGROUND_SAVE_DELAY = 50;
 const MAX_COMMITTING = 1000;
 
 export class StateCommitter implements StateObserver {
-  readonly #holders = new Set<StateUser>();
+  /** The recorded calls that a stop has cut short. */
+  readonly #interrupted = new Set<StateUser>();
   readonly #committing = new Set<StateUser>();
   /** For each running call that has used the state, how many roll-backs there had been at its first use. */
   readonly #rollBacksAtFirstUse = new Map<StateUser, number>();
@@ -58,28 +63,25 @@ export class StateCommitter implements StateObserver {
 
   constructor(
     private readonly context: Pick<RunContext, "id" | "signal">,
-    private readonly store: Pick<StateStore, "write" | "written" | "isWriting" | "hasFailed">,
-    private readonly snapshots: Pick<StateSnapshots, "take" | "rollBack">,
-    private readonly deduplicator: Pick<CallDeduplicator, "record" | "end">,
+    private readonly parts: CommitterParts,
     private readonly peers: CommitterPeers,
   ) {}
-
-  get holders(): ReadonlySet<StateUser> {
-    return this.#holders;
-  }
 
   /** The calls that have returned, and wait for their snapshot to be stored. */
   get committing(): ReadonlySet<StateUser> {
     return this.#committing;
   }
 
-  /** The running code has read or written the state. A read counts too, since the value may be changed in place. */
-  touch(): void {
+  touch(cell: StateCell, use: StateUse): void {
+    const { holders } = this.parts;
     const call = scopes.getStore() as StateUser | undefined;
+    holders.beforeUse(call);
     if (call && this.peers.slots.running.has(call)) {
-      if (this.#rollBacksAtFirstUse.has(call)) return;
-      this.#rollBacksAtFirstUse.set(call, this.#rollBacks);
-      if (call.isRecorded) this.#holders.add(call);
+      if (!this.#rollBacksAtFirstUse.has(call)) this.#rollBacksAtFirstUse.set(call, this.#rollBacks);
+      if (call.isRecorded && use !== "primitive") holders.add(call, cell, use);
+    } else if (call && this.#interrupted.has(call)) {
+      // The action goes on although it was given up, and the next run will do the same again.
+      if (use !== "primitive") this.#tear();
     } else if (!this.peers.isStopped()) {
       this.#backgroundSave ??= setTimeout(() => {
         this.#backgroundSave = undefined;
@@ -91,7 +93,7 @@ export class StateCommitter implements StateObserver {
   /** Stores the state as it is. Inside a holder it returns at once, since the holder's own commit will store it. */
   async save(): Promise<void> {
     const call = scopes.getStore() as StateUser | undefined;
-    if (!call?.incoming || !this.#isInsideHolder(call)) await this.#requestSnapshot();
+    if (!call?.incoming || !this.parts.holders.includesOrAwaits(call)) await this.#requestSnapshot();
   }
 
   /** Stores what a call did, once its action has ended. Gives the answer to send, or none if the next run must answer. */
@@ -99,16 +101,19 @@ export class StateCommitter implements StateObserver {
     const { id, isRecorded, incoming } = call;
     const rollBacksAtFirstUse = this.#rollBacksAtFirstUse.get(call);
     this.#rollBacksAtFirstUse.delete(call);
-    const wasHolder = this.#holders.delete(call);
+    const { holders, gate, deduplicator } = this.parts;
+    const heldFor = holders.remove(call);
+    const wasHolder = heldFor !== undefined;
+    if (wasHolder) gate.holderEnded(incoming.action, heldFor);
     // A holder that waits for this call could never end if this call waited for the holder. So this one is answered
     // at once, and its changes are stored with the holder's.
-    const holderWaits = this.#holders.size > 0 && this.#isInsideHolder(call);
-    if (!isRecorded && (holderWaits || (this.#holders.size > 0 && rollBacksAtFirstUse === undefined))) return outcome;
+    const holderWaits = holders.includesOrAwaits(call);
+    if (!isRecorded && (holderWaits || (holders.size > 0 && rollBacksAtFirstUse === undefined))) return outcome;
     const wasUndone = rollBacksAtFirstUse !== undefined && rollBacksAtFirstUse < this.#rollBacks;
     let answer: Outcome | undefined = wasUndone ? failed(this.#lastRollBackCause) : outcome;
     if (holderWaits) incoming.answer(answer);
     this.#committing.add(call);
-    if (this.#holders.size > 0 && incoming.terms.chain) this.peers.suspectDeadlock();
+    if (holders.size > 0 && incoming.terms.chain) this.peers.suspectDeadlock();
     for (let tries = 0; answer; tries++) {
       if (isRecorded) this.#answersToStore.set(id, { ...answer, letter: incoming.mailed?.sequence });
       try {
@@ -126,7 +131,7 @@ export class StateCommitter implements StateObserver {
       }
     }
     this.#committing.delete(call);
-    this.deduplicator.end(id, answer);
+    deduplicator.end(id, answer);
     return answer;
   }
 
@@ -137,19 +142,24 @@ export class StateCommitter implements StateObserver {
     await within(1000, stored, this.context.signal);
   }
 
-  /** A stop has cut this call short. If it had used the state, all who wait for a snapshot are failed. */
+  /** A stop has cut this call short. If it is a holder, all who wait for a snapshot are failed. */
   interrupted(call: StateUser): void {
     this.#rollBacksAtFirstUse.delete(call);
-    if (!this.#holders.delete(call)) return;
-    this.#liveValues = "torn";
-    this.snapshotIfWanted();
+    this.#interrupted.add(call);
+    if (this.parts.holders.remove(call) !== undefined) this.#tear();
+  }
+
+  /** A call that changed nothing has ended with no commit. */
+  forget(call: StateUser): void {
+    this.#rollBacksAtFirstUse.delete(call);
+    if (this.parts.holders.remove(call) !== undefined) this.#snapshotSoon();
   }
 
   /** Stores the last changes, and lets the calls that waited for them answer. */
   async flush(): Promise<void> {
     clearTimeout(this.#backgroundSave);
-    if (this.store.hasFailed) return;
-    await (this.#liveValues === "torn" ? this.store.written() : this.#requestSnapshot());
+    if (this.parts.store.hasFailed) return;
+    await (this.#liveValues === "torn" ? this.parts.store.written() : this.#requestSnapshot());
     // Those calls waited for the same write, and answer in the microtasks after it.
     await new Promise(setImmediate);
   }
@@ -158,7 +168,9 @@ export class StateCommitter implements StateObserver {
   snapshotIfWanted(): void {
     const wanted = this.#wanted;
     const isTorn = this.#liveValues === "torn";
-    if (!wanted || (this.#holders.size > 0 && !isTorn)) return;
+    const { holders, gate, snapshots, deduplicator, store } = this.parts;
+    if (!wanted || (holders.size > 0 && !isTorn)) return;
+    gate.snapshotTaken();
     const answers = [...this.#answersToStore];
     this.#wanted = undefined;
     this.#answersToStore.clear();
@@ -167,12 +179,17 @@ export class StateCommitter implements StateObserver {
       return wanted.reject(new LyceumError("UNAVAILABLE", message));
     }
     try {
-      const changed = this.snapshots.take();
-      for (const [id, answered] of answers) this.deduplicator.record(id, answered);
-      wanted.resolve(changed || answers.length > 0 ? this.store.write() : this.store.written());
+      const changed = snapshots.take();
+      for (const [id, answered] of answers) deduplicator.record(id, answered);
+      wanted.resolve(changed || answers.length > 0 ? store.write() : store.written());
     } catch (cause) {
       wanted.reject(this.#rollBack(cause as LyceumError));
     }
+  }
+
+  #tear(): void {
+    this.#liveValues = "torn";
+    this.snapshotIfWanted();
   }
 
   /** The live values can't be encoded, so they are given up for the last snapshot. */
@@ -181,7 +198,12 @@ export class StateCommitter implements StateObserver {
     const what = `The state of agent ${quote(id)} can't be stored, and is back at its last stored value`;
     this.#lastRollBackCause = new LyceumError(code, `${what}: ${message}`);
     this.#rollBacks++;
-    this.snapshots.rollBack();
+    try {
+      this.parts.snapshots.rollBack();
+    } catch (error) {
+      this.#liveValues = "torn";
+      this.peers.stop({ reason: "error", error });
+    }
     report.stateNotStored(id, this.#lastRollBackCause);
     return this.#lastRollBackCause;
   }
@@ -196,13 +218,6 @@ export class StateCommitter implements StateObserver {
 
   /** During a write the snapshot is left to the write's end, so that all calls that end meanwhile share one. */
   #snapshotSoon(): void {
-    queueMicrotask(() => this.store.isWriting || this.snapshotIfWanted());
-  }
-
-  /** Whether this call is a holder, or a holder waits for it, perhaps through other agents. */
-  #isInsideHolder(call: StateUser): boolean {
-    if (this.#holders.has(call)) return true;
-    const waitingHere = call.incoming.terms.chain?.filter(([agent]) => agent === this.context.id) ?? [];
-    return waitingHere.some(([, waiting]) => [...this.#holders].some(({ id }) => id === waiting));
+    queueMicrotask(() => this.parts.store.isWriting || this.snapshotIfWanted());
   }
 }

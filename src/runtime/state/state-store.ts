@@ -21,7 +21,7 @@ export class StateStore {
    * What the next write stores. The three maps are never replaced, and after `takeOver` each is changed by one part
    * only: `StateSnapshots`, `CallDeduplicator` and `DurableTries`.
    */
-  readonly record: StateRecord = { cells: new Map(), answered: new Map(), tries: new Map() };
+  readonly record: StateRecord;
   #failure: LyceumError | undefined;
   /** The write that has been asked for and has not begun. */
   #next: Deferred | undefined;
@@ -30,8 +30,11 @@ export class StateStore {
 
   constructor(
     private readonly agent: string,
+    private readonly type: string,
     private readonly peers: StorePeers,
-  ) {}
+  ) {
+    this.record = { type, cells: new Map(), answered: new Map(), tries: new Map() };
+  }
 
   /** Whether a write has failed. Nobody knows what is stored then, so this run stores nothing more. */
   get hasFailed(): boolean {
@@ -42,14 +45,16 @@ export class StateStore {
     return this.#current !== undefined;
   }
 
-  /** Reads the stored record and writes it back unchanged. From then on, every write of an earlier run fails. */
+  /** Reads the stored record and writes it back. From then on, every write of an earlier run fails. */
   async takeOver(): Promise<void> {
     const { repository, ownsId } = this.peers;
     for (;;) {
       const stored = await repository.read();
       // Checked between the read and the write, so that a replaced run can't shut out the one that replaced it.
       if (!(await ownsId())) throw this.#replaced();
-      if (!(await repository.write(stored))) continue;
+      if (!(await repository.write({ ...stored, type: this.type }))) continue;
+      const isOtherType = stored.type !== undefined && stored.type !== this.type;
+      if (isOtherType) report.stateOfOtherType(this.agent, this.type, stored.type as string);
       refill(this.record.cells, stored.cells);
       refill(this.record.answered, stored.answered);
       refill(this.record.tries, stored.tries);
