@@ -126,7 +126,7 @@ export class TaskRun {
    * Stops the function if a client has marked the task as failed while the agent was disconnected. A task notices that
    * at its next write, but one that is only waiting makes none.
    */
-  async checkStanding(): Promise<void> {
+  async stopIfMarkedFailed(): Promise<void> {
     const last = await this.history.last().catch(() => {});
     if (!last || !isFinal(last.state) || isFinal(this.#state)) return;
     this.#abandon(this.#failedByClient());

@@ -40,6 +40,7 @@ export class WebhookDispatcher {
     private readonly host: { task(id: string): Task; hasAgents(): boolean },
   ) {
     this.#store = new WebhookStore(exchange);
+    // The name is stored with each webhook, and only has to be unique.
     this.#owner = { peer: exchange.peer, run: `courier-${randomName()}` };
   }
 

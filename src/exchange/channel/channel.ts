@@ -3,7 +3,7 @@ import { Queue } from "../../async/queue.js";
 import { type Headers, NO_BODY } from "../../wire/envelope.js";
 import { ENCODING_SLACK } from "../../wire/size-bounds.js";
 import { headersOf, type Message, type Transport } from "../nats/transport.js";
-import { control, numberIn, Packet, PREFIX, receivedIn, writePrefix } from "./packet.js";
+import { emptyPacket, numberIn, Packet, PREFIX, receivedIn, writePrefix } from "./packet.js";
 
 /** The bytes that may be on their way. It stays well below what makes the server cut off a slow reader. */
 const WINDOW = 4 * 1024 * 1024;
@@ -150,7 +150,7 @@ export class Channel {
     this.#absentSince = undefined;
     this.#acknowledge(receivedIn(data));
     if (type <= Packet.void) this.#receiveData(type, number, data, message);
-    else if (type === Packet.probe) this.#sendControl(number > this.#received ? Packet.resend : Packet.ack);
+    else if (type === Packet.probe) this.#sendEmptyPacket(number > this.#received ? Packet.resend : Packet.ack);
     else if (type === Packet.resend) this.#resend();
     else if (type === Packet.bye) this.end.bye();
   }
@@ -182,7 +182,7 @@ export class Channel {
     if (this.#heardSinceTick || now - this.#tickedAt > 10 * PROBE_AFTER) this.#heardAt = now;
     this.#tickedAt = now;
     this.#heardSinceTick = false;
-    if (this.#bytesToAcknowledge > 0) this.#sendControl(Packet.ack);
+    if (this.#bytesToAcknowledge > 0) this.#sendEmptyPacket(Packet.ack);
     if (this.#unacknowledged.length > 0) this.#waitingSince ??= now;
     const since = Math.min(this.#waitingSince ?? now, expecting ? this.#heardAt : now);
     if (now - Math.max(since, this.#probedAt) >= PROBE_AFTER) this.probe();
@@ -192,12 +192,12 @@ export class Channel {
   probe(): void {
     this.#probedAt = performance.now();
     this.#transmit();
-    this.#sendControl(Packet.probe, this.end.bounceSubject(0));
+    this.#sendEmptyPacket(Packet.probe, this.end.bounceSubject(0));
   }
 
   /** Tells the other end that this one is gone. */
   close(): void {
-    this.#sendControl(Packet.bye);
+    this.#sendEmptyPacket(Packet.bye);
   }
 
   #split(head: Uint8Array, body: Uint8Array, headers: Headers | undefined, size: number): void {
@@ -265,13 +265,13 @@ export class Channel {
   #receiveData(type: number, number: number, data: Uint8Array, message: Message): void {
     if (number !== this.#received + 1) {
       if (number <= this.#received) this.#bytesToAcknowledge += PACKET_COST;
-      else if (!this.#askedForResend) this.#sendControl(Packet.resend);
+      else if (!this.#askedForResend) this.#sendEmptyPacket(Packet.resend);
       return;
     }
     this.#received = number;
     this.#askedForResend = false;
     this.#bytesToAcknowledge += data.length + PACKET_COST;
-    if (this.#bytesToAcknowledge >= ACK_AFTER_BYTES) this.#sendControl(Packet.ack);
+    if (this.#bytesToAcknowledge >= ACK_AFTER_BYTES) this.#sendEmptyPacket(Packet.ack);
     const bytes = new Uint8Array(data.buffer, data.byteOffset + PREFIX, data.length - PREFIX);
     if (type === Packet.first) this.#beginFrame(bytes, headersOf(message));
     else if (type === Packet.void) this.#partial = undefined;
@@ -297,9 +297,9 @@ export class Channel {
     this.end.frame(partial.bytes.subarray(0, partial.filled), partial.headers, partial.whole);
   }
 
-  #sendControl(type: number, reply?: string): void {
+  #sendEmptyPacket(type: number, reply?: string): void {
     if (type === Packet.resend) this.#askedForResend = true;
-    if (this.transport.publish(this.subject, control(type, this.#transmitted, this.#received), reply))
+    if (this.transport.publish(this.subject, emptyPacket(type, this.#transmitted, this.#received), reply))
       this.#bytesToAcknowledge = 0;
   }
 }

@@ -23,7 +23,7 @@ export const Packet = {
 export const PREFIX = 13;
 
 /** The packet that tells the other end of an unknown channel to give it up. */
-export const BYE = control(Packet.bye, 0, 0);
+export const BYE = emptyPacket(Packet.bye, 0, 0);
 
 /** Whether a packet on a channel that this end does not know can begin one, or must be answered with a bye. */
 export function opensChannel({ data }: Message): boolean {
@@ -46,7 +46,7 @@ export function receivedIn(packet: Uint8Array): number {
 }
 
 /** A packet with no data. */
-export function control(type: number, number: number, received: number): Uint8Array {
+export function emptyPacket(type: number, number: number, received: number): Uint8Array {
   return writePrefix(new Uint8Array(PREFIX), type, number, received);
 }
 

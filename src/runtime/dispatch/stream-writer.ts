@@ -58,9 +58,7 @@ export class StreamWriter {
     private readonly call: IncomingCall,
     private readonly signal: AbortSignal,
     private readonly maxBytes: number,
-  ) {
-    signal.addEventListener("abort", () => this.#credited?.resolve(), { once: true });
-  }
+  ) {}
 
   credit(items: number, bytes: number): void {
     this.#items += items || 0;
@@ -72,6 +70,7 @@ export class StreamWriter {
   async write(items: AsyncIterable<unknown>): Promise<{ error: unknown; own?: boolean } | undefined> {
     const { call, signal } = this;
     const { oneWay } = call.terms;
+    signal.addEventListener("abort", () => this.#credited?.resolve(), { once: true });
     call.openStream();
     try {
       // Leaving this loop early runs the generator's `finally`.

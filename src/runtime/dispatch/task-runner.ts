@@ -115,7 +115,7 @@ export class TaskRunner {
     const each = (work: (task: TaskRun) => unknown) => () => {
       for (const { task } of this.#running.values()) work(task);
     };
-    const watcher = { reconnected: each((task) => task.checkStanding()) };
+    const watcher = { reconnected: each((task) => task.stopIfMarkedFailed()) };
     const silence = transport.limits.taskRetention / 3;
     const timer = setInterval(
       each((task) => task.restate(silence)),

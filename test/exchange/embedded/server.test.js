@@ -38,7 +38,7 @@ test.runIf(posix)("a chosen token is taken as text, and shows on no command line
   const server = await start({ token: 'secret "$HOME" \\ }' });
   expect((await clientOf(server)).info.auth_required).toBe(true);
   const commands = ps("args", server.pid) + ps("args", ps("ppid", server.pid).trim());
-  expect(commands).toMatch(/nats-server.*\n.*warden/);
+  expect(commands).toMatch(/nats-server.*\n.*server-supervisor/);
   expect(commands).not.toContain("secret");
 });
 
@@ -103,7 +103,7 @@ describe("the server's life follows its parent's", () => {
     await expect.poll(remains).toEqual([]);
   });
 
-  test.runIf(posix)("nothing is left after the warden is killed", async () => {
+  test.runIf(posix)("nothing is left after its supervisor is killed", async () => {
     const { pid, remains } = await startOwner("stay");
     process.kill(Number(ps("ppid", pid)), "SIGKILL");
     await expect.poll(remains).toEqual([]);

@@ -111,7 +111,7 @@ export function wasAccepted(call) {
 }
 
 /**
- * A plain message is only in an agent's memory from its arrival, or from the deletion of its letter, to its start. It
+ * A plain message is only in an agent's memory from its arrival, or from the deletion from the mailbox, to its start. It
  * may be lost if that very run was killed or replaced then, before it had started anything that was sent later.
  */
 function diedWithHolder(call, runs, starts, calls) {

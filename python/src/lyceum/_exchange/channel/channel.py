@@ -4,7 +4,6 @@ A channel carries frames, which are messages of any size such as a call or its r
 fit a NATS message. Each frame arrives once and in order, even across reconnects.
 """
 
-import math
 import time
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -69,8 +68,8 @@ class Channel:
         # The last packet published, which a resend moves back; the highest ever published; and the highest that may
         # have been published twice.
         self._transmitted = self._ever_transmitted = self._resent_through = 0
-        # The lowest unacknowledged packet that the server said had no subscriber, or infinity.
-        self._first_bounced = math.inf
+        # The lowest unacknowledged packet that the server said had no subscriber, if any.
+        self._first_bounced: int | None = None
         self._bytes_on_their_way = 0
         # The bytes received since this end last told the other what it has.
         self._bytes_to_acknowledge = 0
@@ -82,7 +81,8 @@ class Channel:
     @property
     def first_undelivered(self) -> float:
         """From this packet on, the other end has certainly taken nothing: it takes packets only in order."""
-        return min(self._first_bounced, self._ever_transmitted + 1)
+        unsent = self._ever_transmitted + 1
+        return min(self._first_bounced or unsent, unsent)
 
     def send(self, frame: bytes, headers: Headers | None = None) -> int:
         """Sends a frame, and gives the number of its last packet."""
@@ -124,7 +124,7 @@ class Channel:
 
     def bounced(self, packet: int) -> None:
         if packet > max(self._resent_through, self.acknowledged):
-            self._first_bounced = min(self._first_bounced, packet)
+            self._first_bounced = min(self._first_bounced or packet, packet)
 
     def absent(self) -> float:
         """Notes that the other end is off the server, and gives for how long it has been."""
@@ -183,8 +183,8 @@ class Channel:
                 self._bytes_on_their_way -= cost
         self.acknowledged = through
         self._transmitted = max(self._transmitted, through)
-        if self._first_bounced <= through:
-            self._first_bounced = math.inf
+        if self._first_bounced is not None and self._first_bounced <= through:
+            self._first_bounced = None
         self._waiting_since = None
         self._transmit()
         self._end.acknowledged()
@@ -192,7 +192,7 @@ class Channel:
     def _resend(self) -> None:
         # A packet that went out twice may have arrived, even if one of its copies bounces.
         self._resent_through = self._ever_transmitted
-        self._first_bounced = math.inf
+        self._first_bounced = None
         self._transmitted = self.acknowledged
         self._bytes_on_their_way = 0
         self._transmit()

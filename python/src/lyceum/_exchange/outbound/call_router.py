@@ -18,9 +18,9 @@ from ..nats.transport import Msg, TransportWatcher
 from ..registry.agent_errors import lost
 from ..services import ExchangeServices
 from .agent_locator import locate_agent
-from .awaited_calls import AwaitedCalls
 from .caller_channel import CallerChannel
 from .mailbox_sender import MailboxSender
+from .open_calls import OpenCalls
 from .outgoing_call import OutgoingCall
 
 # A router with nothing to do for this many seconds ends.
@@ -29,7 +29,7 @@ _IDLE = 10
 _MAIL_BATCH = 200
 
 
-class RouterOwner(Protocol):
+class RouterObserver(Protocol):
     """What a router tells the exchange, which passes arriving packets to the open channels."""
 
     def channel_opened(self, channel: CallerChannel) -> None: ...
@@ -42,7 +42,7 @@ class RouterOwner(Protocol):
 
 
 class CallRouter(TransportWatcher):
-    def __init__(self, services: ExchangeServices, owner: RouterOwner, id: str, number: int) -> None:
+    def __init__(self, services: ExchangeServices, owner: RouterObserver, id: str, number: int) -> None:
         self.id = id
         self.number = number
         # The agent's type, once it has been located.
@@ -51,7 +51,7 @@ class CallRouter(TransportWatcher):
         self._transport = services.transport
         self._owner = owner
         self._subject = services.subjects.agent(id)
-        self._calls = AwaitedCalls()
+        self._calls = OpenCalls()
         # The calls to send, in order. One that has left the stage "waiting" is dropped when it reaches the front.
         self._waiting: deque[OutgoingCall] = deque()
         self._channels: dict[str, CallerChannel] = {}
@@ -107,7 +107,7 @@ class CallRouter(TransportWatcher):
         if frame.kind == Kind.CLOSING:
             self._agent_stopping(channel, frame.detail(0))
         elif frame.kind == Kind.QUEUED:
-            self._mailbox_sender.adopt(call, frame)
+            self._mailbox_sender.moved_by_agent(call, frame)
         elif not call:
             if frame.kind == Kind.TAKEN and self._mailbox_sender.was_withdrawn(frame.call):
                 channel.send(encode_frame(Kind.CANCEL, frame.call, "CANCELLED"))

@@ -17,8 +17,8 @@ from ..registry.agent_record import AgentRecord, ending_of, mailbox_key
 from ..services import ExchangeServices
 from ..storage.stored_message import StoredPosition
 from .agent_locator import AgentLocation
-from .awaited_calls import AwaitedCalls
-from .outgoing_call import MailedCall, OutgoingCall
+from .open_calls import OpenCalls
+from .outgoing_call import OutgoingCall, SentMessage
 
 _CHECK_EVERY = 0.5
 # After this many seconds in the mailbox, a warning says that calls are waiting.
@@ -31,7 +31,7 @@ class MailboxSender:
         self,
         services: ExchangeServices,
         id: str,
-        calls: AwaitedCalls,
+        calls: OpenCalls,
         cancel: Callable[[OutgoingCall, ErrorCode], None],
         finish_later: Callable[[asyncio.Task[Any]], None],
     ) -> None:
@@ -74,7 +74,7 @@ class MailboxSender:
         else:
             self._stored(call, location.mailbox, position)
 
-    def adopt(self, call: OutgoingCall | None, frame: Frame) -> None:
+    def moved_by_agent(self, call: OutgoingCall | None, frame: Frame) -> None:
         """The agent moved a direct call to its mailbox. With no `call`, it was cancelled meanwhile."""
         position = StoredPosition(int(frame.detail(1)), frame.detail(2))
         if call:
@@ -128,7 +128,7 @@ class MailboxSender:
 
     def _stored(self, call: OutgoingCall, mailbox: str, position: StoredPosition) -> None:
         self.last_mail = max(self.last_mail, position.sequence)
-        call.mailed = MailedCall(position, mailbox, time.monotonic())
+        call.mailed = SentMessage(position, mailbox, time.monotonic())
         if call.stage == "withdrawn":
             self.withdraw(call.number, position)
         elif call.stage in ("storing", "direct"):
@@ -137,7 +137,7 @@ class MailboxSender:
             if call.terms.get("oneWay") and self._calls.finish(call):
                 call.settle(DONE)
 
-    def _in_mailbox(self) -> list[tuple[OutgoingCall, MailedCall]]:
+    def _in_mailbox(self) -> list[tuple[OutgoingCall, SentMessage]]:
         return [(call, call.mailed) for call in self._calls if call.stage == "mailbox" and call.mailed]
 
     async def _check(self) -> None:

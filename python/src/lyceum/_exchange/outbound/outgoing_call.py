@@ -18,7 +18,7 @@ taken: a run has taken it from the mailbox. settled: answered or failed. withdra
 
 
 @dataclass
-class MailedCall:
+class SentMessage:
     """What the mailbox sender knows about the mailbox message of one call."""
 
     position: StoredPosition
@@ -38,7 +38,7 @@ class OutgoingCall(ABC):
     body: bytes
     headers: Headers
 
-    # Only `AwaitedCalls` changes these two. There is a channel exactly in the stages "direct" and "taken".
+    # Only `OpenCalls` changes these two. There is a channel exactly in the stages "direct" and "taken".
     stage: Stage = "waiting"
     channel: CallerChannel | None = None
     # The router sets these when it sends the call on a channel: the number of the call's last packet, and the sequence
@@ -46,7 +46,7 @@ class OutgoingCall(ABC):
     packet = 0
     after = 0
     # Only the mailbox sender changes this, and what it holds.
-    mailed: MailedCall | None = None
+    mailed: SentMessage | None = None
 
     @abstractmethod
     def sent(self, type: str) -> None:

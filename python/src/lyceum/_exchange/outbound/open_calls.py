@@ -7,7 +7,7 @@ from .caller_channel import CallerChannel
 from .outgoing_call import OutgoingCall, Stage
 
 
-class AwaitedCalls:
+class OpenCalls:
     def __init__(self) -> None:
         # By number, in the order sent. A call leaves exactly once, so it is never settled twice.
         self._calls: dict[int, OutgoingCall] = {}
