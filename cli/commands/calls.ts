@@ -2,9 +2,10 @@
 import { parseArgs } from "node:util";
 import { counted, duration } from "../../collector/layout/wording.js";
 import { harmless, screenOf } from "../../collector/report/text.js";
+import type { Caller } from "../../src/handle/caller.js";
 import { quote } from "../../src/wire/errors.js";
 import { CONNECTION_USAGE } from "../connection.js";
-import { type AgentCondition, type InspectedAgent, inspectAgents, selectAgents } from "../live/agent-inspection.js";
+import { type AgentCondition, type InspectedAgent, inspectAgents, recordsOf } from "../live/agent-inspection.js";
 import { connected, countIn, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
 import { arrange, openCalls, type PlacedCall } from "../live/open-calls.js";
 import { print, printJson, printTable, type TableCell } from "../live/output.js";
@@ -28,17 +29,17 @@ export async function run(args: string[]): Promise<number> {
   const timeout = timeoutIn(flags.timeout ?? "2s");
   const limit = countIn("--limit", flags.limit ?? (flags.trace === undefined ? "20" : "1000"));
   return connected(flags, async (caller) => {
-    const inspected = await inspectAgents(caller, { timeout });
-    const wanted = new Set((ids.length > 0 ? selectAgents(inspected, ids) : inspected).map(({ record }) => record.id));
+    await recordsOf(caller, ids);
+    const inspected = await agentsWithCalls(caller, timeout);
+    const wanted = new Set(ids);
+    const isWanted = (id: string) => wanted.size === 0 || wanted.has(id);
     const found = await openCalls(caller.exchange, inspected, limit);
     const all = arrange(found.calls);
     const matches = ({ call }: PlacedCall) =>
-      wanted.has(call.agent) && (flags.trace === undefined || call.traceId?.startsWith(flags.trace.toLowerCase()));
+      isWanted(call.agent) && (flags.trace === undefined || call.traceId?.startsWith(flags.trace.toLowerCase()));
     const roots = new Set(all.filter(matches).map(({ root }) => root));
     const placed = all.filter(({ root }) => roots.has(root));
-    const omitted = [...found.omitted].flatMap(([agent, count]) =>
-      count && wanted.has(agent) ? { agent, count } : [],
-    );
+    const omitted = [...found.omitted].flatMap(([agent, count]) => (count && isWanted(agent) ? { agent, count } : []));
     // Agents that did not list their calls. Any call may be waiting for one of them, so no filter hides them.
     const silent = inspected.filter(
       ({ condition, inspection }) => !inspection && ["blocked", "stopping", "online"].includes(condition),
@@ -65,6 +66,19 @@ export async function run(args: string[]): Promise<number> {
     for (const note of notesOn(silent, timeout)) await print(screenOf().paint("red", harmless(note)));
     return 0;
   });
+}
+
+/** The agents that may have a call. One that does not run and has no mail is left out, unless another is calling it. */
+async function agentsWithCalls(caller: Caller, timeout: number): Promise<InspectedAgent[]> {
+  const agents = new Map<string, InspectedAgent>();
+  for await (const page of inspectAgents(caller, {}, { timeout })) {
+    for (const agent of page) if (agent.condition !== "offline" || agent.mail > 0) agents.set(agent.record.id, agent);
+  }
+  const called = [...agents.values()].flatMap(({ inspection }) => inspection?.awaited?.map(({ agent }) => agent) ?? []);
+  for (const record of await caller.exchange.registry.readMany([...new Set(called)].filter((id) => !agents.has(id)))) {
+    agents.set(record.id, { record, condition: record.status, mail: 0 });
+  }
+  return [...agents.values()];
 }
 
 function rowOf({ call, root, lasts }: PlacedCall, condition: AgentCondition | undefined): TableCell[] {

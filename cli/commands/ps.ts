@@ -3,14 +3,15 @@ import { parseArgs } from "node:util";
 import { duration } from "../../collector/layout/wording.js";
 import { clip, type Style } from "../../collector/report/text.js";
 import { CONNECTION_USAGE } from "../connection.js";
-import { type AgentCondition, type InspectedAgent, inspectAgents, selectAgents } from "../live/agent-inspection.js";
+import { type AgentCondition, type InspectedAgent, inspectAgents } from "../live/agent-inspection.js";
 import { connected, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
-import { printJson, printTable, type TableCell } from "../live/output.js";
+import { printJsonList, printTable, type TableCell } from "../live/output.js";
 
 export const usage = `Usage: lyceum ps [ID…] [options]
 
 Lists agents: where each runs, how it is doing, its calls in flight and its waiting mail.
 "blocked" is connected but not answering; "lost" ended without stopping.
+They are sorted by id, except in a very large namespace.
 
   -a, --all       Terminated agents too
   --type TYPE     Only this type and its subclasses
@@ -20,6 +21,9 @@ Lists agents: where each runs, how it is doing, its calls in flight and its wait
 ${CONNECTION_USAGE}`;
 
 const options = { ...WAITING_FLAGS, all: { type: "boolean", short: "a" }, type: { type: "string" } } as const;
+
+/** The columns are fitted to this many rows at a time. */
+const TABLE_ROWS = 5000;
 
 const STYLES: Record<AgentCondition, Style> = {
   online: "green",
@@ -35,19 +39,41 @@ export async function run(args: string[]): Promise<number> {
   const { values: flags, positionals: ids } = parseArgs({ args, options, allowPositionals: true });
   const timeout = timeoutIn(flags.timeout ?? "2s");
   return connected(flags, async (caller) => {
-    const all = await inspectAgents(caller, { timeout, most: 0 });
-    const agents = (ids.length > 0 ? selectAgents(all, ids) : all)
-      .filter(({ condition }) => flags.all || ids.length > 0 || condition !== "terminated")
-      .filter(({ record }) => flags.type === undefined || record.lineage.includes(flags.type))
-      .map(factsOf);
-    if (flags.json) await printJson({ version: 1, agents });
-    else if (agents.length === 0) console.error(`No agents in namespace "${caller.exchange.subjects.namespace}".`);
-    else {
-      const headings = ["ID", "TYPE", "STATUS", "FOR", "WHERE", "RUNNING", "QUEUED", "TASKS", "MAIL"];
-      await printTable(agents.some(({ ending }) => ending) ? [...headings, "ENDED"] : headings, agents.map(rowOf));
+    const pages = factsIn(
+      inspectAgents(caller, { ids, type: flags.type, terminated: flags.all }, { timeout, most: 0 }),
+    );
+    if (flags.json) await printJsonList({ version: 1 }, "agents", pages);
+    else if ((await printTables(pages)) === 0) {
+      console.error(`No agents in namespace "${caller.exchange.subjects.namespace}".`);
     }
     return 0;
   });
+}
+
+type Facts = ReturnType<typeof factsOf>;
+
+/** Gathers small pages, so that the columns of all but a long list line up throughout. */
+async function* factsIn(pages: AsyncIterable<InspectedAgent[]>): AsyncGenerator<Facts[]> {
+  let gathered: Facts[] = [];
+  for await (const page of pages) {
+    gathered.push(...page.map(factsOf));
+    if (gathered.length < TABLE_ROWS) continue;
+    yield gathered;
+    gathered = [];
+  }
+  if (gathered.length > 0) yield gathered;
+}
+
+/** Gives the number of agents that it printed. */
+async function printTables(pages: AsyncIterable<Facts[]>): Promise<number> {
+  const headings = ["ID", "TYPE", "STATUS", "FOR", "WHERE", "RUNNING", "QUEUED", "TASKS", "MAIL"];
+  let count = 0;
+  for await (const agents of pages) {
+    const rows = agents.map(rowOf);
+    await printTable(agents.some(({ ending }) => ending) ? [...headings, "ENDED"] : headings, rows, count === 0);
+    count += agents.length;
+  }
+  return count;
 }
 
 function factsOf({ record, condition, mail, inspection }: InspectedAgent) {
@@ -57,7 +83,7 @@ function factsOf({ record, condition, mail, inspection }: InspectedAgent) {
   return { id, type, capabilities, status: condition, ...place, running, queued, tasks, mail, ending };
 }
 
-function rowOf(agent: ReturnType<typeof factsOf>): TableCell[] {
+function rowOf(agent: Facts): TableCell[] {
   const { status, ending } = agent;
   const count = (number: number | undefined): TableCell => (number ? String(number) : [String(number ?? "-"), "dim"]);
   // The record tells when the run began, not when it got stuck or died.

@@ -1,8 +1,9 @@
 // Finds out how each agent of a namespace is doing, from its registry record, its mailbox and its answer to `$inspect`.
+import { mapBounded } from "../../src/async/concurrency.js";
 import { askStopping } from "../../src/exchange/inbound/stop-inspection.js";
 import { unknownAgent } from "../../src/exchange/registry/agent-errors.js";
 import type { AgentRecord } from "../../src/exchange/registry/agent-record.js";
-import { countMail } from "../../src/exchange/registry/mail-inspection.js";
+import { countMail, mailCounter } from "../../src/exchange/registry/mail-inspection.js";
 import type { Caller } from "../../src/handle/caller.js";
 import { asControl } from "../../src/handle/handle-proxy.js";
 import type { Inspection } from "../../src/runtime/lifecycle/inspection.js";
@@ -33,42 +34,73 @@ export interface InspectOptions {
 /** How many agents of one manager are asked at once. */
 const AT_ONCE = 100;
 
-/** Inspects every agent in the namespace, and gives them in the order of their ids. */
-export async function inspectAgents(caller: Caller, options: InspectOptions): Promise<InspectedAgent[]> {
+/** Which agents to inspect. */
+export interface Selection {
+  /** Only these. It is an error if one has no record. */
+  ids?: string[];
+  /** Only this type and its subclasses. */
+  type?: string;
+  /** Terminated agents too. Those in `ids` always count. */
+  terminated?: boolean;
+}
+
+/** Inspects the agents of a namespace, a page at a time. Unless they are very many, they come in the order of their ids. */
+export async function* inspectAgents(
+  caller: Caller,
+  { ids = [], type, terminated = false }: Selection,
+  options: InspectOptions,
+): AsyncGenerator<InspectedAgent[]> {
   const { exchange } = caller;
-  const [records, mailOf] = await Promise.all([exchange.registry.all(), countMail(exchange)]);
-  const inspected = records.map(
-    (record): InspectedAgent => ({ record, condition: record.status, mail: mailOf(record) }),
-  );
+  const { registry } = exchange;
+  const named = ids.length > 0;
+  // The index has no terminated agents.
+  const listed = () => (type === undefined || terminated ? registry.all() : registry.matching({ type }));
+  const mailOf = named ? (record: AgentRecord) => countMail(exchange, record) : await mailCounter(exchange);
+  const blocked = new Set<string | undefined>();
+  for await (const page of named ? [await recordsOf(caller, ids)] : listed()) {
+    const isShown = (status: string) => named || terminated || status !== "terminated";
+    const records = page.filter(
+      ({ status, lineage }) => isShown(status) && (type === undefined || lineage.includes(type)),
+    );
+    const inspected = await mapBounded(records, AT_ONCE, async (record): Promise<InspectedAgent> => {
+      return { record, condition: record.status, mail: await mailOf(record) };
+    });
+    await askOnline(caller, inspected, blocked, options);
+    yield inspected.filter(({ condition }) => isShown(condition));
+  }
+}
+
+/** The records of these ids, sorted. It is an error if one has none. */
+export async function recordsOf({ exchange }: Caller, ids: string[]): Promise<AgentRecord[]> {
+  const records = await exchange.registry.readMany([...new Set(ids)].sort());
+  const missing = ids.find((id) => !records.some((record) => record.id === id));
+  if (missing !== undefined) throw unknownAgent(missing);
+  return records;
+}
+
+/** Asks the agents that are online. `blocked` gathers the managers that are not worth asking again. */
+async function askOnline(
+  caller: Caller,
+  inspected: InspectedAgent[],
+  blocked: Set<string | undefined>,
+  options: InspectOptions,
+): Promise<void> {
   const byManager = new Map<string | undefined, InspectedAgent[]>();
   for (const agent of inspected.filter(({ condition }) => condition === "online")) {
     const peer = agent.record.owner?.peer;
     if (!byManager.has(peer)) byManager.set(peer, []);
     byManager.get(peer)?.push(agent);
   }
-  await Promise.all([...byManager.values()].map((agents) => askAll(caller, agents, options)));
-  return inspected;
-}
-
-/** Picks the agents with these ids. It is an error if one has no record. */
-export function selectAgents(inspected: InspectedAgent[], ids: string[]): InspectedAgent[] {
-  const missing = ids.find((id) => !inspected.some(({ record }) => record.id === id));
-  if (missing !== undefined) throw unknownAgent(missing);
-  return inspected.filter(({ record }) => ids.includes(record.id));
-}
-
-/**
- * Asks the agents of one manager, a batch at a time. They share an event loop, so once a whole batch is silent the rest
- * are marked as blocked without being asked.
- */
-async function askAll(caller: Caller, agents: InspectedAgent[], options: InspectOptions): Promise<void> {
-  let silent = false;
-  for (let start = 0; start < agents.length; start += AT_ONCE) {
-    const batch = agents.slice(start, start + AT_ONCE);
-    if (silent) for (const agent of batch) agent.condition = "blocked";
-    else await Promise.all(batch.map(async (each) => Object.assign(each, await ask(caller, each.record, options))));
-    silent = batch.every(({ condition }) => condition === "blocked");
-  }
+  const askManager = async ([peer, agents]: [string | undefined, InspectedAgent[]]) => {
+    // They share an event loop, so once a whole batch is silent the rest are marked as blocked without being asked.
+    for (let start = 0; start < agents.length; start += AT_ONCE) {
+      const batch = agents.slice(start, start + AT_ONCE);
+      if (blocked.has(peer)) for (const agent of batch) agent.condition = "blocked";
+      else await Promise.all(batch.map(async (each) => Object.assign(each, await ask(caller, each.record, options))));
+      if (batch.every(({ condition }) => condition === "blocked")) blocked.add(peer);
+    }
+  };
+  await Promise.all([...byManager].map(askManager));
 }
 
 async function ask(

@@ -12,13 +12,29 @@ export type TableCell = string | [text: string, style: Style];
 const MAX_CELL = 600;
 
 /** Writes a line to stdout, waiting for a slow reader. */
-export async function print(line: string): Promise<void> {
-  if (!process.stdout.write(`${line}\n`)) await once(process.stdout, "drain");
+export function print(line: string): Promise<void> {
+  return write(`${line}\n`);
+}
+
+async function write(text: string): Promise<void> {
+  if (!process.stdout.write(text)) await once(process.stdout, "drain");
 }
 
 /** Writes one line of JSON, with the characters escaped that JSON allows and a terminal would obey. */
 export function printJson(value: unknown): Promise<void> {
   return print(harmless(toJson(value)));
+}
+
+/** As `printJson`, for an object whose last field is a list that comes in pages, none of them empty. */
+export async function printJsonList(fields: object, name: string, pages: AsyncIterable<unknown[]>): Promise<void> {
+  const empty = harmless(toJson({ ...fields, [name]: [] }));
+  // Nothing is written before the first page, so that a failure to read it leaves no broken JSON.
+  let lead = empty.slice(0, -2);
+  for await (const page of pages) {
+    await write(lead + harmless(toJson(page)).slice(1, -1));
+    lead = ",";
+  }
+  await print(lead === "," ? "]}" : empty);
 }
 
 /** Escapes everything that a terminal would act on, except line ends. */
@@ -34,8 +50,8 @@ export function shown(value: unknown, { oneLine = false } = {}): string {
   return oneLine ? harmless(text) : harmlessLines(text);
 }
 
-/** Prints rows under their headings, in columns. */
-export async function printTable(headings: string[], rows: TableCell[][]): Promise<void> {
+/** Prints rows under their headings, in columns. Rows that continue a table need not be `headed` again. */
+export async function printTable(headings: string[], rows: TableCell[][], headed = true): Promise<void> {
   const { paint } = screenOf();
   const cells = [headings.map((heading): TableCell => [heading, "dim"]), ...rows].map((row) =>
     row.map((cell) => {
@@ -44,7 +60,7 @@ export async function printTable(headings: string[], rows: TableCell[][]): Promi
     }),
   );
   const widths = headings.map((_, at) => cells.reduce((most, row) => Math.max(most, widthOf(row[at]?.text ?? "")), 0));
-  for (const row of cells) {
+  for (const row of headed ? cells : cells.slice(1)) {
     const last = row.findLastIndex(({ text }) => text !== "");
     const padded = row.slice(0, last + 1).map(({ text, style }, at) => {
       return paint(style, at === last ? text : padEnd(text, widths[at] ?? 0));

@@ -39,7 +39,7 @@ export class Caller {
     allowedWebhooks: string[],
   ) {
     const { bind, call, launched } = this;
-    const { registry, transport } = exchange;
+    const { registry, groups, transport } = exchange;
     const { maxValueBytes, reconnectGrace } = transport.limits;
     this.source = `client:${exchange.name}`;
     this.webhookDispatcher = new WebhookDispatcher(exchange, allowedWebhooks, {
@@ -47,7 +47,7 @@ export class Caller {
       hasAgents: () => !launched.isEmpty || exchange.presence.hasRuns,
     });
     this.#forCalls = { exchange, bind, maxValueBytes, source: this.source };
-    this.#forTargets = { registry, launched, bind, call, maxValueBytes, handle: (id) => this.handle(id) };
+    this.#forTargets = { registry, groups, launched, bind, call, maxValueBytes, handle: (id) => this.handle(id) };
     this.#forTasks = {
       webhookDispatcher: this.webhookDispatcher,
       bind,

@@ -1,32 +1,36 @@
 // What a handle from `find()` stands for: all agents that match a query. Calls go to the online ones in turn.
-import { createHash } from "node:crypto";
+import type { Description } from "../agent/description.js";
 import type { AgentStatus, CallOptions, Handle } from "../agent/handle.js";
-import type { AgentRecord, Query } from "../exchange/registry/agent-record.js";
+import { BoundedSet } from "../async/bounded-set.js";
+import { mapBounded } from "../async/concurrency.js";
+import { LATE, within } from "../async/timers.js";
+import type { Query } from "../exchange/registry/agent-record.js";
+import type { Group, Member } from "../exchange/registry/groups/group.js";
+import type { GroupTable } from "../exchange/registry/groups/group-table.js";
+import { type BoundedWait, choose, onlineMember, storedMember } from "../exchange/registry/groups/member-choice.js";
 import type { Registry } from "../exchange/registry/registry.js";
 import { hasCode, LyceumError } from "../wire/errors.js";
 import { checkKeys, checkName } from "../wire/option-checks.js";
 import type { Binder, Reference } from "../wire/tags.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
-import { type CallAgent, type CallSettings, type Target, targetOf } from "./handle-proxy.js";
+import { asControl, type CallAgent, type CallSettings, type Target, targetOf } from "./handle-proxy.js";
 
-/** After this many milliseconds the list of members is fetched again, while calls go on using the old one. */
-const REFRESH_AGE = 1000;
-/** A list that is older than this is not used at all. */
-const MAX_AGE = 10_000;
+const STOPS_AT_ONCE = 256;
+const UNKNOWN_ACTIONS_REMEMBERED = 100;
+
+/** The actions that a member's run is known not to have. */
+const unknownActions = new WeakMap<Member, BoundedSet<string>>();
+/** The actions that a member's run has said it has, if it was asked. */
+const describedActions = new WeakMap<Member, Set<string>>();
 
 export interface GroupTargetServices {
-  readonly registry: Pick<Registry, "discover" | "onlineOf">;
+  readonly registry: Pick<Registry, "matching">;
+  readonly groups: Pick<GroupTable, "groupOf">;
   readonly maxValueBytes: number;
   readonly bind: Binder;
   readonly call: CallAgent;
   handle(id: string): Handle;
-}
-
-interface Members {
-  all: AgentRecord[];
-  online: AgentRecord[];
-  fetchedAt: number;
 }
 
 /** Refuses a query that could only match nothing by mistake. */
@@ -42,11 +46,6 @@ export function checkQuery(what: string, query: Query, more: string[] = []): voi
 export class GroupTarget implements Target {
   readonly id: string;
   readonly reference: Reference;
-  #members: Members | undefined;
-  /** The fetch in progress, which all who need a new list share. */
-  #fetching: Promise<Members> | undefined;
-  /** It starts at random, so that many new handles do not all begin with the same agent. */
-  #turn = Math.floor(Math.random() * 1024);
 
   constructor(
     private readonly services: GroupTargetServices,
@@ -65,77 +64,99 @@ export class GroupTarget implements Target {
     // The call may leave later or more than once, and must carry the arguments as they are now.
     const args = decodeValue(encodeValue(given, "args", maxValueBytes), bind);
     const deadline = performance.now() + (options.timeout ?? Number.POSITIVE_INFINITY);
-    const send = ({ id, type }: AgentRecord, ifOffline: CallOptions["ifOffline"]) => {
-      const timeout = Math.max(0, deadline - performance.now());
-      return call(id, type, action, args as unknown[], { ...options, timeout, ifOffline });
-    };
-    const tried = new Set<string>();
-    let members = await this.#cachedMembers();
+    const timeLeft = () => Math.max(0, deadline - performance.now());
+    const wait: BoundedWait = (step) => this.#within(timeLeft(), step, options.signal);
+    const send = ({ id, type }: Member, ifOffline: CallOptions["ifOffline"]) =>
+      call(id, type, action, args as unknown[], { ...options, timeout: timeLeft(), ifOffline });
+
+    const group = this.#group();
+    const news = group.use();
+    if (news) await wait(news);
+    const tried = new Set<Member>();
+    const isWorthTrying = (member: Member) => !tried.has(member) && !lacksAction(member, action);
     for (;;) {
-      const member = this.#choose(
-        members.online.filter(({ id }) => !tried.has(id)),
-        options.id,
-      );
+      const member = await onlineMember(group, isWorthTrying, options.id, wait);
       if (!member) break;
+      tried.add(member);
       try {
+        // Nobody would hear that the agent lacks the action of such a call, so it is asked beforehand.
+        if (options.durable && options.oneWay && !(await wait(this.#mayHave(member, action)))) continue;
         return await send(member, "fail");
       } catch (error) {
         // After any of these the action has certainly not run.
-        if (!hasCode(error, "AGENT_OFFLINE", "AGENT_TERMINATED", "UNKNOWN_AGENT")) throw error;
+        if (hasCode(error, "UNKNOWN_ACTION")) noteUnknown(member, action);
+        else if (hasCode(error, "AGENT_OFFLINE", "AGENT_TERMINATED", "UNKNOWN_AGENT"))
+          group.reread([member]).catch(() => {});
+        else throw error;
       }
-      tried.add(member.id);
-      members = await this.#refresh();
     }
-    const offline = this.#choose(
-      members.all.filter(({ ephemeral, ending }) => !ephemeral && !ending?.gaveUp),
-      options.id,
-    );
-    if (offline) return send(offline, options.ifOffline);
+    // If no online member has the action, one of them says which it has.
+    const last =
+      choose(group, group.online, (member) => lacksAction(member, action), options.id) ??
+      (await storedMember(group, ({ takesMail }) => takesMail, options.id, wait));
+    if (last) return send(last, options.ifOffline);
     const message = `No agent that matches ${JSON.stringify(this.query)} is online. Launch one, or check the query and the namespace.`;
-    throw new LyceumError(members.all.length > 0 ? "AGENT_OFFLINE" : "UNKNOWN_AGENT", message);
+    const exists = await storedMember(group, () => true, undefined, wait);
+    throw new LyceumError(exists ? "AGENT_OFFLINE" : "UNKNOWN_AGENT", message);
   }
 
   async status(): Promise<AgentStatus> {
-    const { all, online } = await this.#refresh();
-    if (online.length > 0) return "online";
-    return all.length > 0 ? "offline" : "unknown";
+    const group = this.#group();
+    await group.look();
+    for (let [member] = group.online; member; [member] = group.online) {
+      if (await group.check([member])) return "online";
+    }
+    return (await storedMember(
+      group,
+      () => true,
+      undefined,
+      (step) => step,
+    ))
+      ? "offline"
+      : "unknown";
   }
 
   async shutdown(terminate: boolean | undefined, options: CallOptions): Promise<void> {
-    const { all } = await this.#refresh();
-    await Promise.all(all.map(({ id }) => targetOf(this.services.handle(id)).shutdown(terminate, options)));
+    const { registry, handle } = this.services;
+    const failures: unknown[] = [];
+    const stop = (id: string) => targetOf(handle(id)).shutdown(terminate, options);
+    for await (const page of registry.matching(this.query)) {
+      await mapBounded(page, STOPS_AT_ONCE, ({ id }) => stop(id).catch((error) => failures.push(error)));
+    }
+    if (failures.length > 0) throw failures[0];
   }
 
-  /**
-   * Picks the next member. A call with an `id` goes to the same agent each time, as far as possible, since only that
-   * agent can recognise it as a repeat.
-   */
-  #choose(members: AgentRecord[], name: string | undefined): AgentRecord | undefined {
-    if (name === undefined) return members[this.#turn++ % members.length];
-    const weight = ({ id }: AgentRecord) => createHash("sha256").update(`${name}\n${id}`).digest().readUInt32BE();
-    return members.toSorted((a, b) => weight(a) - weight(b))[0];
+  #group(): Group {
+    return this.services.groups.groupOf(this.id, this.query);
   }
 
-  /** A list that is a little old is used while a new one is fetched. */
-  #cachedMembers(): Members | Promise<Members> {
-    const members = this.#members;
-    const age = performance.now() - (members?.fetchedAt ?? 0);
-    if (!members?.online.length || age > MAX_AGE) return this.#refresh();
-    if (age > REFRESH_AGE) this.#refresh().catch(() => {});
-    return members;
+  /** False if the member says that it lacks the action. */
+  async #mayHave(member: Member, action: string): Promise<boolean> {
+    if (!describedActions.has(member)) {
+      const asked = this.services.call(member.id, member.type, "$describe", [], asControl()) as Promise<Description>;
+      const description = await asked.catch(() => {});
+      if (!description) return true;
+      describedActions.set(member, new Set(description.actions.map(({ name }) => name)));
+    }
+    if (!describedActions.get(member)?.has(action)) noteUnknown(member, action);
+    return !lacksAction(member, action);
   }
 
-  #refresh(): Promise<Members> {
-    this.#fetching ??= this.#fetch().finally(() => {
-      this.#fetching = undefined;
-    });
-    return this.#fetching;
+  async #within<T>(ms: number, step: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+    const result = await (signal || Number.isFinite(ms) ? within(ms, step, signal) : step);
+    if (result !== LATE) return result;
+    const search = `The search for an agent that matches ${JSON.stringify(this.query)}`;
+    if (signal?.aborted) throw new LyceumError("CANCELLED", `${search} was cancelled.`, { cause: signal.reason });
+    throw new LyceumError("TIMEOUT", `${search} timed out, and the call was not sent. Allow more time.`);
   }
+}
 
-  async #fetch(): Promise<Members> {
-    const { registry } = this.services;
-    const all = await registry.discover(this.query);
-    this.#members = { all, online: await registry.onlineOf(all), fetchedAt: performance.now() };
-    return this.#members;
-  }
+function lacksAction(member: Member, action: string): boolean {
+  return unknownActions.get(member)?.has(action) === true;
+}
+
+function noteUnknown(member: Member, action: string): void {
+  const actions = unknownActions.get(member) ?? new BoundedSet<string>(UNKNOWN_ACTIONS_REMEMBERED);
+  unknownActions.set(member, actions);
+  actions.add(action);
 }

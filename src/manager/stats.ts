@@ -14,7 +14,7 @@ export async function statsOf(exchange: Exchange, call: CallAgent, id: string): 
   const asked = call(id, record.type, "$inspect", [0], asControl()).catch((error) => {
     if (!hasCode(error, "AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST")) throw error;
   });
-  const [inspection, mailOf] = await Promise.all([asked, countMail(exchange, record)]);
+  const [inspection, mail] = await Promise.all([asked, countMail(exchange, record)]);
   const { running = 0, queued = 0, tasks = 0 } = (inspection ?? {}) as Partial<Inspection>;
-  return { running, queued, tasks, mail: mailOf(record) };
+  return { running, queued, tasks, mail };
 }

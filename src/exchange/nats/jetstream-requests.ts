@@ -42,6 +42,11 @@ export class JetStreamRequests implements Ticker, TransportWatcher {
     return (await this.#ask<{ success?: unknown }>(`$JS.API.STREAM.MSG.DELETE.${stream}`, query)).success === true;
   }
 
+  /** Any request of the JetStream API, such as `STREAM.INFO.NAME`, with its answer as it is. */
+  api<T>(path: string, query: object): Promise<T> {
+    return this.#ask(`$JS.API.${path}`, JSON.stringify(query));
+  }
+
   tick(now: number): void {
     for (const [reply, { madeAt, reject }] of this.#open) {
       if (now - madeAt < REQUEST_TIMEOUT) return;

@@ -89,6 +89,12 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
     return this.#type;
   }
 
+  /** The run that takes calls now, if it has just been heard. */
+  get heardRun(): string | undefined {
+    const channel = this.#current?.channel;
+    return channel && performance.now() - channel.heardAt < RECENTLY_HEARD ? channel.name.split("-")[0] : undefined;
+  }
+
   get lastMail(): number {
     return this.#sender.lastSequence;
   }

@@ -23,10 +23,17 @@ export interface WaitingMessage {
   time: number;
 }
 
-/** Counts the messages of one mailbox, or of all, in one request, and gives the way to look an agent's number up. */
-export async function countMail({ stores }: MailAccess, only?: AgentRecord): Promise<(record: AgentRecord) => number> {
-  const counts = await stores.mail.keys(only ? mailboxKey(only.id, only.mailbox) : "box.*.*");
-  return ({ id, mailbox }) => counts.get(mailboxKey(id, mailbox)) ?? 0;
+/** How many messages an agent's mailbox holds. */
+export async function countMail({ stores }: MailAccess, { id, mailbox }: AgentRecord): Promise<number> {
+  const key = mailboxKey(id, mailbox);
+  return (await stores.mail.keys(key)).get(key) ?? 0;
+}
+
+/** A `countMail` for going through many agents. Unless very many have mail, one request counts it for all. */
+export async function mailCounter(access: MailAccess): Promise<(record: AgentRecord) => Promise<number>> {
+  const counts = await access.stores.mail.pages.list("box.*.*", { broad: true });
+  if (!counts) return (record) => countMail(access, record);
+  return async ({ id, mailbox }) => counts.get(mailboxKey(id, mailbox)) ?? 0;
 }
 
 /** The oldest messages of a mailbox. They stay where they are. */

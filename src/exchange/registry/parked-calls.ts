@@ -45,16 +45,18 @@ export async function isParked({ stores }: StoreAccess, agent: string, id: strin
 
 /** The parked calls of one agent or of all, oldest first. */
 export async function listParked({ stores: { registry } }: StoreAccess, agent?: string): Promise<ParkedEntry[]> {
-  const found: ParkedEntry[] = [];
-  for (const key of (await registry.keys(`parked.${agent === undefined ? "*" : token(agent)}.*`)).keys()) {
-    const entry = await registry.last(key);
-    const bytes = entry && (await registry.load(entry));
-    if (!entry || !bytes) continue;
-    const { v, ...parked } = decodeValue(bytes) as Parked & { v: unknown };
-    checkFormat(v, "A parked call");
-    found.push({ ...parked, headers: entry.headers, agent: textOf(key.split(".")[1] as string), entry });
+  const found = new Map<string, ParkedEntry>();
+  for await (const keys of registry.pages.keys(`parked.${agent === undefined ? "*" : token(agent)}.*`)) {
+    for (const key of keys) {
+      const entry = await registry.last(key);
+      const bytes = entry && (await registry.load(entry));
+      if (!entry || !bytes) continue;
+      const { v, ...parked } = decodeValue(bytes) as Parked & { v: unknown };
+      checkFormat(v, "A parked call");
+      found.set(key, { ...parked, headers: entry.headers, agent: textOf(key.split(".")[1] as string), entry });
+    }
   }
-  return found.sort((a, b) => a.entry.sequence - b.entry.sequence);
+  return [...found.values()].sort((a, b) => a.entry.sequence - b.entry.sequence);
 }
 
 /** Puts a parked call back into its mailbox with fresh tries. Its caller has had its answer, so it is one-way. */

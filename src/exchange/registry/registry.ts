@@ -1,15 +1,20 @@
 // The records of a namespace's agents. Every change is a compare-and-set, so an id never has two owners.
+import { mapBounded } from "../../async/concurrency.js";
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { readJsonObject } from "../../wire/json.js";
-import { randomName, textOf, token } from "../nats/subjects.js";
+import { randomName, token } from "../nats/subjects.js";
 import { mailboxKey } from "../storage/keys.js";
 import type { Stores } from "../storage/stores.js";
+import { INDEX_ENTRY, idIn, idPages, indexFilters, indexKeys, matches } from "./agent-index.js";
 import type { AgentRecord, Ended, Owner, Profile, Query, RunState } from "./agent-record.js";
 import type { Presence } from "./presence.js";
 
+/** How many records are read, or runs pinged, at once. Other work gets its turn among so few. */
+const AT_ONCE = 32;
+
 /** A record with the sequence number that guards a change to it. */
-interface Versioned {
+export interface Versioned {
   record: AgentRecord | undefined;
   sequence: number;
 }
@@ -21,7 +26,7 @@ type Change = (record: AgentRecord | undefined) => AgentRecord | undefined | Pro
 export class Registry {
   constructor(
     private readonly stores: Stores,
-    private readonly presence: Pick<Presence, "has" | "notifyTakeover">,
+    private readonly presence: Pick<Presence, "has" | "of" | "notifyTakeover">,
   ) {}
 
   async read(id: string): Promise<AgentRecord | undefined> {
@@ -32,8 +37,15 @@ export class Registry {
     return record?.status === "online" && record.owner !== undefined && this.presence.has(record.owner);
   }
 
-  async onlineOf(records: AgentRecord[]): Promise<AgentRecord[]> {
-    const online = await Promise.all(records.map((record) => this.isOnline(record)));
+  /** Those that are online. A host that is too busy to answer for one of its runs is not asked about the others. */
+  async onlineOf<R extends { owner?: Pick<Owner, "peer" | "run"> }>(records: R[]): Promise<R[]> {
+    const busy = new Set<string>();
+    const online = await mapBounded(records, AT_ONCE, async ({ owner }) => {
+      if (!owner) return false;
+      const state = busy.has(owner.peer) ? "busy" : await this.presence.of(owner);
+      if (state === "busy") busy.add(owner.peer);
+      return state !== "absent";
+    });
     return records.filter((_, index) => online[index]);
   }
 
@@ -111,24 +123,40 @@ export class Registry {
     ]);
   }
 
-  /** The records that match and are not terminated, by id. Only the matching ones are read. */
-  async discover({ type, subclasses = true, capabilities = [] }: Query): Promise<AgentRecord[]> {
-    const filters = capabilities.map((name) => `capability.${token(name)}.*`);
-    if (type !== undefined) filters.push(`type.${token(type)}.*`);
-    const lists = await Promise.all((filters.length > 0 ? filters : ["type.*.*"]).map((filter) => this.#ids(filter)));
-    const [fewest = new Set<string>(), ...others] = lists.sort((a, b) => a.size - b.size);
-    const records = await this.#readAll([...fewest].filter((id) => others.every((list) => list.has(id))));
-    return records.filter(
-      (record) =>
-        record.status !== "terminated" &&
-        (type === undefined || (subclasses ? record.lineage.includes(type) : record.type === type)) &&
-        capabilities.every((name) => record.capabilities.includes(name)),
-    );
+  /** Pages of the records that match and are not terminated. Only the matching ones are read. */
+  async *matching(query: Query): AsyncGenerator<AgentRecord[]> {
+    const filters = indexFilters(query);
+    const broad = filters.length === 0;
+    for await (const ids of idPages(this.stores.registry.pages, broad ? ["type.*.*"] : filters, broad)) {
+      yield (await this.readMany(ids)).filter((record) => matches(record, query));
+    }
   }
 
-  /** Every record, by id. */
-  async all(): Promise<AgentRecord[]> {
-    return this.#readAll([...(await this.#ids("agent.*"))]);
+  /** All pages of `matching` at once, for a query that few agents match. */
+  async discover(query: Query): Promise<AgentRecord[]> {
+    const records: AgentRecord[] = [];
+    for await (const page of this.matching(query)) records.push(...page);
+    return records;
+  }
+
+  /** Pages of every record. */
+  async *all(): AsyncGenerator<AgentRecord[]> {
+    for await (const ids of idPages(this.stores.registry.pages, ["agent.*"], true)) yield await this.readMany(ids);
+  }
+
+  /** Pages of the records that were last written between two sequence numbers inclusive, oldest first. */
+  async *writtenBetween(from: number, to: number): AsyncGenerator<Versioned[]> {
+    for await (const page of this.stores.registry.pages.scan("agent.*", from, to)) {
+      yield await mapBounded(page, AT_ONCE, async ({ key, data, sequence }) => {
+        const id = idIn(key);
+        return { record: data.length > 0 ? recordIn(data, id) : await this.read(id), sequence };
+      });
+    }
+  }
+
+  /** The records of those ids that have one. */
+  async readMany(ids: string[]): Promise<AgentRecord[]> {
+    return (await mapBounded(ids, AT_ONCE, (id) => this.read(id))).filter((record) => record !== undefined);
   }
 
   /** Changes a record by compare-and-set. */
@@ -163,19 +191,7 @@ export class Registry {
     const entry = await registry.last(`agent.${token(id)}`);
     const bytes = entry && (await registry.load(entry));
     if (!entry || !bytes) return { record: undefined, sequence: entry?.sequence ?? 0 };
-    const record = readJsonObject(bytes);
-    checkFormat(record.v, `The record of agent ${quote(id)}`);
-    return { record: record as unknown as AgentRecord, sequence: entry.sequence };
-  }
-
-  async #readAll(ids: string[]): Promise<AgentRecord[]> {
-    const records = await Promise.all(ids.sort().map((id) => this.read(id)));
-    return records.filter((record) => record !== undefined);
-  }
-
-  async #ids(filter: string): Promise<Set<string>> {
-    const keys = [...(await this.stores.registry.keys(filter)).keys()];
-    return new Set(keys.map((key) => textOf(key.slice(key.lastIndexOf(".") + 1))));
+    return { record: recordIn(bytes, id), sequence: entry.sequence };
   }
 
   async #indexEntries(keys: string[]): Promise<number[]> {
@@ -196,18 +212,14 @@ export class Registry {
   }
 }
 
-/** An index entry says everything in its key, so all have this content. */
-const INDEX_ENTRY = Buffer.from(JSON.stringify({ v: FORMAT }));
+function recordIn(bytes: Uint8Array, id: string): AgentRecord {
+  const record = readJsonObject(bytes);
+  checkFormat(record.v, `The record of agent ${quote(id)}`);
+  return record as unknown as AgentRecord;
+}
 
 /** The record of an id with an open mailbox. Mail that waits in the old one is kept. */
 function opened(id: string, { type, lineage, capabilities }: Profile, old: AgentRecord | undefined): AgentRecord {
   const mailbox = old && old.status !== "terminated" ? old.mailbox : randomName();
   return { v: FORMAT, id, type, lineage, capabilities, status: "offline", since: Date.now(), mailbox };
-}
-
-function indexKeys({ id, lineage, capabilities }: Profile & { id: string }): string[] {
-  return [
-    ...lineage.map((type) => `type.${token(type)}.${token(id)}`),
-    ...capabilities.map((name) => `capability.${token(name)}.${token(id)}`),
-  ];
 }

@@ -6,6 +6,7 @@ import { ApiCode, type Attempt, apiCode, type JetStream, refusal } from "../nats
 import { randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
 import { readBatch } from "./batch-read.js";
+import { PageReader } from "./page-reader.js";
 import { PartStore, type Parts } from "./parts.js";
 import { type StoredMessage, toStoredMessage } from "./stored-message.js";
 
@@ -43,6 +44,8 @@ const BATCH_BYTES = 4 * 1024 * 1024;
 
 /** One stream as a store of messages of any size under keys. Every read sees every acknowledged write. */
 export class StreamStore {
+  /** For going through keys that may be many. */
+  readonly pages: PageReader;
   readonly #parts: PartStore;
   #created: Promise<void> | undefined;
   /** Assumed until the stream is known to have one replica, since reads of a replicated one need more care. */
@@ -53,6 +56,7 @@ export class StreamStore {
     private readonly jetStream: JetStream,
     readonly settings: StoreSettings,
   ) {
+    this.pages = new PageReader(jetStream, settings);
     this.#parts = new PartStore(transport, jetStream, settings);
   }
 

@@ -43,7 +43,16 @@ export class WebhookStore {
 
   /** The keys of all webhooks, or of one task's. */
   async keys(task?: string): Promise<string[]> {
-    return [...(await this.#store.keys(`hook.${task === undefined ? "*" : token(task)}.*`)).keys()];
+    const found = new Set<string>();
+    for await (const keys of this.#store.pages.keys(`hook.${task === undefined ? "*" : token(task)}.*`)) {
+      for (const key of keys) found.add(key);
+    }
+    return [...found];
+  }
+
+  /** The sequence number of the webhook that was written last, or 0 if there is none. */
+  async newest(): Promise<number> {
+    return (await this.#store.last("hook.*.*"))?.sequence ?? 0;
   }
 
   async read(key: string): Promise<(PendingWebhook & { sequence: number }) | undefined> {

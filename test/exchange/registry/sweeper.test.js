@@ -26,10 +26,43 @@ test("the records of terminated and dead agents expire, and those with mail stay
   await (await manager.register(Worker, { id: "kept" })).$send("note", 1);
   await (await manager.launch(Worker)).$shutdown();
   await (await manager.launch(Worker, { id: "offline" })).$shutdown();
-  // Any host may take the next turn to sweep, and holds it for its own interval. With default limits that is an hour.
   const host = world.node([HOST, JSON.stringify(limits)]);
   await host.printed(/launched/);
   host.kill("SIGKILL");
   const owners = async () => Object.keys(await world.stored("registry")).map((subject) => subject.split(".").at(-1));
   await expect.poll(async () => new Set((await owners()).filter((id) => id !== "sweep"))).toEqual(new Set(["kept"]));
+});
+
+test("a host with long retention limits does not keep one with short limits from sweeping", async () => {
+  const ended = await (await world.connect()).launch(Worker);
+  await ended.$terminate();
+  await expect.poll(() => world.stored("registry", "sweep")).not.toEqual({});
+  await (await world.connect({ limits: { terminatedRetention: 1 } })).launch(Worker);
+  await expect.poll(() => ended.$status()).toBe("unknown");
+});
+
+test("later sweeps read only what is new, online or due", async () => {
+  const manager = await world.connect({ limits: { terminatedRetention: 2000 } });
+  await manager.register(Worker, { id: "model" });
+  const nats = await world.nats();
+  const subject = (id) => `lyceum.${world.namespace}.registry.agent.${id}`;
+  const write = (id, fields) => {
+    const record = { v: 1, id, type: "Worker", lineage: ["Worker"], capabilities: [], mailbox: "m", since: Date.now() };
+    nats.publish(subject(id), JSON.stringify({ ...record, status: "offline", ...fields }));
+  };
+  write("ended", { status: "terminated" });
+  for (let number = 0; number < 3000; number++) write(`inactive-${number}`);
+  await nats.flush();
+  await manager.launch(Worker, { id: "host" });
+  await expect.poll(() => world.stored("registry", "swept")).not.toEqual({});
+
+  let reads = 0;
+  nats.subscribe("$JS.API.STREAM.MSG.GET.*", { callback: (_, query) => query.json().next_by_subj && reads++ });
+  await nats.flush();
+  write("later", { status: "terminated", since: 1 });
+  await nats.flush();
+  for (const id of ["ended", "later"]) await expect.poll(() => manager.handle(id).$status()).toBe("unknown");
+  // The range of up to 1,024 records that held "ended" is read again, and no other.
+  expect(reads).toBeLessThan(1200);
+  expect(await manager.handle("inactive-7").$status()).toBe("offline");
 });
