@@ -8,10 +8,9 @@ import { type Subscription, Transport } from "./nats/transport.js";
 import { type AwaitedCall, AwaitedCalls } from "./outbound/awaited-calls.js";
 import type { CallRouter } from "./outbound/call-router.js";
 import { RouterTable } from "./outbound/router-table.js";
-import { GroupTable } from "./registry/groups/group-table.js";
 import { Presence } from "./registry/presence.js";
 import { Registry } from "./registry/registry.js";
-import { keepSweeping } from "./registry/sweep/sweeper.js";
+import { keepSweeping } from "./registry/sweeper.js";
 import { openStores, type Stores, type StreamOptions } from "./storage/stores.js";
 
 /** How long each step of closing may wait for the server. */
@@ -27,7 +26,6 @@ export class Exchange {
   readonly stores: Stores;
   readonly presence: Presence;
   readonly registry: Registry;
-  readonly groups: GroupTable;
 
   readonly #jetStream: JetStream;
   readonly #routers: RouterTable;
@@ -52,7 +50,6 @@ export class Exchange {
     const { peer, transport, stores, registry, presence } = this;
     const finishLater = (work: Promise<unknown>) => this.finishLater(work);
     this.#routers = new RouterTable({ peer, subjects, transport, stores, registry, presence, finishLater });
-    this.groups = new GroupTable({ transport, stores, registry, heardRun: (id) => this.#routers.find(id)?.heardRun });
     this.#awaited = new AwaitedCalls(this.name, this.#routers);
   }
 
@@ -98,7 +95,6 @@ export class Exchange {
     const { transport } = this;
     if (transport.connected) await within(CLOSE_WAIT, Promise.all(this.#unfinished));
     for (const router of this.#routers.values()) router.closeChannels();
-    this.groups.close();
     this.presence.close();
     this.#inbox?.unsubscribe();
     const flushed = transport.connected ? transport.connection.flush().catch(() => {}) : undefined;

@@ -2,6 +2,7 @@
 import type { Handle } from "../agent/handle.js";
 import type { Exchange } from "../exchange/exchange.js";
 import type { Query } from "../exchange/registry/agent-record.js";
+import { GroupTable } from "../exchange/registry/groups/group-table.js";
 import { TaskLog } from "../exchange/storage/task-log.js";
 import { TaskClient, type TaskClientServices } from "../tasks/task-client.js";
 import { WebhookDispatcher } from "../tasks/webhook-dispatcher.js";
@@ -39,7 +40,7 @@ export class Caller {
     allowedWebhooks: string[],
   ) {
     const { bind, call, launched } = this;
-    const { registry, groups, transport } = exchange;
+    const { registry, stores, transport } = exchange;
     const { maxValueBytes, reconnectGrace } = transport.limits;
     this.source = `client:${exchange.name}`;
     this.webhookDispatcher = new WebhookDispatcher(exchange, allowedWebhooks, {
@@ -47,6 +48,7 @@ export class Caller {
       hasAgents: () => !launched.isEmpty || exchange.presence.hasRuns,
     });
     this.#forCalls = { exchange, bind, maxValueBytes, source: this.source };
+    const groups = new GroupTable({ transport, stores, registry, heardRun: (id) => exchange.routerTo(id).heardRun });
     this.#forTargets = { registry, groups, launched, bind, call, maxValueBytes, handle: (id) => this.handle(id) };
     this.#forTasks = {
       webhookDispatcher: this.webhookDispatcher,

@@ -84,14 +84,10 @@ export class AgentManager implements Manager {
     const { registry } = caller.exchange;
     const query = withTypeName(given);
     checkQuery("discover()", query, ["online"]);
-    const found: Handle<A>[] = [];
-    for await (const page of registry.matching(query)) {
-      const all = page.filter(({ type }) => type !== HOST_TYPE || query.type === HOST_TYPE);
-      const live = new Set(online === undefined ? [] : await registry.onlineOf(all));
-      const wanted = all.filter((record) => online === undefined || live.has(record) === online);
-      found.push(...wanted.map(({ id, type }) => caller.handle(id, type) as Handle<A>));
-    }
-    return found.sort((a, b) => (a.$id < b.$id ? -1 : 1));
+    const all = (await registry.discover(query)).filter(({ type }) => type !== HOST_TYPE || query.type === HOST_TYPE);
+    const live = new Set(online === undefined ? [] : await registry.onlineOf(all));
+    const found = all.filter((record) => online === undefined || live.has(record) === online);
+    return found.map(({ id, type }) => caller.handle(id, type) as Handle<A>);
   }
 
   find<A extends Agent = Agent>(query: Omit<DiscoverQuery<A>, "online">): Handle<A> {

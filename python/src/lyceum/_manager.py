@@ -78,10 +78,11 @@ class Manager:
     ) -> list[Handle]:
         """Handles of the matching agents that are not terminated, or with `online` of those that run now."""
         registry = self._exchange.registry
-        records = await registry.discover(query_of(_type_name(type), capabilities, subclasses))
-        if online:
-            records = await registry.online_of(records)
-        return [self._caller.handle(record["id"], record["type"]) for record in records]
+        found: list[Handle] = []
+        async for page in registry.matching(query_of(_type_name(type), capabilities, subclasses)):
+            records = await registry.online_of(page) if online else page
+            found += [self._caller.handle(record["id"], record["type"]) for record in records]
+        return sorted(found, key=lambda handle: handle.id)
 
     def task(self, id: str) -> Task:
         """A task by its id, from any process."""

@@ -44,7 +44,7 @@ export class Registry {
       if (!owner) return false;
       const state = busy.has(owner.peer) ? "busy" : await this.presence.of(owner);
       if (state === "busy") busy.add(owner.peer);
-      return state !== "absent";
+      return state === "present" || state === "busy";
     });
     return records.filter((_, index) => online[index]);
   }
@@ -132,11 +132,11 @@ export class Registry {
     }
   }
 
-  /** All pages of `matching` at once, for a query that few agents match. */
+  /** All pages of `matching` at once and by id, for a query that few agents match. */
   async discover(query: Query): Promise<AgentRecord[]> {
     const records: AgentRecord[] = [];
     for await (const page of this.matching(query)) records.push(...page);
-    return records;
+    return records.sort((a, b) => (a.id < b.id ? -1 : 1));
   }
 
   /** Pages of every record. */

@@ -30,7 +30,7 @@ export class LiveRun implements LiveAgent {
   }
 
   async #countMail(): Promise<number> {
-    const count = (await countMail(this.exchange, this.record))(this.record);
+    const count = await countMail(this.exchange, this.record);
     // A durable call stays in the mailbox while it runs.
     const started = [...this.dispatcher.running].filter(({ incoming }) => incoming.mailed && incoming.terms.durable);
     return Math.max(0, count - started.length);

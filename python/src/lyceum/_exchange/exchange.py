@@ -13,12 +13,16 @@ from .nats.subjects import Subjects, random_name, token
 from .nats.transport import Msg, Transport, is_bounce
 from .outbound.call_router import CallRouter
 from .outbound.caller_channel import CallerChannel
+from .registry.agent_record import AgentQuery
+from .registry.group import Group
 from .registry.presence import Presence
 from .registry.registry import Registry
 from .services import ExchangeServices
 from .storage.stream_store import StreamStore
 
 _CLOSE_TIMEOUT = 2
+# Each group takes a subscription or a few. Past this number, the one that was used least recently is dropped.
+_MAX_GROUPS = 256
 # After this manager's address, a subject has `router-generation.channel`, and on a bounce the packet's number.
 _INBOUND = re.compile(r"(\d+)-\d+\.(\w+-\d+)(?:\.(\d+))?", re.ASCII)
 
@@ -44,6 +48,7 @@ class Exchange:
         self._routers: dict[str, CallRouter] = {}
         self._routers_by_number: dict[int, CallRouter] = {}
         self._router_numbers = count(1)
+        self._groups: dict[str, Group] = {}
         self._unfinished: set[asyncio.Task[Any]] = set()
         self._hosting = False
 
@@ -63,6 +68,18 @@ class Exchange:
     def known_type(self, id: str) -> str | None:
         """An agent's type, if a recent call has learned it."""
         return self._routers[id].type if id in self._routers else None
+
+    def group(self, key: str, query: AgentQuery) -> Group:
+        """The group of a query. `key` is any text that equal queries share. Don't keep the group beyond a call."""
+        if key not in self._groups:
+            self.transport.check()
+            if len(self._groups) >= _MAX_GROUPS:
+                min(self._groups.values(), key=lambda group: group.used_at).close()
+            group = Group(self.transport, self.registry, query, self._heard_run, lambda: self._groups.pop(key))
+            self._groups[key] = group
+            group.start()
+        self._groups[key].used_at = time.monotonic()
+        return self._groups[key]
 
     def channel_opened(self, channel: CallerChannel) -> None:
         self._channels[channel.inbox] = channel
@@ -106,6 +123,9 @@ class Exchange:
             router.close_channels()
         self.presence.close()
         await self.transport.close()
+
+    def _heard_run(self, id: str) -> str | None:
+        return self._routers[id].heard_run if id in self._routers else None
 
     def _receive(self, message: Msg) -> None:
         subject = message.subject

@@ -2,23 +2,23 @@
 
 import asyncio
 import json
-import random
 import time
+from collections.abc import Awaitable
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, Protocol
 
 from .._errors import LyceumError
 from .._exchange.exchange import Exchange
 from .._exchange.registry.agent_errors import unknown_agent
-from .._exchange.registry.agent_record import AgentQuery, AgentRecord, ending_of, run_of
+from .._exchange.registry.agent_record import AgentQuery, AgentRecord, run_of
+from .._exchange.registry.group import Group, Member
 from .pending_call import PendingCall, SendOptions
 
 AgentStatus = Literal["online", "offline", "terminated", "unknown"]
 """Whether an agent runs, has a mailbox, has had it closed, or never had one."""
 
-# After this many seconds a group's list of members is renewed in the background. After ten times as many, calls wait
-# for the new list.
-_FRESH = 1
+_UNKNOWN_ACTIONS_REMEMBERED = 100
+_STOPS_AT_ONCE = 256
 
 
 class CallMaker(Protocol):
@@ -90,12 +90,6 @@ class AgentTarget:
         return run_of(record)
 
 
-class _Members(NamedTuple):
-    all: list[AgentRecord]
-    online: list[AgentRecord]
-    at: float
-
-
 class GroupTarget:
     """Calls go to the online members in turn."""
 
@@ -106,9 +100,6 @@ class GroupTarget:
         self.reference: tuple[str, Any] = ("Group", query)
         self._caller = caller
         self._query = query
-        self._members = _Members([], [], 0)
-        self._looking: asyncio.Task[_Members] | None = None
-        self._turn = random.randrange(1024)
 
     async def begin(self, action: str, body: bytes, options: SendOptions) -> PendingCall:
         started_at = time.monotonic()
@@ -116,56 +107,61 @@ class GroupTarget:
         def left() -> float | None:
             return None if options.timeout is None else max(0, options.timeout - (time.monotonic() - started_at))
 
-        async def send(candidates: list[AgentRecord], fail_if_offline: bool) -> PendingCall:
-            self._turn += 1
-            member = candidates[self._turn % len(candidates)]
-            tried.add(member["id"])
-            target = AgentTarget(self._caller, member["id"], member["type"])
+        async def in_time(search: Awaitable[Member | None]) -> Member | None:
+            try:
+                async with asyncio.timeout(left()):
+                    return await search
+            except TimeoutError:
+                what = f"The search for an agent that matches {json.dumps(self._query)}"
+                raise LyceumError("TIMEOUT", f"{what} timed out, and the call was not sent. Allow more time.") from None
+
+        async def send(member: Member, fail_if_offline: bool) -> PendingCall:
+            target = AgentTarget(self._caller, member.record["id"], member.record["type"])
             return await target.begin(action, body, replace(options, timeout=left(), fail_if_offline=fail_if_offline))
 
-        tried: set[str] = set()
-        members = self._members
-        if not members.online or started_at - members.at > 10 * _FRESH:
-            members = await self._look(left())
-        elif started_at - members.at > _FRESH:
-            self._renew()
-        while untried := [member for member in members.online if member["id"] not in tried]:
+        def is_worth_trying(member: Member) -> bool:
+            return member not in tried and action not in member.unknown_actions
+
+        group = self._group()
+        tried: set[Member] = set()
+        while member := await in_time(group.online_member(is_worth_trying)):
+            tried.add(member)
             try:
-                return await send(untried, True)
+                return await send(member, True)
             except LyceumError as error:
                 # After any of these the action has certainly not run.
-                if error.code not in ("AGENT_OFFLINE", "AGENT_TERMINATED", "UNKNOWN_AGENT"):
+                if error.code == "UNKNOWN_ACTION":
+                    if len(member.unknown_actions) >= _UNKNOWN_ACTIONS_REMEMBERED:
+                        member.unknown_actions.pop()
+                    member.unknown_actions.add(action)
+                elif error.code in ("AGENT_OFFLINE", "AGENT_TERMINATED", "UNKNOWN_AGENT"):
+                    group.reread([member])
+                else:
                     raise
-            members = await self._look(left())
-        if lasting := [each for each in members.all if not (each.get("ephemeral") or ending_of(each).get("gaveUp"))]:
-            return await send(lasting, options.fail_if_offline)
+        # If no online member has the action, one of them says which it has.
+        lacking = group.next_of(group.online, lambda each: action in each.unknown_actions)
+        if member := lacking or await in_time(group.stored_member(lambda each: each.takes_mail)):
+            return await send(member, options.fail_if_offline)
         fix = "Launch one, or check the query and the namespace"
         message = f"No agent that matches {json.dumps(self._query)} is online. {fix}."
-        raise LyceumError("AGENT_OFFLINE" if members.all else "UNKNOWN_AGENT", message)
+        exists = await in_time(group.stored_member(lambda _: True))
+        raise LyceumError("AGENT_OFFLINE" if exists else "UNKNOWN_AGENT", message)
 
     async def status(self) -> AgentStatus:
-        members = await self._look(None)
-        return "online" if members.online else "offline" if members.all else "unknown"
+        group = self._group()
+        if await group.has_online():
+            return "online"
+        return "offline" if await group.stored_member(lambda _: True) else "unknown"
 
     async def shutdown(self, terminate: bool | None) -> None:
-        members = await self._look(None)
-        await asyncio.gather(*(AgentTarget(self._caller, each["id"]).shutdown(terminate) for each in members.all))
+        failure: BaseException | None = None
+        async for page in self._caller.exchange.registry.matching(self._query):
+            for start in range(0, len(page), _STOPS_AT_ONCE):
+                targets = [AgentTarget(self._caller, each["id"]) for each in page[start : start + _STOPS_AT_ONCE]]
+                outcomes = await asyncio.gather(*(each.shutdown(terminate) for each in targets), return_exceptions=True)
+                failure = failure or next(filter(None, outcomes), None)
+        if failure:
+            raise failure
 
-    async def _look(self, timeout: float | None) -> _Members:
-        looking = self._renew()
-        await asyncio.wait([looking], timeout=timeout)
-        if not looking.done():
-            raise LyceumError("TIMEOUT", f"The search for {json.dumps(self._query)} timed out. Allow more time.")
-        self._caller.exchange.transport.check()
-        return looking.result()
-
-    def _renew(self) -> asyncio.Task[_Members]:
-        if not self._looking or self._looking.done():
-            self._looking = self._caller.exchange.transport.spawn(self._fetch())
-        return self._looking
-
-    async def _fetch(self) -> _Members:
-        registry = self._caller.exchange.registry
-        records = await registry.discover(self._query)
-        self._members = _Members(records, await registry.online_of(records), time.monotonic())
-        return self._members
+    def _group(self) -> Group:
+        return self._caller.exchange.group(self.id, self._query)

@@ -1,4 +1,6 @@
 // The groups that a manager watches. All its handles with the same query share one, until it has long been unused.
+import { inCleanContext } from "../../../async/clean-context.js";
+import { onAbort, realTimers } from "../../../async/timers.js";
 import type { Query } from "../agent-record.js";
 import { Group, type GroupServices } from "./group.js";
 
@@ -8,7 +10,8 @@ const MAX_GROUPS = 256;
 
 export class GroupTable {
   readonly #groups = new Map<string, { group: Group; usedAt: number }>();
-  #timer: NodeJS.Timeout | undefined;
+  /** Set while there are groups. It ends the timer for idle ones, and the wait for the transport to close. */
+  #stopUpkeep: (() => void) | undefined;
 
   constructor(private readonly services: GroupServices) {}
 
@@ -21,14 +24,21 @@ export class GroupTable {
       if (this.#groups.size >= MAX_GROUPS)
         this.#drop(Math.min(...[...this.#groups.values()].map(({ usedAt }) => usedAt)));
       this.#groups.set(key, entry);
-      this.#timer ??= setInterval(() => this.#drop(performance.now() - IDLE), IDLE).unref();
+      this.#stopUpkeep ??= this.#startUpkeep();
     }
     entry.usedAt = performance.now();
     return entry.group;
   }
 
-  close(): void {
-    this.#drop(Number.POSITIVE_INFINITY);
+  #startUpkeep(): () => void {
+    const timer = inCleanContext(() =>
+      realTimers.setInterval(() => this.#drop(performance.now() - IDLE), IDLE).unref(),
+    );
+    const unlisten = onAbort(this.services.transport.signal, () => this.#drop(Number.POSITIVE_INFINITY));
+    return () => {
+      realTimers.clearInterval(timer);
+      unlisten();
+    };
   }
 
   /** Drops the groups that have not been used after this time. */
@@ -39,7 +49,7 @@ export class GroupTable {
       this.#groups.delete(key);
     }
     if (this.#groups.size > 0) return;
-    clearInterval(this.#timer);
-    this.#timer = undefined;
+    this.#stopUpkeep?.();
+    this.#stopUpkeep = undefined;
   }
 }

@@ -20,7 +20,7 @@ const RETURN_EXPECTED = 30_000;
 const NEWCOMER_WAIT = 250;
 
 export interface GroupServices {
-  readonly transport: Pick<Transport, "subscribe" | "watch" | "unwatch">;
+  readonly transport: Pick<Transport, "subscribe" | "watch" | "unwatch" | "signal">;
   readonly stores: Pick<Stores, "registry">;
   readonly registry: Pick<Registry, "matching" | "readMany" | "onlineOf">;
   /** The run of an agent that this manager has heard from lately, if any. */

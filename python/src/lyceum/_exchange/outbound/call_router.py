@@ -66,6 +66,12 @@ class CallRouter(TransportWatcher):
         self._routing: asyncio.Task[None] | None = None
         self._used_at = time.monotonic()
 
+    @property
+    def heard_run(self) -> str | None:
+        """The run that takes calls now, if it was heard in the last second."""
+        channel = self._current
+        return channel.name.partition("-")[0] if channel and time.monotonic() - channel.heard_at < 1 else None
+
     def start(self) -> None:
         self._transport.watchers.add(self)
 

@@ -57,6 +57,10 @@ class CallerChannel:
         self._checked_at = self._channel.heard_at
 
     @property
+    def heard_at(self) -> float:
+        return self._channel.heard_at
+
+    @property
     def first_undelivered(self) -> float:
         """From this packet on, the agent has certainly received nothing."""
         return self._channel.first_undelivered

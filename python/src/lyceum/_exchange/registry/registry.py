@@ -5,18 +5,22 @@ import json
 import os
 import socket
 import time
-from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, Literal, cast
-from urllib.parse import unquote
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from typing import Any, Literal, TypeVar, cast
 
 from ..._errors import LyceumError, quote
 from ..._wire.envelope import FORMAT, check_format
 from ..._wire.json_values import read_json_object
 from ..nats.subjects import random_name, token
 from ..storage.stream_store import StreamStore
+from .agent_index import id_pages, index_keys, matches
 from .agent_record import AgentProfile, AgentQuery, AgentRecord, mailbox_key, run_of
 from .presence import Presence
 
+T = TypeVar("T")
+R = TypeVar("R")
+# How many records are read, or runs pinged, at once. Other work gets its turn among so few.
+_AT_ONCE = 32
 _LISTED = json.dumps({"v": FORMAT}).encode()
 
 
@@ -25,6 +29,7 @@ class Registry:
 
     def __init__(self, store: StreamStore, mail: StreamStore, presence: Presence) -> None:
         self.store = store
+        self.pages = store.pages
         self._mail = mail
         self._presence = presence
 
@@ -38,7 +43,18 @@ class Registry:
         return await self._presence.of(record["owner"]["peer"], record["owner"]["run"]) != "absent"
 
     async def online_of(self, records: list[AgentRecord]) -> list[AgentRecord]:
-        online = await asyncio.gather(*map(self.is_online, records))
+        """A host that is too busy to answer for one of its runs is not asked about the others."""
+        busy: set[str] = set()
+
+        async def is_there(record: AgentRecord) -> bool:
+            if not (owner := record.get("owner")):
+                return False
+            state = "busy" if owner["peer"] in busy else await self._presence.of(owner["peer"], owner["run"])
+            if state == "busy":
+                busy.add(owner["peer"])
+            return state in ("present", "busy")
+
+        online = await _map_bounded(is_there, records)
         return [record for record, is_online in zip(records, online, strict=True) if is_online]
 
     async def run_state(self, id: str, run: str) -> Literal["running", "absent", "ended"]:
@@ -71,8 +87,8 @@ class Registry:
                 break
         if old and "owner" in old:
             self._presence.announce_takeover(old["owner"]["peer"], old["owner"]["run"])
-        keys = _index_keys(record)
-        stale = _index_keys(old) - keys if old else set()
+        keys = index_keys(record)
+        stale = index_keys(old) - keys if old else set()
         await asyncio.gather(*(self.store.put(key, _LISTED) for key in keys), *map(self.store.purge, stale))
         return record
 
@@ -89,7 +105,7 @@ class Registry:
             if not record or record["status"] == "terminated" or not await applies(record):
                 return False
             # Read before the change and deleted by number after it, so that a launch that follows keeps its own.
-            listings = await asyncio.gather(*map(self.store.last, _index_keys(record))) if terminate else []
+            listings = await asyncio.gather(*map(self.store.last, index_keys(record))) if terminate else []
             record.pop("owner", None)
             record.pop("missingSince", None)
             record["status"] = "terminated" if terminate else "offline"
@@ -105,22 +121,14 @@ class Registry:
             await self._mail.purge(f"part.{token(id)}.>", last.position.sequence)
         return True
 
-    async def discover(self, query: AgentQuery) -> list[AgentRecord]:
-        """The records that match and are not terminated, by id. Only the matching ones are read."""
-        type, capabilities = query.get("type"), query.get("capabilities", [])
-        filters = [f"capability.{token(name)}.*" for name in capabilities]
-        if type is not None:
-            filters.append(f"type.{token(type)}.*")
-        lists = await asyncio.gather(*map(self.store.keys, filters or ["type.*.*"]))
-        ids = set.intersection(*({unquote(key.rpartition(".")[2]) for key in keys} for keys in lists))
-        return [
-            record
-            for record in await asyncio.gather(*map(self.read, sorted(ids)))
-            if record
-            and record["status"] != "terminated"
-            and (type is None or type in (record["lineage"] if query.get("subclasses", True) else [record["type"]]))
-            and set(capabilities) <= set(record["capabilities"])
-        ]
+    async def matching(self, query: AgentQuery) -> AsyncIterator[list[AgentRecord]]:
+        """Pages of the records that match and are not terminated. Only the matching ones are read."""
+        async for ids in id_pages(self.pages, query):
+            yield [record for record in await self.read_many(ids) if matches(record, query)]
+
+    async def read_many(self, ids: Sequence[str]) -> list[AgentRecord]:
+        """The records of those ids that have one."""
+        return [record for record in await _map_bounded(self.read, ids) if record]
 
     async def _read(self, id: str) -> tuple[AgentRecord | None, int]:
         entry = await self.store.last(f"agent.{token(id)}")
@@ -133,7 +141,8 @@ class Registry:
         return await self.store.put(f"agent.{token(record['id'])}", data, expected=expected) != "conflict"
 
 
-def _index_keys(record: AgentRecord) -> set[str]:
-    id = token(record["id"])
-    types = {f"type.{token(type)}.{id}" for type in record["lineage"]}
-    return types | {f"capability.{token(name)}.{id}" for name in record["capabilities"]}
+async def _map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> list[R]:
+    results: list[R] = []
+    for start in range(0, len(items), _AT_ONCE):
+        results += await asyncio.gather(*map(work, items[start : start + _AT_ONCE]))
+    return results

@@ -10,6 +10,7 @@ from ..._wire.envelope import FORMAT, Headers, check_format
 from ..nats import jetstream as js
 from ..nats.subjects import Subjects, random_name
 from ..nats.transport import headers_of
+from .page_reader import PageReader
 from .stored_message import Parts, StoredMessage, StoredPosition
 
 _PARTS = re.compile(r"(part\.[\w%@:-]+\.\w+) (\d{1,9}) (\d{1,10})", re.ASCII)
@@ -21,6 +22,7 @@ class StreamStore:
     def __init__(self, jetstream: js.JetStream, subjects: Subjects, name: str) -> None:
         self.name = f"LYCEUM_{subjects.namespace}_{name.upper()}"
         self.root = f"{subjects.root}.{name}"
+        self.pages = PageReader(jetstream, self.name, self.root)
         self._js = jetstream
 
     async def create(self, settings: dict[str, Any]) -> None:
@@ -110,16 +112,6 @@ class StreamStore:
     async def purge(self, filter: str, before: int | None = None) -> None:
         request = {"filter": f"{self.root}.{filter}", **({"seq": before} if before else {})}
         await self._api("PURGE", request, js.STREAM_NOT_FOUND)
-
-    async def keys(self, filter: str) -> list[str]:
-        subjects: list[str] = []
-        while True:
-            request = {"subjects_filter": f"{self.root}.{filter}", "offset": len(subjects)}
-            info = (await self._api("INFO", request, js.STREAM_NOT_FOUND)).body
-            page = info.get("state", {}).get("subjects") or {}
-            subjects += page
-            if not page or len(subjects) >= info.get("total", 0):
-                return [subject.removeprefix(f"{self.root}.") for subject in subjects]
 
     async def _api(self, operation: str, request: dict[str, Any], *expected: int) -> js.Answer:
         return await self._js.api(f"STREAM.{operation}.{self.name}", request, *expected)

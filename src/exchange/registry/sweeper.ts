@@ -1,15 +1,15 @@
 // Cleans up after agents that are gone: marks dead ones as ended, and deletes expired records and stray message parts.
-import { mapBounded } from "../../../async/concurrency.js";
-import { pause } from "../../../async/timers.js";
-import { report } from "../../../telemetry/reports.js";
-import { token } from "../../nats/subjects.js";
-import type { Transport } from "../../nats/transport.js";
-import { mailboxKey } from "../../storage/keys.js";
-import type { Stores } from "../../storage/stores.js";
-import type { AgentRecord } from "../agent-record.js";
-import type { Registry, Versioned } from "../registry.js";
-import { SweepLease } from "./sweep-lease.js";
-import { addNote, isDue, type RangeNote, readNotes, writeNotes } from "./sweep-notes.js";
+import { mapBounded } from "../../async/concurrency.js";
+import { pause } from "../../async/timers.js";
+import { report } from "../../telemetry/reports.js";
+import { token } from "../nats/subjects.js";
+import type { Transport } from "../nats/transport.js";
+import { mailboxKey } from "../storage/keys.js";
+import type { Stores } from "../storage/stores.js";
+import type { AgentRecord } from "./agent-record.js";
+import type { Registry, Versioned } from "./registry.js";
+import { SweepLease } from "./sweep/sweep-lease.js";
+import { addNote, isDue, type RangeNote, readNotes, writeNotes } from "./sweep/sweep-notes.js";
 
 export interface SweeperServices {
   readonly transport: Pick<Transport, "limits" | "connected" | "signal">;
