@@ -1,21 +1,21 @@
 // Writes api/, a report of what each entry point exports, so that a change to the public API shows in review.
-// It reads the built package. With --check it writes nothing, and fails if a report is out of date.
+// It reads the built package, and also writes the entry points into package.json. With --check it writes nothing, and
+// fails if something is out of date.
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { CompilerState, Extractor, ExtractorConfig } from "@microsoft/api-extractor";
+import { ENTRY_POINTS, manifestFields } from "./entry-points.js";
 
 const root = fileURLToPath(new URL("..", import.meta.url));
 const folder = join(root, "api");
 const checking = process.argv.includes("--check");
 const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
-const entries = Object.entries(manifest.exports)
-  .filter(([, target]) => target.types)
-  .map(([path, { types }]) => ({
-    name: `${manifest.name}${path.slice(1).replace("/", "-")}`,
-    types: join(root, types),
-  }));
+const entries = Object.entries(ENTRY_POINTS).map(([path, file]) => ({
+  name: `${manifest.name}${path.slice(1).replace("/", "-")}`,
+  types: join(root, `dist/cjs/${file}.d.ts`),
+}));
 
 const unbuilt = entries.find(({ types }) => !existsSync(types));
 if (unbuilt) {
@@ -72,6 +72,15 @@ function extract() {
   } finally {
     rmSync(scratch, { recursive: true, force: true });
   }
+}
+
+const current = JSON.stringify({ ...manifest, ...manifestFields() }, null, 2);
+if (current !== JSON.stringify(manifest, null, 2)) {
+  if (checking) {
+    console.error('package.json does not match scripts/entry-points.js. Run "npm run api" and commit it.');
+    process.exit(1);
+  }
+  writeFileSync(join(root, "package.json"), `${current}\n`);
 }
 
 const reports = extract();

@@ -12,7 +12,19 @@ import { fileURLToPath } from "node:url";
 const ORDER = {
   src: [
     ["version", "async"],
-    ...["wire", "telemetry", "exchange", "modules", "agent", "offload", "tasks", "handle", "runtime", "manager"],
+    ...[
+      "wire",
+      "packaging",
+      "telemetry",
+      "exchange",
+      "modules",
+      "agent",
+      "offload",
+      "tasks",
+      "handle",
+      "runtime",
+      "manager",
+    ],
     ...["index", "a2a"],
   ],
   "src/exchange": ["nats", "channel", "storage", "registry", ["outbound", "inbound", "embedded"], "exchange"],
@@ -21,13 +33,14 @@ const ORDER = {
 /** The files that lie directly in this folder have no place in its order, and are only checked for circles. */
 const UNORDERED_FILES = "src/runtime";
 
-const SHARED = ["src/version", "src/async", "src/wire", "src/telemetry"];
+const SHARED = ["src/version", "src/async", "src/wire", "src/packaging", "src/telemetry"];
 /** The folders at the top of the project, and what each may import of the others. */
 const TOP_FOLDERS = {
   src: [],
   instrumentation: SHARED,
   collector: SHARED,
   testing: ["src", "instrumentation", "collector"],
+  worker: ["src", "instrumentation"],
   cli: ["src", "instrumentation", "collector"],
 };
 
@@ -35,9 +48,37 @@ const TOP_FOLDERS = {
 const ALLOWED_CIRCLE = ["src/agent/agent.ts", "src/agent/handle.ts", "src/agent/manager.ts"];
 const MAX_FILES = 15;
 
+/**
+ * What breaks in CommonJS, under Jest or in a bundle, with the files that may use it all the same. The command line is
+ * exempt, since it only ever runs as it was built.
+ */
+const UNPORTABLE = [
+  {
+    pattern: /\bimport\.meta\b/,
+    except: [
+      "src/packaging/own-files.ts",
+      "src/manager/executors/child-main.ts",
+      "src/manager/executors/child-run.ts",
+      "src/offload/offload.ts",
+      "src/offload/offload-threads.ts",
+      "instrumentation/otlp/exit-export.ts",
+      "instrumentation/otlp/exporter.ts",
+      "instrumentation/handlers/processor.ts",
+      "instrumentation/packages.ts",
+    ],
+    fault: "import.meta is lost in a bundle; use src/packaging/programs.ts or own-files.ts",
+  },
+  {
+    pattern: /^(?!.*\basync\b)\S.*\bawait\b|^await\b/m,
+    except: ["src/manager/executors/child-main.ts", "instrumentation/otlp/exit-export-main.ts"],
+    fault: "CommonJS has no top-level await; move it into an async function",
+  },
+];
+
 const STATIC_IMPORT = /^(?:import|export)\s+(?:[\w$\s,*]*(?:\{[^}]*\})?\s*from\s*)?"([^"]+)"/gm;
 const DYNAMIC_IMPORT = /\b(?:import|require)\(\s*"([^"]+)"\s*\)/g;
 const MODULE_URL = /\bnew URL\(\s*"([^"]+\.js)",\s*import\.meta\.url/g;
+const STRING = /"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'|`(?:[^`\\\n]|\\.)*`/g;
 const EXPORTED_TYPE = /^export (?:declare |abstract )*(?:type|interface|class|enum) ([\w$]+)/gm;
 /** A comment that documents the first declaration does not say what the file is for. */
 const OPENING_COMMENT = /^(?:#!.*\n)?(?:\/\/(?!\/| biome-| @ts-) *\S|\/\*(?:(?!\*\/)[\s\S])*\*\/\n(?:\n|import ))/;
@@ -54,6 +95,7 @@ function readSource(file) {
   const specifiers = [...new Set([...found(STATIC_IMPORT), ...found(DYNAMIC_IMPORT)])];
   return {
     file,
+    unportable: UNPORTABLE.filter(({ pattern }) => pattern.test(code.replace(STRING, '""'))),
     opensWithComment: OPENING_COMMENT.test(text),
     packages: specifiers.filter((name) => !name.startsWith(".")),
     imports: specifiers.filter((name) => name.startsWith(".")).map((name) => targetOf(file, name)),
@@ -90,7 +132,10 @@ function packageFault(file, name) {
   return /^@opentelemetry\/api(-logs)?$/.test(name) ? undefined : "src/telemetry may import the API only";
 }
 
-function* fileFaults({ file, opensWithComment, packages, imports, modulesByUrl }) {
+function* fileFaults({ file, opensWithComment, unportable, packages, imports, modulesByUrl }) {
+  for (const { except, fault } of isWithin(file, "cli") ? [] : unportable) {
+    if (!except.includes(file)) yield `${file}: ${fault}`;
+  }
   if (!opensWithComment) yield `${file}: open it with a comment that says what it is for`;
   for (const folder of Object.keys(ORDER)) {
     const place = placeIn(folder, file);

@@ -22,7 +22,7 @@ function resolve(file, specifier) {
     candidates = file.endsWith(".ts") ? [path.replace(/\.js$/, ".ts"), path] : [path];
   } else if (specifier.split("/")[0] === manifest.name) {
     const entry = manifest.exports[`.${specifier.slice(manifest.name.length)}`];
-    candidates = entry ? [sourceOf(posix.normalize(entry.default ?? entry))] : [];
+    candidates = entry ? [sourceOf(posix.normalize(entry.default?.default ?? entry.default ?? entry))] : [];
   } else {
     return undefined;
   }

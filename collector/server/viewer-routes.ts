@@ -2,6 +2,8 @@
 import { randomUUID } from "node:crypto";
 import { readFile } from "node:fs/promises";
 import type { IncomingMessage, ServerResponse } from "node:http";
+import { join } from "node:path";
+import { installedDist, ownDist } from "../../src/packaging/own-files.js";
 import { mapAgents } from "../assembly/agent-map.js";
 import type { AgentMap, Trace, TraceQuery } from "../model.js";
 import type { TraceStore } from "../store/trace-store.js";
@@ -76,7 +78,9 @@ export async function serveViewer(
   try {
     const file = /^\/((?:viewer|layout)\/[a-z-]+\.(html|css|js|svg))$/.exec(path === "/" ? "/viewer/index.html" : path);
     if (file) {
-      const body = await readFile(new URL(`../${file[1]}`, import.meta.url)).catch(() => undefined);
+      const dist = ownDist() ?? installedDist();
+      if (!dist) return send(404, "text/plain", 'No bundle holds the viewer. Install "lyceum" beside this one.\n');
+      const body = await readFile(join(dist, "collector", file[1] as string)).catch(() => undefined);
       return body ? send(200, TYPES[file[2] as string] as string, body) : missing();
     }
     const [revision, read] = route(store, path, new URLSearchParams(search));

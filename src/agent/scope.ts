@@ -1,6 +1,7 @@
 // Tracks which agent and which call the running code belongs to, across awaits. A nested call takes its deadline and
 // its cancellation from here.
 import { AsyncLocalStorage } from "node:async_hooks";
+import { processWide } from "../packaging/process-wide.js";
 import { trackAgents } from "../telemetry/setup/settings.js";
 import type { ChainLink, Headers } from "../wire/envelope.js";
 import type { Handle } from "./handle.js";
@@ -37,7 +38,7 @@ export interface Scope {
 }
 
 /** The scope of the running code, if it is an agent's. */
-export const scopes = new AsyncLocalStorage<Scope | undefined>();
+export const scopes = processWide("scopes.1", () => new AsyncLocalStorage<Scope | undefined>());
 
 trackAgents(() => scopes.getStore()?.agent);
 

@@ -1,8 +1,8 @@
 // Imports a user's module, which may be TypeScript.
-import { createRequire } from "node:module";
 import { isAbsolute } from "node:path";
 import { pathToFileURL } from "node:url";
 import threads from "node:worker_threads";
+import { importUrl, requireFrom } from "../packaging/native-loading.js";
 import { LyceumError, messageOf } from "../wire/errors.js";
 
 /** tsx is registered at most once in each thread. */
@@ -15,7 +15,7 @@ export async function importUserModule(url: string): Promise<Record<string, unkn
     await tsx;
   }
   try {
-    return await import(url);
+    return await importUrl(url);
   } catch (cause) {
     if ((cause as NodeJS.ErrnoException | undefined)?.code !== "ERR_UNKNOWN_FILE_EXTENSION") throw cause;
     const message = `${messageOf(cause)}. For TypeScript, run "npm install --save-dev tsx", or use Node 22.18 or later.`;
@@ -30,14 +30,14 @@ async function registerTsx(url: string): Promise<void> {
   // Where Node can't tell tsx a user's thread from its own, tsx hooks into the main thread only.
   const skipped = loader?.includes("tsx") && !threads.isMainThread && !("isInternalThread" in threads);
   if (loader !== undefined && !skipped) return;
-  const require = createRequire(loader && (isAbsolute(loader) || loader.startsWith("file:")) ? loader : url);
+  const load = requireFrom(loader && (isAbsolute(loader) || loader.startsWith("file:")) ? loader : url);
   let api: string;
   try {
-    api = require.resolve("tsx/esm/api");
+    api = load.resolve("tsx/esm/api");
   } catch {
     return;
   }
-  require("tsx/cjs/api").register();
+  load("tsx/cjs/api").register();
   // The CommonJS build of this API, which `resolve` names, can't find its own hooks.
-  (await import(pathToFileURL(api.replace(/\.cjs$/, ".mjs")).href)).register();
+  (await importUrl(pathToFileURL(api.replace(/\.cjs$/, ".mjs")).href)).register();
 }

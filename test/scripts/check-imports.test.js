@@ -46,9 +46,11 @@ test("each import that points up or sideways is named, also one of types or by U
     "src/async/a.ts: src/async may not import src/wire/b.ts",
     "src/exchange/inbound/i.ts: src/exchange/inbound may not import src/exchange/outbound/o.ts",
     "src/exchange/nats/n.ts: src/exchange/nats may not import src/exchange/exchange.ts",
+    "src/index.ts: CommonJS has no top-level await; move it into an async function",
     "src/index.ts: src may not import collector/c.ts",
     "src/runtime/state/s.ts: src/runtime/state may not import src/runtime/dispatch/d.ts",
     "src/stray.ts: give src/stray a place in scripts/check-imports.js",
+    "src/telemetry/t.ts: import.meta is lost in a bundle; use src/packaging/programs.ts or own-files.ts",
     "src/telemetry/t.ts: src may not import instrumentation/sdk.ts",
     "src/wire/up.ts: src/wire may not import src/manager/b.ts",
   ]);

@@ -1,5 +1,6 @@
 // A program that stands between nats-server and the process that wants it. Every system closes a dead process's pipes,
 // so the end of stdin tells of the parent's death, even by SIGKILL. This program then stops the server and cleans up.
+// It runs from a copy of its text (server-supervisor-text.ts), so it may import only Node's own modules.
 import { spawn } from "node:child_process";
 import { readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";

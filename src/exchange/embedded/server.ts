@@ -6,11 +6,11 @@ import type { Socket } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
-import { fileURLToPath } from "node:url";
 import { checkKeys } from "../../wire/option-checks.js";
 import { FOLDER_PREFIX, writeAccess } from "./access.js";
 import { findBinary } from "./binary.js";
 import type { Report } from "./server-supervisor.js";
+import { SUPERVISOR_TEXT } from "./server-supervisor-text.js";
 
 /** How to start a private nats-server. */
 export interface ServerOptions {
@@ -68,7 +68,8 @@ export async function startServer(options: ServerOptions = {}): Promise<NatsServ
 }
 
 async function supervise(scratch: string, binary: string, args: string[]) {
-  const program = fileURLToPath(new URL("server-supervisor.js", import.meta.url));
+  const program = join(scratch, "server-supervisor.mjs");
+  await writeFile(program, SUPERVISOR_TEXT, { mode: 0o600 });
   // Detached, so that a terminal's Ctrl-C reaches only the parent, which needs the server to stop its agents.
   const supervisor = spawn(process.execPath, [program, scratch, binary, ...args], {
     detached: true,
@@ -76,7 +77,10 @@ async function supervise(scratch: string, binary: string, args: string[]) {
     stdio: ["pipe", "pipe", "ignore"],
     env: { ...process.env, NODE_OPTIONS: "", ELECTRON_RUN_AS_NODE: "1" },
   });
-  const handles = [supervisor, supervisor.stdin as Socket, supervisor.stdout as Socket];
+  // Bun's pipes have no `ref` and `unref`.
+  const handles = [supervisor, supervisor.stdin as Socket, supervisor.stdout as Socket].filter(
+    (handle) => typeof handle.unref === "function",
+  );
   let running: number | undefined;
   let failure = "its supervising process ended";
   supervisor.on("error", (error) => {

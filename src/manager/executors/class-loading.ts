@@ -1,13 +1,13 @@
 // A class can't be sent to a thread or a process. The parent therefore works out which module exports it, and the child
 // imports that module.
 import { realpathSync } from "node:fs";
-import { createRequire } from "node:module";
 import { fileURLToPath } from "node:url";
 import { isMainThread } from "node:worker_threads";
 import type { AgentClass } from "../../agent/agent.js";
 import { isAgentClass, profileOf } from "../../agent/definition.js";
 import { moduleUrl } from "../../modules/module-url.js";
 import { importUserModule } from "../../modules/user-module.js";
+import { requireFrom } from "../../packaging/native-loading.js";
 import { LyceumError, messageOf } from "../../wire/errors.js";
 
 /** Where another thread or process finds a class. */
@@ -56,7 +56,7 @@ function isMainScript(url: string): boolean {
     const [, script] = process.argv;
     // Node finds the main script as `require` would, with or without its extension.
     return (
-      isMainThread && script !== undefined && createRequire(url).resolve(script) === realpathSync(fileURLToPath(url))
+      isMainThread && script !== undefined && requireFrom(url).resolve(script) === realpathSync(fileURLToPath(url))
     );
   } catch {
     return false;
