@@ -46,7 +46,7 @@ export interface Trace extends TraceSummary {
   logs: TraceLog[];
 }
 
-/** A process that took part in a trace. */
+/** A process that took part in a trace. One that holds several services is listed once for each. */
 export interface TraceProcess {
   /** A short name, unique within the trace. */
   label: string;
@@ -54,6 +54,8 @@ export interface TraceProcess {
   host?: string;
   pid?: number;
   instance?: string;
+  /** The attributes of its resource, other than the four above. */
+  resource?: Record<string, Value>;
   /** What was added to this process's times to correct its clock. */
   skew: number;
 }
@@ -90,6 +92,12 @@ export interface TraceLog {
   /** Since the start of the trace. For a record outside any trace, since the Unix epoch. */
   time: number;
   level: "trace" | "debug" | "info" | "warn" | "error" | "fatal";
+  /** OpenTelemetry's number, from 1 to 24, and the logger's own name for it. */
+  severityNumber?: number;
+  severityText?: string;
+  eventName?: string;
+  /** The name of the logger. */
+  scope?: string;
   message: string;
   spanId?: string;
   /** An index into `processes`. */

@@ -12,7 +12,8 @@ import { UsageError } from "../command.js";
 
 export const usage = `Usage: lyceum timeline PATH... [--trace ID | --call ID] [--all] [--json]
 
-Assembles log folders, a collector's data folder and OTLP JSON files into timelines. It needs no server.
+Assembles log folders, a collector's data folder, OTLP JSON and the JSON of Jaeger's download
+or API into timelines. It needs no server.
 Files may be gzipped, in UTF-8 or UTF-16, and from any number of machines.
 
   --trace ID   Only this trace. The start of its id is enough.

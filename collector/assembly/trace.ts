@@ -2,7 +2,7 @@
 // any order.
 import type { LooseLogs, Trace, TraceLog, TraceProcess, TraceSpan, TraceSummary } from "../model.js";
 import { KINDS, type OtlpSpan, type RecordBatch } from "../otlp/shapes.js";
-import { levelOf, messageOf, micros, plainAttributes, processKey, processOf } from "../otlp/values.js";
+import { levelOf, messageOf, micros, otherAttributes, plainAttributes, processKey, processOf } from "../otlp/values.js";
 import { timeCalls } from "./calls.js";
 import { markCriticalPath } from "./critical-path.js";
 import { inferMissing, NAMELESS } from "./missing.js";
@@ -11,6 +11,7 @@ import { arrange, textOf } from "./tree.js";
 
 function toSpan(span: OtlpSpan, process: number, origin: number): TraceSpan {
   const start = micros(span.startTimeUnixNano);
+  const isConsumer = KINDS[span.kind - 1] === "consumer";
   const converted: TraceSpan = {
     id: span.spanId,
     parentId: span.parentSpanId,
@@ -27,7 +28,10 @@ function toSpan(span: OtlpSpan, process: number, origin: number): TraceSpan {
       time: (micros(timeUnixNano) - origin) / 1000,
       attributes: plainAttributes(attributes),
     })),
-    links: (span.links ?? []).map(({ traceId, spanId }) => ({ traceId, spanId })),
+    // The span that processes a one-way message links to its parent, which the tree shows already.
+    links: (span.links ?? []).flatMap(({ traceId, spanId }) =>
+      isConsumer && spanId === span.parentSpanId ? [] : { traceId, spanId },
+    ),
     critical: [],
   };
   if (converted.status === "error") {
@@ -74,7 +78,7 @@ function unpack(batches: RecordBatch[], origin: number): Pick<Trace, "processes"
   for (const batch of batches) {
     const described = processOf(batch.resource);
     const key = processKey(described);
-    const process = indexes.get(key) ?? processes.push(described) - 1;
+    const process = indexes.get(key) ?? processes.push({ ...described, resource: otherAttributes(batch.resource) }) - 1;
     indexes.set(key, process);
     if (batch.signal === "traces") {
       for (const span of batch.records) spans.set(span.spanId, toSpan(span, process, origin));
@@ -84,6 +88,10 @@ function unpack(batches: RecordBatch[], origin: number): Pick<Trace, "processes"
       logs.push({
         time: (micros(log.timeUnixNano) - origin) / 1000,
         level: levelOf(log),
+        severityNumber: log.severityNumber,
+        severityText: log.severityText,
+        eventName: log.eventName,
+        scope: batch.scope.name,
         message: messageOf(log),
         spanId: log.spanId,
         process,

@@ -1,4 +1,4 @@
-# Jaeger v2 for Lyceum: takes OTLP, keeps traces in memory, and serves its UI and query API.
+# Jaeger v2 for Lyceum: takes OTLP, keeps traces in a temporary folder, and serves its UI and query API.
 #
 #   jaeger --config jaeger.yaml
 #
@@ -24,8 +24,12 @@ extensions:
   jaeger_storage:
     backends:
       recent:
-        memory:
-          max_traces: 100000
+        # Not `memory`: in Jaeger 2.12 that store finds nothing for the search error=true, and draws each call within a
+        # service as a dependency of that service on itself.
+        badger:
+          ephemeral: true
+          ttl:
+            spans: 24h
   jaeger_query:
     storage:
       traces: recent

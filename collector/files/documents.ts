@@ -39,7 +39,7 @@ class MultilineValue {
 
   /** Whether a line can begin one. */
   static opens(text: string): boolean {
-    return /^(\[\s*\{?|\{(\s*"resource\w+"\s*:\s*\[\s*\{?)?)$/.test(text);
+    return /^(\[\s*\{?|\{(\s*"(resource\w+|data|result)"\s*:[\s[{]+)?)$/.test(text);
   }
 
   /** Takes a line, and gives the outcome once there is one. */

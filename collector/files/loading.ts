@@ -6,6 +6,7 @@ import { readRequest } from "../otlp/request.js";
 import type { RecordBatch } from "../otlp/shapes.js";
 import { LogFingerprinter } from "../store/fingerprint.js";
 import { documents } from "./documents.js";
+import { fromJaeger } from "./jaeger.js";
 import { readLogFolderRecord } from "./log-folder-record.js";
 
 /** Takes what is found in files. */
@@ -59,7 +60,8 @@ async function loadFile(path: string, listener: LoadListener): Promise<void> {
     gathered.clear();
     waiting = 0;
   };
-  const take = (value: unknown, report: (message: string) => void) => {
+  const take = (given: unknown, report: (message: string) => void) => {
+    const value = isFields(given) && !("v" in given) ? (fromJaeger(given) ?? given) : given;
     if (isFields(value) && ("resourceSpans" in value || "resourceLogs" in value || "resourceMetrics" in value)) {
       for (const signal of ["traces", "logs"] as const) {
         const { batches, rejected, reason } = readRequest(value, signal);
@@ -73,7 +75,9 @@ async function loadFile(path: string, listener: LoadListener): Promise<void> {
       if (!records?.push(batch.records[0])) gathered.set(key, batch);
       if (++waiting >= BATCH_RECORDS) flush();
     } else
-      report('it is neither a log folder record (with "v") nor OTLP JSON (with "resourceSpans" or "resourceLogs")');
+      report(
+        'it is neither a log folder record (with "v") nor OTLP JSON (with "resourceSpans" or "resourceLogs") nor Jaeger JSON (with "data" or "result")',
+      );
   };
 
   try {
@@ -104,7 +108,7 @@ async function loadFile(path: string, listener: LoadListener): Promise<void> {
   flush();
 }
 
-/** Reads log folders and OTLP JSON files, going on past whatever is wrong. Gives the number of files found. */
+/** Reads log folders, OTLP JSON and Jaeger's JSON, going on past whatever is wrong. Gives the number of files found. */
 export async function load(paths: string[], listener: LoadListener): Promise<number> {
   const seen = new Set<string>();
   let files = 0;

@@ -1,5 +1,5 @@
 // Converts one line of a file in a log folder, as `startTelemetry({ pool })` writes it, to OTLP.
-import { BadData, type Fields, id, isFields, list, MAX_DEPTH, object, refuse, text } from "../otlp/fields.js";
+import { BadData, count, type Fields, id, isFields, list, MAX_DEPTH, object, refuse, text } from "../otlp/fields.js";
 import { type AnyValue, type KeyValue, KINDS, LEVELS, type RecordBatch, STATUSES } from "../otlp/shapes.js";
 
 /** The keys of a line that are not attributes. */
@@ -8,15 +8,20 @@ const FIXED = new Set([
   ...["name", "span_kind", "parent_span_id", "duration_ms", "status", "status_message", "links", "events"],
 ]);
 
+/** The later additions to those keys. No attribute's key has a dot, so older files have none of them. */
+const isAdded = (key: string) => key.startsWith("otel.");
+
+const CONVENTIONAL =
+  /^(rpc_(method|system_name)|error_type|exception_(type|message|stacktrace)|messaging_(system|message_id|operation_(name|type)|destination_(name|template)))$/;
+
 /**
  * In a log folder, the dots in attribute names are written as underscores. They are put back only in the names that
  * Lyceum itself uses.
  */
 function restore(key: string): string {
   if (key.startsWith("field_") && (FIXED.has(key.slice(6)) || key.startsWith("field_lyceum_"))) return key.slice(6);
-  if (/^(rpc_(method|system_name)|error_type|exception_(type|message|stacktrace))$/.test(key)) {
-    return key.replaceAll("_", ".");
-  }
+  if (key === "rpc_method_original") return "rpc.method_original";
+  if (CONVENTIONAL.test(key)) return key.replaceAll("_", ".");
   return key.replace(/^lyceum_(?!more_)([a-z]+)_/, "lyceum.$1.");
 }
 
@@ -34,7 +39,7 @@ function toValue(value: unknown, depth: number): AnyValue {
 
 function attributesOf(record: Fields): KeyValue[] | undefined {
   const pairs = Object.entries(record)
-    .filter(([key]) => !FIXED.has(key))
+    .filter(([key]) => !FIXED.has(key) && !isAdded(key))
     .map(([key, value]) => ({ key: restore(key), value: toValue(value, 0) }));
   return pairs.length > 0 ? pairs : undefined;
 }
@@ -61,6 +66,7 @@ export function readLogFolderRecord(record: Fields): RecordBatch {
   if (record.v !== 1) refuse("the format version, v,", "1 for this version of Lyceum", record.v);
   indexIn(["log", "span"], record.kind, "kind");
   const described = {
+    ...object(record["otel.resource"], "otel.resource"),
     "service.name": text(record.service, "service"),
     "host.name": text(record.host, "host"),
     "process.pid":
@@ -70,15 +76,22 @@ export function readLogFolderRecord(record: Fields): RecordBatch {
   const attributes = Object.entries(described).flatMap(([key, value]) =>
     value == null ? [] : { key, value: toValue(value, 0) },
   );
-  const origin = { resource: { attributes }, scope: { name: text(record.scope, "scope") } };
+  const scope = {
+    name: text(record.scope, "scope"),
+    version: text(record["otel.scope.version"], "otel.scope.version"),
+  };
+  const origin = { resource: { attributes }, scope };
   const time = timeOf(record.time);
   const [traceId, spanId] = [id(record.trace_id, "trace_id", 16), id(record.span_id, "span_id", 8)];
 
   if (record.kind === "log") {
+    const ofLevel = indexIn(LEVELS, record.level, "level") * 4 + 1;
     const log = {
       timeUnixNano: `${time}000`,
-      severityNumber: indexIn(LEVELS, record.level, "level") * 4 + 1,
-      body: toValue(record.message, 0),
+      severityNumber: count(record["otel.severity_number"], "otel.severity_number") ?? ofLevel,
+      severityText: text(record["otel.severity_text"], "otel.severity_text"),
+      eventName: text(record["otel.event.name"], "otel.event.name"),
+      body: toValue(record["otel.body"] ?? record.message, 0),
       attributes: attributesOf(record),
       traceId,
       spanId: traceId && spanId,

@@ -1,6 +1,6 @@
 // The words and numbers in a timeline. Both the terminal report and the viewer use this folder, so nothing in it may
 // use Node or the DOM.
-import type { TraceSpan, Value } from "../model.js";
+import type { TraceLog, TraceProcess, TraceSpan, Value } from "../model.js";
 import type { SpanRow } from "./rows.js";
 
 /** A length of time to three figures, in the unit that suits it. */
@@ -28,7 +28,7 @@ function errorText(value: Value): string | undefined {
 }
 
 /** The fields that a program gave a log record, as `key=value`. The library's own are shown in other ways. */
-export function fields(attributes: Record<string, Value>): string {
+function fields(attributes: Record<string, Value>): string {
   const own = /^lyceum\.(agent|call|log)\.|^rpc\.method$|^exception\.stacktrace$/;
   const hasError = Object.values(attributes).some(errorText);
   return Object.entries(attributes)
@@ -65,4 +65,15 @@ export function trouble({ status, error }: TraceSpan): string | undefined {
   if (!error) return undefined;
   const named = error.type && !error.message.startsWith(error.type) ? [error.type, error.message] : [error.message];
   return named.filter(Boolean).join(": ") || "failed";
+}
+
+/** The fields of a log record, led by its event name unless the message is that already. */
+export function logFields({ eventName, message, attributes }: TraceLog): string {
+  return fields(eventName && eventName !== message ? { event: eventName, ...attributes } : attributes);
+}
+
+/** How many processes there are. One that holds several services is listed for each, and counts once. */
+export function processCount(processes: TraceProcess[]): string {
+  const keys = processes.map(({ host, pid, instance }, index) => (pid ? JSON.stringify([host, pid, instance]) : index));
+  return counted(new Set(keys).size, "process", "processes");
 }

@@ -97,11 +97,11 @@ function optionalId(value: unknown, bytes: 8 | 16): string | undefined {
 function readLog(input: unknown): OtlpLog {
   const log = object(input, "a log record");
   const traceId = optionalId(log.traceId, 16);
+  const observed = nanos(log.observedTimeUnixNano, "observedTimeUnixNano");
+  const time = nanos(log.timeUnixNano, "timeUnixNano") ?? observed ?? `${Date.now()}000000`;
   return {
-    timeUnixNano:
-      nanos(log.timeUnixNano, "timeUnixNano") ??
-      nanos(log.observedTimeUnixNano, "observedTimeUnixNano") ??
-      `${Date.now()}000000`,
+    timeUnixNano: time,
+    observedTimeUnixNano: observed === time ? undefined : observed,
     severityNumber: choice(log.severityNumber, "severityNumber", SEVERITIES, 1) || undefined,
     severityText: text(log.severityText, "severityText"),
     eventName: text(log.eventName, "eventName"),
@@ -110,6 +110,7 @@ function readLog(input: unknown): OtlpLog {
     traceId,
     spanId: traceId && optionalId(log.spanId, 8),
     flags: count(log.flags, "flags"),
+    droppedAttributesCount: count(log.droppedAttributesCount, "droppedAttributesCount"),
   };
 }
 

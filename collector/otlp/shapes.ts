@@ -40,6 +40,8 @@ export interface OtlpSpan {
 /** A log record. */
 export interface OtlpLog {
   timeUnixNano: string;
+  /** Left out where it is the same as the time. */
+  observedTimeUnixNano?: string;
   severityNumber?: number;
   severityText?: string;
   eventName?: string;
@@ -48,6 +50,7 @@ export interface OtlpLog {
   traceId?: string;
   spanId?: string;
   flags?: number;
+  droppedAttributesCount?: number;
 }
 
 /** The process (resource) and the library (scope) that made some records. */

@@ -42,6 +42,14 @@ export function processOf({ attributes }: ResourceAndScope["resource"]): TracePr
   };
 }
 
+const PROCESS_KEYS = ["service.name", "host.name", "process.pid", "service.instance.id"];
+
+/** The attributes of a resource that `processOf` does not read, if it has any. */
+export function otherAttributes({ attributes = [] }: ResourceAndScope["resource"]): Record<string, Value> | undefined {
+  const others = attributes.filter(({ key }) => !PROCESS_KEYS.includes(key));
+  return others.length > 0 ? plainAttributes(others) : undefined;
+}
+
 /** What tells one process from another. */
 export function processKey({ service, host, pid, instance }: TraceProcess): string {
   return JSON.stringify([service, host, pid, instance]);

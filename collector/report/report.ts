@@ -2,7 +2,7 @@
 
 import { percentile } from "../assembly/agent-map.js";
 import { groupBy } from "../assembly/tree.js";
-import { counted, duration, fields } from "../layout/wording.js";
+import { counted, duration, logFields } from "../layout/wording.js";
 import type { Trace, TraceSummary } from "../model.js";
 import type { TraceStore } from "../store/trace-store.js";
 import { clip, padEnd, type Screen, screenOf, widthOf, wrap } from "./text.js";
@@ -65,9 +65,10 @@ function looseLogs(store: TraceStore, limit: number, screen: Screen): string[] {
   const { paint, width } = screen;
   const { logs, processes, total } = store.looseLogs(limit);
   if (total === 0) return [];
-  const lines = logs.flatMap(({ time, level, message, attributes, process }) => {
+  const lines = logs.flatMap((log) => {
+    const { time, level, message, process } = log;
     const clock = new Date(time).toISOString().slice(11, 23);
-    const text = wrap(`${processes[process]?.label}: ${message} ${fields(attributes)}`, width - 19, 6);
+    const text = wrap(`${processes[process]?.label}: ${message} ${logFields(log)}`, width - 19, 6);
     const lead = `${paint("dim", clock)} ${paint(LEVEL_STYLES[level], level.padEnd(5))} `;
     return text.map((line, index) => (index === 0 ? lead : " ".repeat(19)) + line);
   });

@@ -11,7 +11,7 @@ import {
   type TimelinePhase,
   toRows,
 } from "../layout/rows.js";
-import { counted, duration, fields, remarks, trouble } from "../layout/wording.js";
+import { counted, duration, logFields, processCount, remarks, trouble } from "../layout/wording.js";
 import type { Trace, TraceLog } from "../model.js";
 import { clip, clipMiddle, padEnd, type Screen, type Style, widthOf, wrap } from "./text.js";
 
@@ -122,11 +122,7 @@ export class Timeline {
     const whole = this.#trace.spans.every(({ status }) => status !== "open");
     const mark = errorCount > 0 ? paint("red", "✗") : whole ? paint("green", "●") : paint("yellow", "○");
     const gap = width - 2 - widthOf(title) - `trace ${id}`.length;
-    const facts = [
-      duration(this.#trace.duration),
-      counted(processes.length, "process", "processes"),
-      counted(spanCount, "span"),
-    ];
+    const facts = [duration(this.#trace.duration), processCount(processes), counted(spanCount, "span")];
     if (logCount > 0) facts.push(counted(logCount, "log record"));
     for (const { label, skew } of processes) {
       if (Math.abs(skew) >= 1) facts.push(`clock of ${label} moved by ${skew > 0 ? "+" : ""}${duration(skew)}`);
@@ -222,12 +218,12 @@ export class Timeline {
 
   #log(row: LogRow): string[] {
     const { paint, width } = this.#screen;
-    const { level, message, attributes } = row.log;
+    const { level, message } = row.log;
     const { label } = row;
     const style = label === level ? LEVEL_STYLES[level] : "blue";
     const { own, under } = this.#branches(row);
     const indent = own.length + label.length + 1;
-    const lines = wrap(`${message} ${fields(attributes)}`, width - indent, 6);
+    const lines = wrap(`${message} ${logFields(row.log)}`, width - indent, 6);
     let unspoken = wrap(message, 10_000, 1)[0]?.length ?? 0;
     return lines.map((line, index) => {
       const text = line.slice(0, Math.max(0, unspoken)) + paint("dim", line.slice(Math.max(0, unspoken)));

@@ -119,6 +119,9 @@ function logDetails({ log, label }: LogRow, trace: Trace): Child[] {
     el("h2", { class: "message" }, log.message),
     facts("Summary", [
       ["Written", `+${duration(log.time)}, at ${clock(trace.start + log.time)}`],
+      ["Event", log.eventName],
+      ["Logger", log.scope],
+      ["Severity", log.severityText && `${log.severityText} (${log.severityNumber ?? "no number"})`],
       ["Process", where(trace.processes[log.process])],
     ]),
     stack(log.attributes[STACK]),

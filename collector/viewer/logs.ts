@@ -1,5 +1,5 @@
 // The page of log records that belong to no trace.
-import { counted, fields } from "../layout/wording.js";
+import { counted, logFields } from "../layout/wording.js";
 import type { LooseLogs } from "../model.js";
 import { clock, el, empty, fill, table } from "./dom.js";
 import type { View } from "./view.js";
@@ -15,7 +15,8 @@ export function logsView(): View {
     const wanted = search.value.toLowerCase();
     const rows = held.logs
       .toReversed()
-      .map(({ time, level, process, message, attributes }) => {
+      .map((log) => {
+        const { time, level, process, message, attributes } = log;
         const agent = attributes["lyceum.agent.id"];
         const stack = attributes["exception.stacktrace"];
         return el(
@@ -29,7 +30,7 @@ export function logsView(): View {
             { class: "message" },
             message,
             " ",
-            el("span", { class: "fields" }, fields(attributes)),
+            el("span", { class: "fields" }, logFields(log)),
             typeof stack === "string" && el("pre", {}, stack),
           ),
         );

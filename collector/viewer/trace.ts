@@ -1,6 +1,6 @@
 // The page of one trace.
 import { CALL_PARTS, flatten, type Row, type SpanRow, toRows } from "../layout/rows.js";
-import { counted, duration } from "../layout/wording.js";
+import { counted, duration, processCount } from "../layout/wording.js";
 import type { Trace } from "../model.js";
 import { details } from "./details.js";
 import { button, clock, el, empty, fill } from "./dom.js";
@@ -158,7 +158,7 @@ export class TraceView implements View {
       duration(trace.duration),
       counted(trace.spanCount, "span"),
       counted(trace.logCount, "log record"),
-      counted(trace.processes.length, "process", "processes"),
+      processCount(trace.processes),
       clock(trace.start),
     ];
     document.title = `${trace.name} · Lyceum`;

@@ -1,6 +1,6 @@
 // Draws the rows of a trace, each with a bar along a time axis.
 import { type LogRow, lengthOf, phases, type Row, type SpanRow } from "../layout/rows.js";
-import { duration, fields, remarks, trouble } from "../layout/wording.js";
+import { duration, logFields, remarks, trouble } from "../layout/wording.js";
 import type { Trace } from "../model.js";
 import { type Child, el, fill, hue } from "./dom.js";
 import { placed, type Window } from "./overview.js";
@@ -78,7 +78,7 @@ function logCells({ log, label }: LogRow, { window }: WaterfallState): Child[] {
       { class: "text" },
       log.message.slice(0, 500),
       " ",
-      el("span", { class: "fields" }, fields(log.attributes).slice(0, 500)),
+      el("span", { class: "fields" }, logFields(log).slice(0, 500)),
     ),
   ];
   const inside = log.time >= window[0] && log.time <= window[1];
