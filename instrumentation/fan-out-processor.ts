@@ -3,15 +3,25 @@
 import { type Context, SpanKind, TraceFlags, trace } from "@opentelemetry/api";
 import type { LogRecordProcessor, SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan, Span, SpanProcessor } from "@opentelemetry/sdk-trace";
-import { otherLoggerProvider } from "../src/telemetry/logs/log.js";
+import { hasAgentServices, serviceOf } from "../src/telemetry/live-agents.js";
+import { OWN_LOGGER, otherLoggerProvider } from "../src/telemetry/logs/log.js";
 import { writeUnhandled } from "../src/telemetry/logs/log-text.js";
 import { SCOPE } from "../src/telemetry/scope.js";
-import { type AgentSetup, agentSetup, runningAgent, SEVERITY, settings } from "../src/telemetry/setup/settings.js";
+import {
+  type AgentSetup,
+  agentSetup,
+  type LogLevels,
+  runningAgent,
+  SEVERITY,
+  settings,
+  severityOfScope,
+} from "../src/telemetry/setup/settings.js";
 import type { DestinationHandler } from "./handlers/handler.js";
 import { levelOf, messageOf } from "./handlers/record.js";
 import { countLoss, describeFailure } from "./otlp/losses.js";
+import { assignService } from "./services.js";
 
-/** A handler, and the severity from which it takes the library's records. */
+/** A handler, and the severity from which it takes the records of Lyceum's loggers. */
 export interface LeveledHandler {
   handler: DestinationHandler;
   severity: number;
@@ -37,14 +47,14 @@ export class FanOutProcessor implements SpanProcessor, LogRecordProcessor {
   /** Replaces all handlers. */
   setHandlers(shared: LeveledHandler[], ofAgents: (readonly [AgentSetup, LeveledHandler[]])[]): void {
     this.#shared = shared;
-    this.#ofAgents = new Map(
-      ofAgents.map(([agent, own]) => [agent, own.map((each) => atLeastAsDetailed(each, shared))]),
-    );
+    this.#ofAgents = new Map(ofAgents);
   }
 
   onStart(span: Span, parent: Context): void {
+    if (hasAgentServices()) moveToService(span, namedAgent(span) ?? runningAgent());
     if (this.#ofAgents.size === 0) return;
-    const owner = this.#ownerOf(span, parent);
+    const agent = namedAgent(span);
+    const owner = agent === undefined ? this.#activeOwner(parent) : agentSetup(agent);
     if (owner) this.#owners.set(span, owner);
   }
 
@@ -62,21 +72,34 @@ export class FanOutProcessor implements SpanProcessor, LogRecordProcessor {
 
   onEmit(record: SdkLogRecord, context?: Context): void {
     this.#itemCount++;
-    // Other loggers have applied their own levels.
-    const severity = record.instrumentationScope.name === SCOPE ? (record.severityNumber ?? 0) : undefined;
+    const { name: scope } = record.instrumentationScope;
+    const isOurs = scope === SCOPE || context?.getValue(OWN_LOGGER) === true;
+    const severity = record.severityNumber || SEVERITY.info;
     const writer = record.attributes["lyceum.agent.id"];
+    if (hasAgentServices()) moveToService(record, typeof writer === "string" ? writer : runningAgent());
     const owner = typeof writer === "string" ? agentSetup(writer) : this.#activeOwner(context);
+    // Other loggers have applied their own levels, so only one that is set for their scope counts here.
+    const isWanted = (handler: DestinationHandler, leveled: LeveledHandler[], levels: LogLevels | undefined) =>
+      leveled.some(
+        (each) =>
+          each.handler === handler && severity >= (severityOfScope(levels, scope) ?? (isOurs ? each.severity : 0)),
+      );
+    const own = (owner && this.#ofAgents.get(owner)) ?? NONE;
     let handled = false;
-    for (const { handler, severity: least } of this.#handlersFor(owner)) {
+    for (const { handler } of this.#handlersFor(owner)) {
       if (!handler.log) continue;
       handled = true;
+      // An agent that names one of the host's own destinations can add detail to it, but not take any away.
+      if (!isWanted(handler, this.#shared, settings.logLevels) && !isWanted(handler, own, owner?.setup.logLevels))
+        continue;
       try {
-        if (severity === undefined || severity >= least) handler.log(record, context);
+        handler.log(record, context);
       } catch (error) {
         countLoss(handler.place ?? "the console", "logs", 1, describeFailure(error));
       }
     }
-    if (!handled && (severity ?? 0) >= Math.max(SEVERITY.warn, settings.severity) && !otherLoggerProvider()) {
+    const least = Math.max(SEVERITY.warn, severityOfScope(settings.logLevels, scope) ?? settings.severity);
+    if (!handled && isOurs && severity >= least && !otherLoggerProvider()) {
       writeUnhandled(levelOf(record), messageOf(record), record.attributes);
     }
   }
@@ -96,17 +119,6 @@ export class FanOutProcessor implements SpanProcessor, LogRecordProcessor {
     return [...this.#shared.filter((leveled) => !own.some(({ handler }) => handler === leveled.handler)), ...own];
   }
 
-  /** The agent whose work a span is. Both spans of a call name the callee, but the client span is the caller's. */
-  #ownerOf({ kind, attributes }: Span, parent: Context): AgentSetup | undefined {
-    const agent = attributes["lyceum.agent.id"] as string | undefined;
-    const source = attributes["lyceum.call.source"] as string | undefined;
-    if (source !== undefined)
-      return agentSetup(kind === SpanKind.SERVER || kind === SpanKind.CONSUMER ? agent : source);
-    // A launch is the launcher's work. Any other span that names an agent is that agent's own.
-    if (agent !== undefined && attributes["lyceum.agent.executor"] === undefined) return agentSetup(agent);
-    return this.#activeOwner(parent);
-  }
-
   #activeOwner(context: Context | undefined): AgentSetup | undefined {
     if (this.#ofAgents.size === 0) return undefined;
     const span = context && trace.getSpan(context);
@@ -114,8 +126,16 @@ export class FanOutProcessor implements SpanProcessor, LogRecordProcessor {
   }
 }
 
-/** An agent that names one of the host's own destinations can add detail to it, but not take any away. */
-function atLeastAsDetailed(leveled: LeveledHandler, shared: LeveledHandler[]): LeveledHandler {
-  const severity = shared.find(({ handler }) => handler === leveled.handler)?.severity ?? leveled.severity;
-  return { handler: leveled.handler, severity: Math.min(severity, leveled.severity) };
+/** The agent whose work a span is, if the span says. Both spans of a call name the callee, but one is the caller's. */
+function namedAgent({ kind, attributes }: Span): string | undefined {
+  const agent = attributes["lyceum.agent.id"] as string | undefined;
+  const source = attributes["lyceum.call.source"] as string | undefined;
+  if (source !== undefined) return kind === SpanKind.SERVER || kind === SpanKind.CONSUMER ? agent : source;
+  // A launch is the launcher's work. Any other span that names an agent is that agent's own.
+  return attributes["lyceum.agent.executor"] === undefined ? agent : undefined;
+}
+
+function moveToService(item: Span | SdkLogRecord, agentId: string | undefined): void {
+  const service = serviceOf(agentId);
+  if (service !== undefined) assignService(item, service);
 }

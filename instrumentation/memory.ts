@@ -29,7 +29,10 @@ export interface CapturedTelemetry extends AsyncDisposable {
 }
 
 /** What `captureTelemetry` takes. The level is `debug` unless given. */
-export type CaptureTelemetryOptions = Pick<TelemetryOptions, "serviceName" | "logLevel" | "capture" | "spanEvents">;
+export type CaptureTelemetryOptions = Pick<
+  TelemetryOptions,
+  "serviceName" | "servicePerAgentType" | "logLevel" | "logLevels" | "capture" | "spanEvents"
+>;
 
 /** Keeps this thread's spans, log records and metrics in memory, for a test to look at. It exports nothing. */
 export function captureTelemetry(options: CaptureTelemetryOptions = {}): CapturedTelemetry {

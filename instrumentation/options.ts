@@ -2,15 +2,17 @@
 // set-up.
 import { resolve } from "node:path";
 import { fileURLToPath } from "node:url";
+import { EXCEPTION_SIGNAL, exceptionSignal } from "../src/telemetry/exceptions.js";
 import { captureFault } from "../src/telemetry/setup/capture.js";
 import { isRunName, moduleUrl } from "../src/telemetry/setup/host-policy.js";
 import {
   type CaptureOptions,
   type Destination,
   isLogLevel,
+  isLogLevels,
   isSwitchedOn,
   type LogLevel,
-  levelFromEnvironment,
+  levelsFromEnvironment,
   type PortableSetup,
   type Protocol,
   settings,
@@ -33,12 +35,16 @@ export interface ProcessorModule {
 export interface TelemetryOptions {
   /** Default: OTEL_SERVICE_NAME. */
   serviceName?: string;
+  /** Make each agent type a service of its own, so that a backend can map them. Default: LYCEUM_SERVICE_PER_AGENT_TYPE. */
+  servicePerAgentType?: boolean;
   /** The base URL of an OTLP receiver, or false for none. Default: the standard variables, then localhost. */
   endpoint?: string | URL | false;
   /** Default: OTEL_EXPORTER_OTLP_PROTOCOL, then `http/protobuf`. */
   protocol?: Protocol;
   /** Default: LYCEUM_LOG_LEVEL, then `info`. */
   logLevel?: LogLevel;
+  /** Other levels for some scopes: `lyceum` for the framework, an agent's type, or a logger's name. */
+  logLevels?: Record<string, LogLevel>;
   /** Print log records to stderr. Default: LYCEUM_LOG_CONSOLE. */
   console?: boolean;
   /** Append log records to this file, as text. Default: LYCEUM_LOG_FILE. */
@@ -49,6 +55,8 @@ export interface TelemetryOptions {
   run?: string;
   /** Your own log record processors. Those named by module follow agents; an object stays in this thread. */
   processors?: (string | URL | ProcessorModule | Processor)[];
+  /** Loggers to bridge wherever agents run: `"console"`, or a module that exports a winston logger. */
+  bridges?: (string | URL | Omit<ProcessorModule, "options">)[];
   /** Record the arguments and results of calls. Default: LYCEUM_CAPTURE. */
   capture?: boolean | CaptureOptions;
   /** Copy log records onto their spans as events, for Jaeger. Default: LYCEUM_SPAN_EVENTS. */
@@ -64,12 +72,14 @@ const PATH: Rule = ["a path, a file URL or false", (value) => value === false ||
 
 const RULES: Record<keyof TelemetryOptions, Rule> = {
   serviceName: ["text", isText],
+  servicePerAgentType: SWITCH,
   endpoint: [
     'an http or https URL such as "http://localhost:4318", or false',
     (value) => value === false || parseEndpoint(String(value)) !== undefined,
   ],
   protocol: ['"http/protobuf", "http/json" or "grpc"', isProtocol],
   logLevel: ['"debug", "info", "warn" or "error"', isLogLevel],
+  logLevels: ['an object with a level for each scope, such as { lyceum: "info", Stock: "debug" }', isLogLevels],
   console: SWITCH,
   file: PATH,
   pool: PATH,
@@ -78,6 +88,10 @@ const RULES: Record<keyof TelemetryOptions, Rule> = {
     "a list of module names, { module, export, options } objects, or processors with an onEmit method",
     (value) =>
       Array.isArray(value) && value.every((item) => isProcessor(item) || isLocation(item) || isLocation(item?.module)),
+  ],
+  bridges: [
+    'a list of "console", module names or { module, export } objects',
+    (value) => Array.isArray(value) && value.every((item) => isLocation(item) || isLocation(item?.module)),
   ],
   capture: ["true, false or an object", (value) => typeof value === "boolean" || typeof value === "object"],
   spanEvents: SWITCH,
@@ -101,11 +115,13 @@ function refuse(fault: string): never {
 /** Checks options, and settles them with the environment into data that means the same in any process. */
 export function resolveOptions(options: TelemetryOptions): { setup: PortableSetup; processors: Processor[] } {
   check(options);
-  if (variable("LYCEUM_LOG_LEVEL") && !levelFromEnvironment()) {
-    ignoreVariable("LYCEUM_LOG_LEVEL", "debug, info, warn or error");
+  if (variable("LYCEUM_LOG_LEVEL") && !levelsFromEnvironment()) {
+    ignoreVariable("LYCEUM_LOG_LEVEL", "debug, info, warn or error, or a list such as info,Stock=debug");
   }
+  if (variable(EXCEPTION_SIGNAL) && !exceptionSignal()) ignoreVariable(EXCEPTION_SIGNAL, "logs or logs/dup");
   const given = options.processors ?? [];
   const destinations = given.flatMap((item) => (isProcessor(item) ? [] : [moduleDestination(item)]));
+  destinations.push(...(options.bridges ?? []).map(bridgeDestination));
   const logsToConsole = isSwitchedOn("LYCEUM_LOG_CONSOLE") || listVariable("OTEL_LOGS_EXPORTER")?.includes("console");
   if (options.console ?? logsToConsole) destinations.push({ kind: "console" });
   const file = options.file ?? variable("LYCEUM_LOG_FILE");
@@ -119,11 +135,16 @@ export function resolveOptions(options: TelemetryOptions): { setup: PortableSetu
     destinations.push(...otlpDestinations(options.endpoint?.toString(), options.protocol));
 
   const { serviceName, logLevel } = options;
+  const logLevels = options.logLevels && { ...options.logLevels };
+  const servicePerAgentType =
+    options.servicePerAgentType ??
+    settings.setup?.servicePerAgentType ??
+    (isSwitchedOn("LYCEUM_SERVICE_PER_AGENT_TYPE") || undefined);
   const spanEvents =
     options.spanEvents ?? settings.setup?.spanEvents ?? (isSwitchedOn("LYCEUM_SPAN_EVENTS") || undefined);
   const capture = captureOptions(options.capture);
   return {
-    setup: { version: 1, serviceName, logLevel, capture, spanEvents, destinations },
+    setup: { version: 1, serviceName, servicePerAgentType, logLevel, logLevels, capture, spanEvents, destinations },
     processors: given.filter(isProcessor),
   };
 }
@@ -142,6 +163,13 @@ function moduleDestination(item: string | URL | ProcessorModule): Destination {
   } catch {
     return refuse(`the options of the processor ${name} must be JSON data, as they travel to other processes`);
   }
+}
+
+function bridgeDestination(item: string | URL | ProcessorModule): Destination {
+  if (item === "console") return { kind: "console-bridge" };
+  const named = typeof item === "string" || item instanceof URL ? { module: item } : item;
+  const name = named.module.toString();
+  return { kind: "module-bridge", name, url: moduleUrl(name), export: named.export };
 }
 
 function onlyData(_key: string, value: unknown): unknown {

@@ -15,6 +15,7 @@ import {
   setProcessSetup,
   settings,
 } from "../src/telemetry/setup/settings.js";
+import { bridgeHandler } from "./bridges/portable.js";
 import { isSdkDisabled } from "./environment.js";
 import { FanOutProcessor, type LeveledHandler } from "./fan-out-processor.js";
 import type { DestinationHandler } from "./handlers/handler.js";
@@ -65,6 +66,7 @@ export function applySetup(setup: PortableSetup, agent?: AgentSetup, local: Dest
 function openHandler(destination: Destination): DestinationHandler {
   if (destination.kind === "otlp") return otlpHandler(destination);
   if (destination.kind === "module") return moduleHandler(destination);
+  if (destination.kind === "console-bridge" || destination.kind === "module-bridge") return bridgeHandler(destination);
   if (destination.kind === "pool") return logFolderHandler(destination.folder, destination.run);
   return destination.kind === "file" ? fileHandler(destination.path) : consoleHandler();
 }

@@ -39,6 +39,6 @@ export type { StopReason } from "./exchange/registry/agent-record.js";
 export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
 export { connect } from "./manager/connect.js";
 export { offload } from "./offload/offload.js";
-export type { Log, LogFields, LogLevel } from "./telemetry/logs/log.js";
+export { createLogger, type Log, type LogFields, type LogLevel } from "./telemetry/logs/log.js";
 export { type ErrorCode, LyceumError, RemoteError } from "./wire/errors.js";
 export type { Limits } from "./wire/limits.js";

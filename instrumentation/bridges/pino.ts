@@ -1,6 +1,6 @@
 // Turns the lines of a pino logger into log records.
-import type { LogLevel } from "../../src/telemetry/setup/settings.js";
-import { forward, levelNamed } from "./forward.js";
+import { severityName } from "../../src/telemetry/logs/log-text.js";
+import { forward, type Severity, severityNamed } from "./forward.js";
 
 /**
  * A pino destination that emits each line as a log record: `pino({}, pinoBridge())`. Pino writes to it during the log
@@ -26,11 +26,11 @@ function parse(line: string): Record<string, unknown> | undefined {
   }
 }
 
-function levelOf(level: unknown): LogLevel {
-  if (typeof level !== "number") return levelNamed(String(level));
-  if (level >= 50) return "error";
-  if (level >= 40) return "warn";
-  return level >= 30 ? "info" : "debug";
+/** Pino's levels are 10 to 60 in tens, and OpenTelemetry's 1 to 21 in fours. A custom level lies in between in both. */
+function levelOf(level: unknown): Severity {
+  if (typeof level !== "number") return severityNamed(typeof level === "string" ? level : "info");
+  const severity = Math.min(Math.max(Math.floor(level * 0.4) - 3, 1), 24);
+  return { severity, severityText: severityName(severity).toUpperCase() };
 }
 
 function exceptionKeys(error: unknown): object | undefined {

@@ -1,6 +1,14 @@
 // Turns the output of a winston logger into log records.
 import { Writable } from "node:stream";
-import { forward, type LogCallContext, levelNamed, logCallContext } from "./forward.js";
+import {
+  type BridgeFilter,
+  EVERYTHING,
+  forward,
+  type LogCallContext,
+  logCallContext,
+  severityNamed,
+  shareBridge,
+} from "./forward.js";
 
 /** The part of a winston logger that the bridge uses. */
 export interface WinstonLogger {
@@ -19,12 +27,23 @@ type Info = { level: string; message: unknown; [LEVEL]?: string; [CALL_CONTEXT]?
 
 /** Adds a transport that emits the logger's records, after its formats. The function returned removes it. */
 export function bridgeWinston(logger: WinstonLogger): () => void {
+  return bridgeWinstonFor(logger, EVERYTHING);
+}
+
+/** Bridges what a filter takes. @internal */
+export function bridgeWinstonFor(logger: WinstonLogger, filter: BridgeFilter): () => void {
+  return shareBridge(logger, filter, (takes) => addTransport(logger, takes));
+}
+
+function addTransport(logger: WinstonLogger, takes: BridgeFilter): () => void {
   const log = (info: Info, done: () => void) => {
     const { level: shown, message, ...fields } = info;
     const level = info[LEVEL] ?? shown;
-    if ((logger.levels[level] ?? 0) <= (logger.levels[logger.level] ?? Number.POSITIVE_INFINITY)) {
+    const from = info[CALL_CONTEXT] ?? logCallContext();
+    const isOn = (logger.levels[level] ?? 0) <= (logger.levels[logger.level] ?? Number.POSITIVE_INFINITY);
+    if (isOn && takes(from.agentId)) {
       const all = info instanceof Error ? { error: info } : fields;
-      forward("winston", levelNamed(level), message, all, info[CALL_CONTEXT]);
+      forward("winston", severityNamed(level), message, all, from);
     }
     done();
   };

@@ -6,6 +6,7 @@ import { isMainThread, threadId } from "node:worker_threads";
 import type { HrTime, SpanContext } from "@opentelemetry/api";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
+import { plainValue } from "../../src/telemetry/logs/fields.js";
 import type { DestinationHandler } from "./handler.js";
 import { LineFile } from "./line-file.js";
 import { isoTime, levelOf, messageOf } from "./record.js";
@@ -14,7 +15,10 @@ type Line = Record<string, unknown>;
 
 const SPAN_KINDS = ["internal", "server", "client", "producer", "consumer"];
 const STATUSES = ["unset", "ok", "error"];
-/** The keys of log lines and span lines. An attribute never takes one, so each means the same in a whole file. */
+/**
+ * The keys of log lines and span lines. An attribute never takes one, so each means the same in a whole file. The other
+ * fixed keys begin with "otel.", and can't clash, since the key of an attribute has no dot.
+ */
 const FIXED = new Set([
   ...["v", "kind", "time", "service", "host", "pid", "instance", "scope", "trace_id", "span_id", "level", "message"],
   ...["name", "span_kind", "parent_span_id", "duration_ms", "status", "status_message", "links", "events"],
@@ -35,6 +39,10 @@ function logLine(record: ReadableLogRecord): Line {
   const line = commonKeys("log", record, record.hrTime, record.spanContext);
   line.level = levelOf(record);
   line.message = messageOf(record);
+  line["otel.severity_number"] = record.severityNumber;
+  line["otel.severity_text"] = record.severityText;
+  line["otel.event.name"] = record.eventName;
+  if (typeof record.body !== "string" && record.body !== undefined) line["otel.body"] = plainValue(record.body);
   return withAttributes(line, record.attributes);
 }
 
@@ -56,18 +64,26 @@ function spanLine(span: ReadableSpan): Line {
 }
 
 function commonKeys(kind: string, source: ReadableSpan | ReadableLogRecord, time: HrTime, span?: SpanContext): Line {
-  const { attributes } = source.resource;
+  const {
+    "service.name": service,
+    "host.name": host,
+    "service.instance.id": instance,
+    "process.pid": _pid,
+    ...others
+  } = source.resource.attributes;
   return {
     v: 1,
     kind,
     time: isoTime(time),
-    service: attributes["service.name"],
-    host: attributes["host.name"],
+    service,
+    host,
     pid: process.pid,
-    instance: attributes["service.instance.id"],
+    instance,
     scope: source.instrumentationScope.name,
     trace_id: span?.traceId,
     span_id: span?.spanId,
+    "otel.scope.version": source.instrumentationScope.version,
+    "otel.resource": others,
   };
 }
 

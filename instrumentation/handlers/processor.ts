@@ -90,15 +90,18 @@ export function moduleHandler(destination: ModuleDestination): DestinationHandle
   };
 }
 
-/** Loads at once where Node can, since a processor can change a record only while it is being emitted. */
-function load(destination: ModuleDestination): Processor | Promise<Processor> {
-  const { url } = destination;
-  let exports: Record<string, unknown>;
+/** A module's exports. It loads at once where Node can, so that no record is written before it is there. */
+export function loadModule(url: string): Record<string, unknown> | Promise<Record<string, unknown>> {
   try {
-    exports = createRequire(import.meta.url)(url.startsWith("file:") ? fileURLToPath(url) : url);
+    return createRequire(import.meta.url)(url.startsWith("file:") ? fileURLToPath(url) : url);
   } catch {
-    return import(url).then((imported) => build(imported, destination));
+    return import(url);
   }
+}
+
+function load(destination: ModuleDestination): Processor | Promise<Processor> {
+  const exports = loadModule(destination.url);
+  if (exports instanceof Promise) return exports.then((imported) => build(imported, destination));
   try {
     return build(exports, destination);
   } catch (error) {

@@ -2,14 +2,11 @@
 import type { HrTime } from "@opentelemetry/api";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
 import { toText } from "../../src/telemetry/logs/fields.js";
-import { type LogLevel, SEVERITY } from "../../src/telemetry/setup/settings.js";
+import { type SeverityName, severityName } from "../../src/telemetry/logs/log-text.js";
 
 /** The level of a record from any logger. One with no severity counts as info. */
-export function levelOf({ severityNumber }: ReadableLogRecord): LogLevel {
-  const severity = severityNumber || SEVERITY.info;
-  if (severity >= SEVERITY.error) return "error";
-  if (severity >= SEVERITY.warn) return "warn";
-  return severity >= SEVERITY.info ? "info" : "debug";
+export function levelOf({ severityNumber }: ReadableLogRecord): SeverityName {
+  return severityName(severityNumber);
 }
 
 /** The text of a record, whose body may be any value. */

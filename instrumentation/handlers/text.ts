@@ -8,7 +8,7 @@ import { isoTime, levelOf, messageOf } from "./record.js";
 
 type Colourer = (colour: number, text: string) => string;
 
-const COLOURS = { debug: 90, info: 36, warn: 33, error: 31 };
+const COLOURS = { trace: 90, debug: 90, info: 36, warn: 33, error: 31, fatal: 35 };
 const DIM = 2;
 const BOLD = 1;
 
@@ -37,10 +37,12 @@ function localTime({ hrTime: [seconds, nanoseconds] }: ReadableLogRecord): strin
 }
 
 function line(record: ReadableLogRecord, start: string, paint: Colourer): string {
-  const { attributes, spanContext, instrumentationScope } = record;
+  const { attributes, eventName, spanContext, instrumentationScope } = record;
   const level = levelOf(record);
   const writer = terminalSafe(String(attributes["lyceum.agent.id"] ?? instrumentationScope.name));
   const head = `${paint(DIM, start)} ${paint(COLOURS[level], level.toUpperCase().padEnd(5))} ${paint(BOLD, `[${writer}]`)}`;
   const trace = spanContext ? ` trace=${spanContext.traceId}` : "";
-  return `${head} ${terminalSafe(messageOf(record))}${fieldsText(attributes)}${paint(DIM, trace + stackText(attributes))}`;
+  const message = messageOf(record);
+  const event = eventName && eventName !== message ? fieldsText({ event: eventName }) : "";
+  return `${head} ${terminalSafe(message)}${event}${fieldsText(attributes)}${paint(DIM, trace + stackText(attributes))}`;
 }

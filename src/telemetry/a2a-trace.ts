@@ -2,14 +2,16 @@
 // gateway.
 import { type Attributes, type Context, context, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
+import { hasCode, isReaderLeft, RemoteError } from "../wire/errors.js";
+import { OTHER, unknownMethod } from "./call-trace.js";
 import { now, spanTime } from "./clock.js";
+import { EXCEPTIONS, errorType, logException, markFailed } from "./exceptions.js";
 import { emitLog } from "./logs/log.js";
 import { instruments } from "./metrics.js";
-import { extract, inject } from "./propagation.js";
 import { throttled } from "./reports.js";
 import { isTracing, tracer } from "./scope.js";
-import { errorType, markFailed } from "./spans.js";
-import { serverOf, traceOnly } from "./webhook-trace.js";
+import { runningAgent } from "./setup/settings.js";
+import { contextFromOthers, headersForOthers, serverOf } from "./webhook-trace.js";
 
 const KNOWN_METHOD =
   /^(Send(Streaming)?Message|(Get|Cancel|SubscribeTo)Task|ListTasks|(Create|Get|Delete)TaskPushNotificationConfig|ListTaskPushNotificationConfigs|Get(Extended)?AgentCard)$/;
@@ -40,21 +42,21 @@ export class ProtocolTrace {
 
   static #start(side: "client" | "server", given: string, attributes: Attributes, parent: Context): ProtocolTrace {
     const startedAt = now();
-    // A caller can make up any number of methods, and none may reach a span's name or a metric.
-    const method = `A2A/${KNOWN_METHOD.test(given) ? given : "_OTHER"}`;
-    const rpc = { "rpc.system.name": "a2a", "rpc.method": method };
+    const isKnown = KNOWN_METHOD.test(given);
+    const name = `A2A/${isKnown ? given : OTHER}`;
+    const rpc = { "rpc.system.name": "a2a", "rpc.method": isKnown ? name : OTHER };
     const options = {
       kind: side === "client" ? SpanKind.CLIENT : SpanKind.SERVER,
-      attributes: { ...rpc, ...attributes },
+      attributes: { ...rpc, ...(!isKnown && unknownMethod(`A2A/${given}`)), ...attributes },
       startTime: spanTime(startedAt),
     };
-    const span = isTracing() ? tracer().startSpan(method, options, parent) : undefined;
+    const span = isTracing() ? tracer().startSpan(name, options, parent) : undefined;
     return new ProtocolTrace(side, rpc, startedAt, span, parent);
   }
 
-  /** Starts the server's side. Its parent is the request's `traceparent`, or the span of an HTTP instrumentation. */
+  /** Starts the server's side. Its parent is the request's trace context, or the span of an HTTP instrumentation. */
   static served(method: string, agent: string, user: string | undefined, headers: Record<string, unknown>) {
-    const carried = extract(traceOnly(headers));
+    const carried = contextFromOthers(headers);
     const active = trace.getActiveSpan();
     const attributes = { "lyceum.a2a.agent": agent, ...(user !== undefined && { "lyceum.a2a.caller": user }) };
     return ProtocolTrace.#start("server", method, attributes, active ? trace.setSpan(carried, active) : carried);
@@ -67,7 +69,7 @@ export class ProtocolTrace {
 
   /** The HTTP headers that continue the trace on the other side. */
   get headers(): Headers | undefined {
-    return traceOnly(inject(this.#context));
+    return headersForOthers(this.#context);
   }
 
   run<T>(work: () => T): T {
@@ -82,12 +84,22 @@ export class ProtocolTrace {
     this.#span?.setAttribute("lyceum.stream.items", items);
   }
 
-  end(error?: unknown): void {
+  end(failure?: unknown): void {
+    const error = isReaderLeft(failure) ? undefined : failure;
+    if (error !== undefined) this.#failed(error);
     const endedAt = now();
-    if (this.#span && error !== undefined) markFailed(this.#span, error, false);
     this.#span?.end(spanTime(endedAt));
     const attributes = error === undefined ? this.#rpc : { ...this.#rpc, "error.type": errorType(error) };
     instruments()?.[this.#side].record((endedAt - this.#startedAt) / 1000, attributes, this.#context);
+  }
+
+  #failed(error: unknown): void {
+    if (this.#span) markFailed(this.#span, error);
+    // What an action behind the gateway threw is recorded at its agent.
+    if (this.#side === "server" && error instanceof RemoteError) return;
+    const event = EXCEPTIONS[this.#side];
+    const level = hasCode(error, "CANCELLED") ? "debug" : event.level;
+    logException({ ...event, level }, error, this.#rpc, runningAgent(), this.#context);
   }
 }
 

@@ -1,15 +1,25 @@
 // Telemetry for one call between agents. The caller's side and the agent's side each get a span, a duration, and a
 // debug record for each step.
-import { type Attributes, type Context, context, ROOT_CONTEXT, type Span, SpanKind, trace } from "@opentelemetry/api";
+import {
+  type Attributes,
+  type Context,
+  context,
+  ROOT_CONTEXT,
+  type Span,
+  SpanKind,
+  type SpanOptions,
+  trace,
+} from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
-import { hasCode } from "../wire/errors.js";
+import { hasCode, isReaderLeft, RemoteError } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
-import { emitLog, type LogFields, logEnabled } from "./logs/log.js";
+import { addExceptionEvent, EXCEPTIONS, errorType, exceptionSignal, logException, markFailed } from "./exceptions.js";
+import { EVENT_NAME, emitLog, type LogFields, logEnabled } from "./logs/log.js";
+import { measureMessage, operationAttributes } from "./messaging.js";
 import { callAttributes, type Instruments, inFlight, instruments } from "./metrics.js";
 import { extract, inject } from "./propagation.js";
 import { isTracing, tracer } from "./scope.js";
 import { captured } from "./setup/capture.js";
-import { errorType, markFailed } from "./spans.js";
 
 /** What both sides know of a call. */
 export interface CallFacts {
@@ -19,6 +29,8 @@ export interface CallFacts {
   readonly action: string;
   readonly source: string;
   readonly oneWay: boolean;
+  /** Whether the agent has this action. Only its own side can tell. */
+  readonly isKnown?: boolean;
 }
 
 /** The message of the debug record for each step of a call, by its `lyceum.call.state`. */
@@ -35,7 +47,13 @@ const STEPS = {
   execute_cancelled: "Action cancelled",
 };
 
-const OTHER = "_OTHER";
+/** A caller can make up any number of methods, and none may reach a span's name or a metric. This stands for them. */
+export const OTHER = "_OTHER";
+
+/** The attributes that name a method which the other side does not have. */
+export function unknownMethod(asked: string): Attributes {
+  return { "rpc.method": OTHER, "rpc.method_original": asked.slice(0, 512).toWellFormed() };
+}
 
 const MAX_METHODS = 1000;
 /** Method names by type and action. Callers choose the names, so it is emptied every `MAX_METHODS` additions. */
@@ -79,7 +97,9 @@ abstract class CallTrace {
     this.span = isTracing()
       ? tracer().startSpan(
           this.method,
-          { kind, attributes: this.#attributes(), startTime: spanTime(this.startedAt) },
+          call.oneWay
+            ? this.#messageOptions(kind, parent)
+            : { kind, attributes: this.#attributes(), startTime: spanTime(this.startedAt) },
           parent,
         )
       : undefined;
@@ -111,20 +131,45 @@ abstract class CallTrace {
     emitLog("debug", STEPS[state], attributes, this.writer, this.context);
   }
 
+  /** From here on, the call is recorded as one to a method that its agent does not have. */
+  protected markUnknown(): void {
+    this.span?.updateName(`${this.type}/${OTHER}`).setAttributes(unknownMethod(this.method));
+    this.method = OTHER;
+  }
+
   protected finish(side: "client" | "server", state: keyof typeof STEPS, failure?: { error: unknown }): void {
     const type = failure && errorType(failure.error);
-    if (type === "UNKNOWN_ACTION") {
-      // A caller can make up any number of names, and none may reach a span's name or a metric.
-      this.span?.updateName(`${this.type}/${OTHER}`);
-      this.span?.setAttributes({ "rpc.method": OTHER, "rpc.method_original": this.method });
-      this.method = OTHER;
-    }
     this.logStep(state, type === undefined ? undefined : { "error.type": type });
     const endedAt = now();
-    if (this.span && failure) markFailed(this.span, failure.error, state === "execute_error");
+    const seconds = (endedAt - this.startedAt) / 1000;
+    if (this.span && failure) markFailed(this.span, failure.error);
     this.span?.end(spanTime(endedAt));
-    this.instruments?.[side].record((endedAt - this.startedAt) / 1000, callAttributes(this.method, type), this.context);
+    this.instruments?.[side].record(seconds, callAttributes(this.method, type), this.context);
+    if (this.call.oneWay)
+      measureMessage(side === "client" ? "send" : "process", this.type, seconds, type, this.context);
     inFlight[side]--;
+  }
+
+  /** A cancel is no fault, so its exception is a debug record. */
+  protected logException(kind: keyof typeof EXCEPTIONS, error: unknown, cancelled: boolean): void {
+    const event = cancelled ? { ...EXCEPTIONS[kind], level: "debug" as const } : EXCEPTIONS[kind];
+    logException(
+      event,
+      error,
+      { "lyceum.call.id": this.call.id, "rpc.method": this.method },
+      this.writer,
+      this.context,
+    );
+  }
+
+  /** The span that processes a message is the child of the one that sent it, and also links to that. */
+  #messageOptions(kind: SpanKind, parent: Context): SpanOptions {
+    const isSend = kind === SpanKind.PRODUCER;
+    const sender = isSend ? undefined : trace.getSpanContext(parent);
+    const attributes = Object.assign(this.#attributes(), operationAttributes(isSend ? "send" : "process", this.type));
+    attributes["messaging.destination.name"] = this.call.target;
+    attributes["messaging.message.id"] = this.call.id;
+    return { kind, attributes, links: sender && [{ context: sender }], startTime: spanTime(this.startedAt) };
   }
 
   /** The attributes that a sampler may go by. They are few, as the SDK copies them twice even for a span it drops. */
@@ -139,9 +184,12 @@ abstract class CallTrace {
   }
 }
 
+/** An application may have a logger provider and nothing else, and still want its exceptions. */
+const LOGS_EXCEPTIONS = exceptionSignal() !== undefined;
+
 /** Whether anything would record a call. When nothing would, a call makes no trace object at all. */
 export function isObserved(writer: string | undefined): boolean {
-  return isTracing() || instruments() !== undefined || logEnabled("debug", writer);
+  return isTracing() || instruments() !== undefined || LOGS_EXCEPTIONS || logEnabled("debug", writer);
 }
 
 /** The caller's side of a call. */
@@ -168,6 +216,7 @@ export class CallerTrace extends CallTrace {
       this.type = type;
       this.method = methodOf(type, this.call.action);
       this.span?.updateName(this.method).setAttributes({ "rpc.method": this.method, "lyceum.agent.type": type });
+      if (this.call.oneWay) this.span?.setAttribute("messaging.destination.template", type);
     }
     this.logStep("sent");
   }
@@ -182,7 +231,12 @@ export class CallerTrace extends CallTrace {
   }
 
   failed(error: unknown): void {
-    this.finish("client", hasCode(error, "CANCELLED") ? "cancelled" : "error", { error });
+    if (isReaderLeft(error)) return this.finish("client", "cancelled");
+    if (hasCode(error, "UNKNOWN_ACTION")) this.markUnknown();
+    const cancelled = hasCode(error, "CANCELLED");
+    // What an action threw is recorded once, at its agent.
+    if (!(error instanceof RemoteError)) this.logException(this.call.oneWay ? "send" : "client", error, cancelled);
+    this.finish("client", cancelled ? "cancelled" : "error", { error });
   }
 }
 
@@ -241,6 +295,11 @@ export class AgentTrace extends CallTrace {
   }
 
   failed(error: unknown, cancelled: boolean): void {
+    if (isReaderLeft(error)) return this.finish("server", "execute_cancelled");
+    if (this.call.isKnown === false) this.markUnknown();
+    if (this.span && !cancelled) addExceptionEvent(this.span, error, this.writer);
+    // A one-way message has a record of its own: see `oneWayFailed`.
+    if (!this.call.oneWay) this.logException("server", error, cancelled || hasCode(error, "CANCELLED"));
     this.finish("server", cancelled ? "execute_cancelled" : "execute_error", { error });
   }
 
@@ -252,6 +311,8 @@ export class AgentTrace extends CallTrace {
 
 /** Nobody waits for a one-way message, so its failure is logged. */
 export function oneWayFailed(call: CallFacts, type: string, error: unknown): void {
-  const fields = { "lyceum.call.id": call.id, "rpc.method": `${type}/${call.action}`, error };
-  emitLog("error", "A one-way message failed", fields, call.target);
+  const { name, level, message } = EXCEPTIONS.process;
+  const asked = `${type}/${call.action}`;
+  const method = call.isKnown === false ? unknownMethod(asked) : { "rpc.method": asked };
+  emitLog(level, message, { [EVENT_NAME]: name, "lyceum.call.id": call.id, ...method, error }, call.target);
 }

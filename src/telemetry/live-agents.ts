@@ -23,6 +23,8 @@ interface LiveAgents {
   byId: Map<string, LiveAgent>;
   /** Every type that has run here. One whose agents are gone is reported as zero, or its last value would stand. */
   types: Set<string>;
+  /** Whether any was ever launched with a service name. */
+  hasNames: boolean;
 }
 
 /** How many mailboxes are counted at once, and the milliseconds that a collection waits for all of them. */
@@ -32,7 +34,7 @@ const COUNT_WAIT = 1000;
 // It is global, as the SDK may belong to another copy of the package than the agents do.
 const KEY = Symbol.for("lyceum.telemetry.liveAgents.1");
 const holder = globalThis as { [KEY]?: LiveAgents };
-holder[KEY] ??= { all: new Set(), byId: new Map(), types: new Set() };
+holder[KEY] ??= { all: new Set(), byId: new Map(), types: new Set(), hasNames: false };
 const live = holder[KEY];
 
 /** Makes an agent known, until the function returned is called. */
@@ -40,11 +42,17 @@ export function addLiveAgent(agent: LiveAgent): () => void {
   live.all.add(agent);
   live.byId.set(agent.id, agent);
   live.types.add(agent.type);
+  live.hasNames ||= agent.serviceName !== undefined;
   observeLiveAgents();
   return () => {
     live.all.delete(agent);
     if (live.byId.get(agent.id) === agent) live.byId.delete(agent.id);
   };
+}
+
+/** Whether any agent here may belong to another service than the process. If not, no span needs a closer look. */
+export function hasAgentServices(): boolean {
+  return live.hasNames || settings.agents.size > 0 || settings.setup?.servicePerAgentType === true;
 }
 
 /** The service of an agent that runs here, if that is not simply the process's. */

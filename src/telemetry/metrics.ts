@@ -15,7 +15,7 @@ export interface Instruments {
 export const inFlight = { client: 0, server: 0 };
 
 /** The buckets of the RPC conventions, with finer ones below, where most calls fall. */
-const SECONDS = [
+export const SECONDS = [
   0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10, 30,
   60, 300,
 ];

@@ -55,7 +55,13 @@ export function continuing<T>(headers: Headers | undefined, work: () => T): T {
   return context.with(extract(headers), work);
 }
 
-const PASSED_ON = ["traceparent", "tracestate", "baggage"];
+/** The headers of the formats that OTEL_PROPAGATORS can name: W3C, B3 and Jaeger. */
+export const TRACE_HEADERS = [
+  ...["traceparent", "tracestate", "uber-trace-id"],
+  ...["b3", "x-b3-traceid", "x-b3-spanid", "x-b3-parentspanid", "x-b3-sampled", "x-b3-flags"],
+];
+
+const PASSED_ON = [...TRACE_HEADERS, "baggage"];
 
 /** What a process with no SDK passes from a call to its nested calls, so that it does not cut the trace in two. */
 export function passOn(headers: Headers | undefined): Headers | undefined {

@@ -1,17 +1,16 @@
-// The spans for work other than calls, such as launches, timers and tasks, and how any span is marked as failed.
+// The spans for work other than calls, such as launches, timers and tasks.
 import {
   type Attributes,
   context,
   isSpanContextValid,
   ROOT_CONTEXT,
-  type Span,
   type SpanContext,
-  SpanStatusCode,
   trace,
 } from "@opentelemetry/api";
-import { LyceumError, messageOf } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
+import { addExceptionEvent, EXCEPTIONS, type ExceptionEvent, logException, markFailed } from "./exceptions.js";
 import { isTracing, tracer } from "./scope.js";
+import { runningAgent } from "./setup/settings.js";
 
 /** The agent that a span is about. */
 export interface TracedAgent {
@@ -22,35 +21,31 @@ export interface TracedAgent {
 /** A span that later traces link to. */
 export type SpanLink = SpanContext | undefined;
 
-/** The value of `error.type`: the framework's code, a plain error's code such as `ENOENT`, or else the error's name. */
-export function errorType(error: unknown): string {
-  if (error instanceof LyceumError) return error.code;
-  if (!(error instanceof Error)) return "_OTHER";
-  const { name, code } = error as NodeJS.ErrnoException;
-  return name === "Error" && /^[A-Z][A-Z\d_]{1,63}$/.test(String(code)) ? String(code) : String(name);
-}
+/** The log record for what the work in a span throws, by the first word of the span's name. Other code logs the rest. */
+const EXCEPTION_BY_VERB: Record<string, ExceptionEvent | undefined> = { ...EXCEPTIONS, restart: EXCEPTIONS.launch };
 
-/** Marks a span as failed. With `detail` it also gets the exception as an event, which is what Jaeger shows. */
-export function markFailed(span: Span, error: unknown, detail: boolean): void {
-  if (!span.isRecording()) return;
-  const message = messageOf(error).slice(0, 4096);
-  span.setAttribute("error.type", errorType(error));
-  span.setStatus({ code: SpanStatusCode.ERROR, message });
-  if (!detail || !(error instanceof Error)) return;
-  span.recordException({ name: errorType(error), message, stack: error.stack?.slice(0, 16_384) }, spanTime(now()));
-}
+/** What agents threw as they started. Their launches fail with the same error, which is logged only once. */
+const startErrors = new WeakSet<object>();
 
 async function inSpan<T>(name: string, attributes: Attributes, work: () => T, link?: SpanLink): Promise<Awaited<T>> {
-  if (!isTracing()) return await work();
   const links = link ? [{ context: link }] : undefined;
-  const span = tracer().startSpan(name, { attributes, links, startTime: spanTime(now()) });
+  const span = isTracing() ? tracer().startSpan(name, { attributes, links, startTime: spanTime(now()) }) : undefined;
+  const inside = span ? trace.setSpan(context.active(), span) : context.active();
   try {
-    return await context.with(trace.setSpan(context.active(), span), work);
+    return await context.with(inside, work);
   } catch (error) {
-    markFailed(span, error, true);
+    const writer = runningAgent();
+    if (span) {
+      markFailed(span, error);
+      addExceptionEvent(span, error, writer);
+    }
+    const exception = EXCEPTION_BY_VERB[name.split(" ")[0] as string];
+    const isLogged = exception === EXCEPTIONS.launch && startErrors.has(error as object);
+    if (exception && !isLogged) logException(exception, error, attributes, writer, inside);
+    if (exception === EXCEPTIONS.start && error instanceof Error) startErrors.add(error);
     throw error;
   } finally {
-    span.end(spanTime(now()));
+    span?.end(spanTime(now()));
   }
 }
 

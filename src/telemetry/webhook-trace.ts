@@ -1,13 +1,22 @@
 // Spans and log records for the HTTP requests that deliver task updates to webhooks, and what any request to an outside
 // server may reveal.
-import { type Attributes, context, ROOT_CONTEXT, type Span, SpanKind, trace } from "@opentelemetry/api";
+import {
+  type Attributes,
+  type Context,
+  context,
+  propagation,
+  ROOT_CONTEXT,
+  type Span,
+  SpanKind,
+  trace,
+} from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { messageOf } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
+import { markFailed } from "./exceptions.js";
 import { emitLog } from "./logs/log.js";
-import { extract, inject } from "./propagation.js";
+import { extract, inject, TRACE_HEADERS } from "./propagation.js";
 import { isTracing, tracer } from "./scope.js";
-import { markFailed } from "./spans.js";
 
 /** One try at posting one update. */
 export interface WebhookTry {
@@ -19,11 +28,28 @@ export interface WebhookTry {
   tries: number;
 }
 
-/** The trace context among some headers. Baggage is left out: it is not for other people's servers. */
+/** The headers whose values are short, printable text. */
+function fitting(headers: Record<string, unknown> | undefined, wanted: (name: string) => boolean): Headers | undefined {
+  const kept = Object.entries(headers ?? {}).filter(
+    ([name, value]) => wanted(name) && typeof value === "string" && /^[ -~]{1,512}$/.test(value),
+  );
+  return kept.length > 0 ? (Object.fromEntries(kept) as Headers) : undefined;
+}
+
+/** The trace context among some headers, in a common format or the configured one. Baggage is left out. */
 export function traceOnly(headers: Record<string, unknown> | undefined): Headers | undefined {
-  const { traceparent, tracestate } = headers ?? {};
-  const fits = (value: unknown): value is string => typeof value === "string" && /^[ -~]{1,512}$/.test(value);
-  return fits(traceparent) ? { traceparent, ...(fits(tracestate) && { tracestate }) } : undefined;
+  const names = [...TRACE_HEADERS, ...propagation.fields().map((name) => name.toLowerCase())];
+  return fitting(headers, (name) => names.includes(name) && !name.includes("baggage"));
+}
+
+/** A context as the configured propagator writes it, but without baggage: that is not for other people's servers. */
+export function headersForOthers(from: Context = context.active()): Headers | undefined {
+  return fitting(inject(propagation.deleteBaggage(from)), () => true);
+}
+
+/** The context in the headers of an outside request, without its baggage. */
+export function contextFromOthers(headers: Record<string, unknown>): Context {
+  return propagation.deleteBaggage(extract(fitting(headers, () => true)));
 }
 
 /** Names a server. The path and the query are left out, since they often hold secrets. */
@@ -52,9 +78,9 @@ export async function webhookSpan(
   const span: Span = tracer().startSpan("notify", options, outer);
   const noteStatus = (status: number) => void span.setAttribute("http.response.status_code", status);
   try {
-    await context.with(trace.setSpan(outer, span), () => work(traceOnly(inject()), noteStatus));
+    await context.with(trace.setSpan(outer, span), () => work(headersForOthers(), noteStatus));
   } catch (error) {
-    markFailed(span, error, false);
+    markFailed(span, error);
     throw error;
   } finally {
     span.end(spanTime(now()));

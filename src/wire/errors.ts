@@ -41,6 +41,37 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): error is LyceumE
   return error instanceof LyceumError && codes.includes(error.code);
 }
 
+/** The code of a cancel frame. `LEFT` says that the reader of a stream left it by choice, as with `break`. */
+export type CancelCode = ErrorCode | "LEFT";
+
+const readersLeft = new WeakSet<object>();
+
+/** The error with which an agent stops a call at a cancel frame. */
+export function cancellation(code: CancelCode, message: string): LyceumError {
+  const error = new LyceumError(code === "LEFT" ? "CANCELLED" : code, message);
+  if (code === "LEFT") readersLeft.add(error);
+  return error;
+}
+
+/** Whether an error only says that a stream's reader left. It stops the action and the calls in it, but nothing failed. */
+export function isReaderLeft(error: unknown): boolean {
+  return hasCode(error, "CANCELLED") && (readersLeft.has(error) || readersLeft.has(error.cause as object));
+}
+
+/** Whether an error has a `name` other than one of JavaScript's own, which a subclass inherits unless it sets one. */
+export function hasOwnName(error: Error): boolean {
+  return !/^(Aggregate|Eval|Range|Reference|Syntax|Type|URI)?Error$/.test(String(error.name));
+}
+
+/** For a `RemoteError` whose `name` does not tell the original's class, that class. */
+export const remoteClasses = new WeakMap<Error, string>();
+
+/** The name of an error's class. For one that has travelled, it is the original's. */
+export function classOf(error: Error): string {
+  const name: unknown = error instanceof RemoteError ? remoteClasses.get(error) : error.constructor?.name;
+  return typeof name === "string" && name !== "" && name !== "Error" ? name : String(error.name);
+}
+
 /** The message of anything thrown. */
 export function messageOf(error: unknown): string {
   try {

@@ -1,6 +1,6 @@
 // Encodes how a call ended, and turns that back into a value or an error for the caller.
 import { inspect, types } from "node:util";
-import { type ErrorCode, LyceumError, messageOf, RemoteError } from "./errors.js";
+import { classOf, type ErrorCode, hasOwnName, LyceumError, messageOf, RemoteError, remoteClasses } from "./errors.js";
 import type { Binder } from "./tags.js";
 import { decodeValue, fillError, malformed } from "./value-reader.js";
 import { encodeValue, errorParts } from "./value-writer.js";
@@ -42,6 +42,7 @@ function thrownParts(error: unknown, causesLeft: number): Record<string, unknown
   const parts = errorParts(error);
   const fields = Object.entries(parts.fields as object).map(([key, value]) => [key, portable(value, 0)]);
   parts.fields = Object.fromEntries(fields);
+  if (!hasOwnName(error) && classOf(error) !== parts.name) parts.class = classOf(error);
   if ("cause" in parts) parts.cause = portable(parts.cause, causesLeft);
   return parts;
 }
@@ -61,7 +62,9 @@ export function errorOf({ kind, body }: Outcome, bind?: Binder): Error {
   const parts = decodeValue(body, bind) as Record<string, unknown> | null;
   if (typeof parts?.message !== "string") return malformed("an error has no message");
   if (kind === "failed") return new LyceumError(String(parts.code) as ErrorCode, parts.message);
-  return fillError(new RemoteError(), { stack: `${parts.name}: ${parts.message}`, ...parts });
+  const error = fillError(new RemoteError(), { stack: `${parts.name}: ${parts.message}`, ...parts });
+  if (typeof parts.class === "string") remoteClasses.set(error, parts.class);
+  return error;
 }
 
 /** The value of an outcome, or its error thrown. */

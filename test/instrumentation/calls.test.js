@@ -38,7 +38,9 @@ test.each(["process", "thread"])("a call to a %s is one trace, with each log rec
   expect(pid === launcher).toBe(executor === "thread");
   expect(new Set(spans.map((span) => span.resource["service.instance.id"])).size).toBe(2);
 
-  const logsOn = (span) => sink.logs.filter((record) => record.traceId === traceId && record.spanId === span.spanId);
+  // An export groups records by their scope.
+  const inOrder = sink.logs.toSorted((a, b) => Number(BigInt(a.timeUnixNano) - BigInt(b.timeUnixNano)));
+  const logsOn = (span) => inOrder.filter((record) => record.traceId === traceId && record.spanId === span.spanId);
   const said = (span) => logsOn(span).map((record) => record.attributes["lyceum.call.state"] ?? record.body);
   expect([request, client, server, step].map(said)).toEqual([
     ["asking"],

@@ -39,13 +39,17 @@ describe("the log folder", () => {
     const { files, lines } = readLogFolder(logFolder);
     const time = expect.stringMatching(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z$/);
     const origin = { service: "shop", host: hostname(), pid: process.pid, instance: expect.any(String) };
-    const common = { v: 1, time, scope: "lyceum", ...origin, ...ids };
+    const resource = expect.objectContaining({ "process.runtime.name": "nodejs" });
+    const common = { v: 1, time, "otel.resource": resource, ...origin, ...ids };
     expect(files).toEqual([join("first", `${hostname()}-${process.pid}.jsonl`)]);
     expect(lines).toEqual([
       {
         ...common,
         ...{
           kind: "log",
+          scope: "Worker",
+          "otel.severity_number": 13,
+          "otel.severity_text": "WARN",
           level: "warn",
           message: "low\nstock",
           lyceum_agent_id: "worker-1",
@@ -55,7 +59,15 @@ describe("the log folder", () => {
       },
       {
         ...common,
-        ...{ kind: "span", name: "Worker/add", span_kind: "server", duration_ms: expect.any(Number), links: [] },
+        ...{
+          kind: "span",
+          name: "Worker/add",
+          scope: "lyceum",
+          "otel.scope.version": expect.any(String),
+          span_kind: "server",
+          duration_ms: expect.any(Number),
+          links: [],
+        },
         ...{ status: "error", status_message: "none left", events: [{ time, name: "checked", by_whom: "me" }] },
         ...{ lyceum_call_id: "c.1", rpc_method: "Worker/add" },
       },

@@ -33,7 +33,7 @@ test("a record goes to a provider that the host registers later", () => {
   log.debug("too fine");
   log.child({ order: 7 }).info("paid", { "lyceum.agent.id": "someone-else" });
   expect(records).toMatchObject([
-    { body: "paid", instrumentationScope: { name: "lyceum" }, attributes: { order: 7, "lyceum.agent.id": "worker-1" } },
+    { body: "paid", instrumentationScope: { name: "Worker" }, attributes: { order: 7, "lyceum.agent.id": "worker-1" } },
   ]);
 });
 

@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { textOf, token } from "../../dist/src/exchange/nats/subjects.js";
-import { errorType } from "../../dist/src/telemetry/spans.js";
+import { errorType } from "../../dist/src/telemetry/exceptions.js";
 import { frameHead, Kind, readFrame } from "../../dist/src/wire/envelope.js";
 import { toJson, Unbound } from "../../dist/src/wire/json.js";
 import { encodeMailboxMessage, readMailboxMessage } from "../../dist/src/wire/mailbox-message.js";

@@ -1,6 +1,7 @@
 // Turns any value into plain data of bounded size, for log attributes and captured arguments. It copes with circles,
 // getters that throw and huge values.
 import { types } from "node:util";
+import { classOf, hasOwnName } from "../../wire/errors.js";
 
 /** What a log attribute can hold. */
 export type PlainValue = string | number | boolean | null | PlainValue[] | { [key: string]: PlainValue };
@@ -23,6 +24,8 @@ export interface ValueBounds {
 const FIELD_BOUNDS: ValueBounds = { text: 16_384, entries: 100, depth: 8, total: 32_768, stacks: true };
 /** The SDK keeps 128 attributes and drops the rest, so some room is left for the library's own. */
 const MAX_FIELDS = 110;
+/** The most errors in one stack trace. */
+const MAX_CHAIN = 16;
 
 /** A bounded copy of any value in JSON's types. It never throws. */
 export function plainValue(value: unknown, bounds: ValueBounds = FIELD_BOUNDS): PlainValue {
@@ -44,7 +47,8 @@ export function toAttributes(fields: unknown, hides?: ValueBounds["hides"]): Rec
       if (value === undefined) continue;
       const plain = plainValue(value, bounds);
       attributes[safeKey(key)] = plain;
-      if (isError(value) && !("exception.type" in attributes)) addException(attributes, value, bounds);
+      if (isError(value) && !("exception.type" in attributes))
+        Object.assign(attributes, exceptionAttributes(value, hides));
     }
     if (keys.length > MAX_FIELDS) {
       const rest = keys.slice(MAX_FIELDS).map((key) => [key, read(record, key)]);
@@ -69,16 +73,50 @@ function asRecord(fields: unknown): object {
   return isRecord ? (fields as object) : { value: fields };
 }
 
-function addException(attributes: Record<string, PlainValue>, error: Error, bounds: ValueBounds): void {
-  const stacks: string[] = [];
-  for (let current: unknown = error; current !== undefined && stacks.length < FIELD_BOUNDS.depth; ) {
-    stacks.push(toText(isError(current) ? (read(current, "stack") ?? current) : current, bounds));
-    current = isError(current) ? read(current, "cause") : undefined;
-    if (current === error) break;
+/**
+ * The `exception.*` attributes of anything thrown. The stack trace goes on with the causes, and with the members of an
+ * `AggregateError`. It never throws.
+ */
+export function exceptionAttributes(error: unknown, hides?: ValueBounds["hides"]): Record<string, string> {
+  const bounds = { ...FIELD_BOUNDS, hides };
+  const message = toText(error, bounds);
+  if (!isError(error)) return { "exception.message": message };
+  try {
+    const chain = chainOf(error);
+    // Each gets its share of the room, so that a long stack does not push out the root cause.
+    const share = { ...bounds, text: Math.floor(bounds.text / chain.length) - 64 };
+    const stacks = chain.map(([lead, each]) => lead + cut(toText(stackOf(each), share), share.text + 32));
+    return {
+      "exception.type": cut(classOf(error), 256),
+      "exception.message": message,
+      "exception.stacktrace": stacks.join("\n"),
+    };
+  } catch {
+    return { "exception.type": "Error", "exception.message": message };
   }
-  attributes["exception.type"] = toText(read(error, "name"));
-  attributes["exception.message"] = toText(error);
-  attributes["exception.stacktrace"] = cut(stacks.join("\nCaused by: "), FIELD_BOUNDS.text);
+}
+
+/** An error and those behind it, each once, with the words that introduce it. */
+function chainOf(error: Error): [lead: string, error: unknown][] {
+  const chain: [string, unknown][] = [];
+  const add = (lead: string, each: unknown) => {
+    if (each === undefined || chain.length >= MAX_CHAIN || chain.some(([, seen]) => seen === each)) return;
+    chain.push([lead, each]);
+    if (!isError(each)) return;
+    add("Caused by: ", read(each, "cause"));
+    const members = read(each, "errors");
+    if (Array.isArray(members)) for (const member of members.slice(0, MAX_CHAIN)) add("Contains: ", member);
+  };
+  add("", error);
+  return chain;
+}
+
+/** V8 heads a stack with the error's `name`, which for many subclasses is only "Error". This has the class there. */
+function stackOf(error: unknown): unknown {
+  if (!isError(error)) return error;
+  const stack = read(error, "stack");
+  if (typeof stack !== "string" || stack === "") return `${classOf(error)}: ${toText(error)}`;
+  return hasOwnName(error) || !stack.startsWith(error.name) ? stack : classOf(error) + stack.slice(error.name.length);
 }
 
 /** Converts one value. */

@@ -10,6 +10,16 @@ const SHORT: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 // Our own console is out of reach of the console bridge and, unlike a bare write, survives a closed pipe.
 let stderr: Console | undefined;
 
+const SEVERITY_NAMES = ["trace", "debug", "info", "warn", "error", "fatal"] as const;
+
+/** OpenTelemetry's name for a range of four severity numbers. */
+export type SeverityName = (typeof SEVERITY_NAMES)[number];
+
+/** The name of a severity number. A record that has none counts as info. */
+export function severityName(severity: number | undefined): SeverityName {
+  return SEVERITY_NAMES[Math.ceil((severity ?? 0) / 4) - 1] ?? "info";
+}
+
 /** Text that a terminal shows as it is, on one line. */
 export function terminalSafe(text: string): string {
   return text.replace(UNSAFE, (mark) => SHORT[mark] ?? `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);

@@ -5,7 +5,7 @@ import { createRequire } from "node:module";
 import { basename, dirname, isAbsolute, join, relative, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";
 import { captureFault } from "./capture.js";
-import { type Destination, destinationKey, isLogLevel, type PortableSetup, settings } from "./settings.js";
+import { type Destination, destinationKey, isLogLevel, isLogLevels, type PortableSetup, settings } from "./settings.js";
 
 /** What a pool host accepts in the set-up that an agent brings. */
 export interface HostPolicy {
@@ -13,7 +13,7 @@ export interface HostPolicy {
   endpoints: string[];
   /** Folders inside which log files and log folders may be written. */
   folders: string[];
-  /** Processor modules, as paths or package names. */
+  /** The modules of processors and bridges, as paths or package names. */
   modules: string[];
 }
 
@@ -55,6 +55,8 @@ export function acceptSetup(offered: PortableSetup, policy: HostPolicy): { setup
   }
   const refusals = new Set<string>();
   if (isLogLevel(offered.logLevel)) setup.logLevel = offered.logLevel;
+  if (isLogLevels(offered.logLevels)) setup.logLevels = offered.logLevels;
+  if (offered.servicePerAgentType === true) setup.servicePerAgentType = true;
   if (offered.spanEvents === true) setup.spanEvents = true;
   const fault = offered.capture === undefined ? undefined : captureFault(offered.capture);
   if (fault) refusals.add(fault);
@@ -81,7 +83,8 @@ function ownDestination(offered: Destination): Destination | undefined {
 function acceptDestination(offered: Destination, policy: HostPolicy): Destination | string {
   switch (offered.kind) {
     case "console":
-      return { kind: "console" };
+    case "console-bridge":
+      return { kind: offered.kind };
     case "otlp": {
       const { signal, protocol } = offered;
       const url = new URL(offered.url);
@@ -106,14 +109,18 @@ function acceptDestination(offered: Destination, policy: HostPolicy): Destinatio
       const allowed = isRunName(run) && isAbsolute(folder) && isInside(join(folder, run), policy.folders);
       return allowed ? { kind: "pool", folder: resolve(folder), run } : folderRefusal(folder);
     }
-    case "module": {
+    case "module":
+    case "module-bridge": {
       // What gets loaded is the host's own reading of its own list, never the peer's text.
       const name = policy.modules.find((allowed) => allowed === offered.name || moduleUrl(allowed) === offered.url);
       if (name === undefined) {
         return `the module ${offered.name} is not allowed; start the host with --allow-module to accept it`;
       }
       const exported = typeof offered.export === "string" ? offered.export : undefined;
-      return { kind: "module", name, url: moduleUrl(name), export: exported, options: offered.options };
+      const own = { name, url: moduleUrl(name), export: exported };
+      return offered.kind === "module"
+        ? { kind: "module", ...own, options: offered.options }
+        : { kind: "module-bridge", ...own };
     }
     default:
       return "a destination is of an unknown kind";

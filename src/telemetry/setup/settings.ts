@@ -13,6 +13,20 @@ export function isLogLevel(value: unknown): value is LogLevel {
   return typeof value === "string" && Object.hasOwn(SEVERITY, value);
 }
 
+/** Levels by scope. A scope names a logger: `lyceum`, an agent's type, or the name given to `createLogger`. */
+export type LogLevels = Record<string, LogLevel>;
+
+/** Whether a value gives a level for each of some scopes. */
+export function isLogLevels(value: unknown): value is LogLevels {
+  const isRecord = typeof value === "object" && value !== null && !(Symbol.iterator in value);
+  return isRecord && Object.values(value).every(isLogLevel);
+}
+
+/** The severity from which a scope's records count, if it has a level of its own. */
+export function severityOfScope(levels: LogLevels | undefined, scope: string): number | undefined {
+  return levels && Object.hasOwn(levels, scope) ? SEVERITY[levels[scope] as LogLevel] : undefined;
+}
+
 /** Which arguments and results are recorded, and what is hidden in them. */
 export interface CaptureOptions {
   /** Record arguments. Default: true. */
@@ -43,6 +57,9 @@ export type Destination = { level?: LogLevel } & (
   // A log folder. Its kind is named after the option `pool`, and travels between processes.
   | { kind: "pool"; folder: string; run: string }
   | { kind: "module"; name: string; url: string; export?: string; options?: unknown }
+  // Bridges are sources of records rather than places, but they travel, open and close as destinations do.
+  | { kind: "console-bridge" }
+  | { kind: "module-bridge"; name: string; url: string; export?: string }
 );
 
 /** A telemetry configuration as plain JSON data. Headers and keys are never in it: they stay in the environment. */
@@ -51,6 +68,7 @@ export interface PortableSetup {
   serviceName?: string;
   servicePerAgentType?: boolean;
   logLevel?: LogLevel;
+  logLevels?: LogLevels;
   capture?: CaptureOptions;
   spanEvents?: boolean;
   destinations: Destination[];
@@ -83,21 +101,39 @@ interface Settings {
   setup: PortableSetup | undefined;
   /** The severity from which the process records. */
   severity: number;
+  /** The scopes that have another level than that. */
+  logLevels: LogLevels | undefined;
   capture: CaptureOptions | undefined;
   spanEvents: boolean;
   /** By agent id, the set-ups that agents brought to this pool host. Empty in any other process. */
   agents: Map<string, AgentSetup>;
   /** Defined while any set-up is open in this thread. */
   sdk: RunningSdk | undefined;
+  /** Whether `bridgeConsole` holds the global console, which launched agents then bridge too. */
+  bridgesConsole?: boolean;
   /** For each copy of the library, a way to ask whose code is running. */
   trackers: (() => string | undefined)[];
 }
 
-/** The level that LYCEUM_LOG_LEVEL names, if any. */
-export function levelFromEnvironment(): LogLevel | undefined {
-  const named = process.env.LYCEUM_LOG_LEVEL?.trim().toLowerCase();
-  const level = named === "warning" ? "warn" : named;
-  return isLogLevel(level) ? level : undefined;
+/** What LYCEUM_LOG_LEVEL says, as in `warn,Stock=debug`. Undefined if it is unset, or if any part of it is malformed. */
+export function levelsFromEnvironment(): { level?: LogLevel; scopes?: LogLevels } | undefined {
+  const named: { level?: LogLevel; scopes?: LogLevels } = {};
+  for (const part of (process.env.LYCEUM_LOG_LEVEL ?? "").split(",")) {
+    const at = part.lastIndexOf("=");
+    const word = part
+      .slice(at + 1)
+      .trim()
+      .toLowerCase();
+    const level = word === "warning" ? "warn" : word;
+    if (!isLogLevel(level)) return undefined;
+    if (at < 0) named.level = level;
+    else named.scopes = { ...named.scopes, [part.slice(0, at).trim()]: level };
+  }
+  return named;
+}
+
+function mergeLevels(earlier: LogLevels | undefined, later: LogLevels | undefined): LogLevels | undefined {
+  return earlier && later ? { ...earlier, ...later } : (later ?? earlier);
 }
 
 const KEY = Symbol.for("lyceum.telemetry.settings.1");
@@ -116,7 +152,9 @@ export function setProcessSetup(setup: PortableSetup | undefined): void {
 function settingsFrom(setup: PortableSetup | undefined) {
   const capture = setup?.capture ?? (isSwitchedOn("LYCEUM_CAPTURE") ? {} : undefined);
   const spanEvents = setup?.spanEvents ?? isSwitchedOn("LYCEUM_SPAN_EVENTS");
-  return { setup, severity: SEVERITY[setup?.logLevel ?? levelFromEnvironment() ?? "info"], capture, spanEvents };
+  const named = levelsFromEnvironment();
+  const severity = SEVERITY[setup?.logLevel ?? named?.level ?? "info"];
+  return { setup, severity, logLevels: mergeLevels(named?.scopes, setup?.logLevels), capture, spanEvents };
 }
 
 /** Whether an environment variable says `true`. */
@@ -148,6 +186,7 @@ export function destinationKey({ level: _level, ...destination }: Destination): 
   if (destination.kind === "otlp") return `otlp ${destination.signal} ${destination.url}`;
   if (destination.kind === "module")
     return `module ${JSON.stringify([destination.url, destination.export, destination.options])}`;
+  if (destination.kind === "module-bridge") return `bridge ${JSON.stringify([destination.url, destination.export])}`;
   if (destination.kind === "pool") return `pool ${JSON.stringify([destination.folder, destination.run])}`;
   return destination.kind === "file" ? `file ${destination.path}` : destination.kind;
 }
@@ -157,7 +196,9 @@ export function mergeSetups(setups: PortableSetup[]): PortableSetup {
   const destinations = new Map<string, Destination>();
   const merged: PortableSetup = { version: 1, destinations: [] };
   for (const setup of setups) {
+    const logLevels = mergeLevels(merged.logLevels, setup.logLevels);
     Object.assign(merged, Object.fromEntries(Object.entries(setup).filter(([, value]) => value !== undefined)));
+    if (logLevels) merged.logLevels = logLevels;
     for (const destination of setup.destinations) {
       // A child that also runs the parent's preload has named a run of its own, and must join the parent's.
       const key = destination.kind === "pool" ? `pool ${destination.folder}` : destinationKey(destination);

@@ -12,7 +12,7 @@ import {
   type AgentSetup,
   type AppliedSetup,
   type LogLevel,
-  levelFromEnvironment,
+  levelsFromEnvironment,
   mergeSetups,
   type PortableSetup,
   type RunningSdk,
@@ -36,16 +36,26 @@ const SDK_MODULE = "#telemetry-sdk";
 
 /** The set-up for an agent launched from this process, or by the agent named. */
 export function portableSetup(agentId?: string): PortableSetup | undefined {
-  const shared = settings.setup;
+  const shared = processSetup();
   const own = agentId === undefined ? undefined : settings.agents.get(agentId)?.setup;
   if (!shared && !own) return undefined;
-  const sharedLevel = shared?.logLevel ?? levelFromEnvironment() ?? "info";
+  const sharedLevel = shared?.logLevel ?? levelsFromEnvironment()?.level ?? "info";
   if (!shared || !own) return JSON.parse(JSON.stringify(own ?? { ...shared, logLevel: sharedLevel }));
   // The host's destinations and the agent's each keep their own level.
   const ownLevel = own.logLevel ?? "info";
   const merged = mergeSetups([withLevel(shared, sharedLevel), withLevel(own, ownLevel)]);
   const logLevel = SEVERITY[ownLevel] < SEVERITY[sharedLevel] ? ownLevel : sharedLevel;
   return JSON.parse(JSON.stringify({ ...merged, logLevel }));
+}
+
+/** The process's set-up, with what its environment and `bridgeConsole` add, since a pool host sees neither. */
+function processSetup(): PortableSetup | undefined {
+  const { setup, logLevels, bridgesConsole } = settings;
+  if (!setup) return undefined;
+  return mergeSetups([
+    setup,
+    { version: 1, logLevels, destinations: bridgesConsole ? [{ kind: "console-bridge" }] : [] },
+  ]);
 }
 
 function withLevel(setup: PortableSetup, level: LogLevel): PortableSetup {
