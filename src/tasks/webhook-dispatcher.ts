@@ -33,6 +33,8 @@ export class WebhookDispatcher {
   #owners = new Map<string, PendingWebhook["owner"]>();
   /** The webhooks whose owner did not answer at the last scan, each as its key and the run of that owner. */
   #missing = new Set<string>();
+  /** The keys at the last listing, and the sequence number of the newest webhook then. */
+  #listed = { keys: [] as string[], newest: 0 };
 
   constructor(
     private readonly exchange: Exchange,
@@ -150,8 +152,13 @@ export class WebhookDispatcher {
 
   /** An owner must be missing at two scans, since at one it may only be reconnecting. */
   async #adoptOrphans(): Promise<void> {
-    const keys = await this.#store.keys();
+    const newest = await this.#store.newest();
     const mine = new Set([...this.#deliveries].map(({ key }) => key));
+    // Webhooks that have finished stay in the list until the next is written, or until they seem to have no owner.
+    const isCurrent =
+      newest === this.#listed.newest && this.#listed.keys.every((key) => mine.has(key) || this.#owners.has(key));
+    if (!isCurrent || newest === 0) this.#listed = { keys: newest > 0 ? await this.#store.keys() : [], newest };
+    const { keys } = this.#listed;
     const owners = new Map<string, PendingWebhook["owner"]>();
     const present = new Map([[this.#owner.run, false]]);
     const missing = new Set<string>();

@@ -1,4 +1,5 @@
-import { Agent, action } from "lyceum";
+import { Agent, action, connect } from "lyceum";
+import { startNats } from "lyceum/testing";
 import { expect, test } from "vitest";
 import { Counter, Journal } from "../fixtures/agents.js";
 import { startProxy } from "../support/proxy.js";
@@ -114,4 +115,21 @@ test("a call's timeout and signal also end the search for a member", async () =>
   expect((await failure(counters.$with({ timeout: 20 }).add(1))).code).toBe("TIMEOUT");
   expect((await failure(counters.$with({ signal: AbortSignal.timeout(20) }).add(1))).code).toBe("CANCELLED");
   proxy.unblock();
+});
+
+test("a user who may only read the registry, and not subscribe to it, still sees newcomers", async () => {
+  const publish =
+    '["lyceum.default.call.>", "lyceum.default.peer.>", "$JS.API.STREAM.INFO.*", "$JS.API.STREAM.MSG.GET.*"]';
+  const permissions = `{ publish: ${publish}, subscribe: ["_INBOX.>", "lyceum.default.peer._INBOX.>"] }`;
+  const users = `{ user: host, password: host }, { user: reader, password: reader, permissions: ${permissions} }`;
+  const server = await startNats({ token: false, config: `authorization { users: [${users}] }` });
+  world.after(() => server.stop());
+  const as = (user) => connect({ servers: server.url, nats: { user, pass: user } });
+  const [host, reader] = await Promise.all([as("host"), as("reader")]);
+  world.after(() => Promise.all([host.close(), reader.close()]));
+  await host.launch(Counter, { id: "a" });
+  const counters = reader.find({ type: Counter });
+  expect(await servedBy(counters)).toBe("a");
+  await host.launch(Counter, { id: "b" });
+  await expect.poll(() => servedBy(counters)).toBe("ab");
 });

@@ -118,7 +118,9 @@ export class Registry {
     await Promise.all([
       this.#deleteIndexEntries(indexEntries),
       registry.erase(`state.${name}`, before),
-      ...[`parked.${name}.*`, `part.${name}.>`].map((filter) => registry.purge(filter, before)),
+      ...[`parked.${name}.*`, `task.${name}.*`, `step.${name}.>`, `part.${name}.>`].map((filter) =>
+        registry.purge(filter, before),
+      ),
       ...[`box.${name}.*`, `part.${name}.>`].map((filter) => mail.purge(filter, beforeMail)),
     ]);
   }

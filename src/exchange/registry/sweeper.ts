@@ -165,14 +165,15 @@ async function noteOwner(
   }
 }
 
-/** Removes an expired record, unless the agent is offline and has state, mail or parked calls. */
+/** Removes an expired record, unless the agent is offline and has state, mail, parked calls or unfinished tasks. */
 async function forgetUnlessNeeded({ registry, stores }: SweeperServices, record: AgentRecord): Promise<boolean> {
   const { id, mailbox } = record;
   const isNeeded =
     record.status === "offline" &&
     ((await stores.registry.last(`state.${token(id)}`)) ??
       (await stores.mail.last(mailboxKey(id, mailbox))) ??
-      (await stores.registry.last(`parked.${token(id)}.*`)));
+      (await stores.registry.last(`parked.${token(id)}.*`)) ??
+      (await stores.registry.last(`task.${token(id)}.*`)));
   if (isNeeded) return false;
   await registry.forget(id, ({ since, status }) => since === record.since && status !== "online");
   return true;
