@@ -2,6 +2,8 @@
 
 import asyncio
 import random
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 import pytest
 from agents import Counter, Slow, Worker
@@ -199,3 +201,51 @@ async def test_closing_fails_open_calls_and_leaves_no_task(world: World) -> None
     with fails("CLOSED", "may still run"):
         await call
     await until(lambda: asyncio.all_tasks() == before)
+
+
+class Gated(Agent):
+    def __init__(self, on_stop: Callable[[], Awaitable[object]]) -> None:
+        self.stopping = on_stop
+
+    async def on_stop(self, reason: object) -> None:
+        await self.stopping()
+
+
+async def test_launches_that_overlapped_stop_together_and_the_others_newest_first(world: World) -> None:
+    manager, barrier = await world.connect(), asyncio.Barrier(3)
+    stopped: list[str] = []
+
+    async def note(name: str) -> None:
+        if name == "room":
+            await barrier.wait()
+        stopped.append(name)
+
+    await manager.launch(Gated(partial(note, "first")))
+    await asyncio.gather(*(manager.launch(Gated(partial(note, "room"))) for _ in range(3)))
+    await manager.launch(Gated(partial(note, "last")))
+    await manager.close()
+    assert stopped == ["last", "room", "room", "room", "first"]
+
+
+async def test_a_launch_waits_for_an_owner_that_is_stopping_or_about_to(world: World) -> None:
+    old, new, gate = await world.connect(), await world.connect(), asyncio.Event()
+    for id in "ab":
+        await old.launch(Gated(gate.wait), id=id, shutdown_grace=60)
+    closing = asyncio.create_task(old.close())
+    launches = [asyncio.create_task(new.launch(Counter(), id=id)) for id in "ab"]
+    assert not (await asyncio.wait(launches, timeout=0.3))[0]
+    gate.set()
+    assert [await (await launch).call("add", 1) for launch in launches] == [1, 1]
+    await closing
+
+
+async def test_a_launch_adds_capabilities_and_warns_of_mistakes(world: World, caplog: pytest.LogCaptureFixture) -> None:
+    manager = await world.connect()
+    first, second = (type("Twin", (Agent,), {"capabilities": ["text"]})() for _ in range(2))
+    second.capabilities = ["de"]
+    await manager.launch(first, id="french", capabilities=["fr"])
+    assert not caplog.text
+    await manager.launch(second)
+    assert [each.id for each in await manager.discover(capabilities=["text", "fr"])] == ["french"]
+    assert 'Two different classes have the type "Twin"' in caplog.text
+    assert "does not see self.capabilities" in caplog.text

@@ -2,12 +2,16 @@
 
 import asyncio
 import logging
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
 from typing import Any, Self
 
 from ._agent.agent import Agent, AgentServices
+from ._agent.class_checks import check_class
 from ._agent.definition import AgentDefinition, type_of
 from ._errors import LyceumError
 from ._exchange.exchange import Exchange
@@ -21,21 +25,32 @@ from ._wire.limits import Limits
 from ._wire.option_checks import check_name, check_number
 
 
+@dataclass
+class _LaunchTimes:
+    """When a launch began and when its agent had started, as counts of such events."""
+
+    began: int
+    started: float = math.inf
+
+
 class Manager:
     """One connection to a namespace. `connect` makes it, and `async with` closes it."""
 
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self._caller = Caller(exchange)
-        # The runs that have not ended, in the order launched.
-        self._runs: list[AgentRun] = []
+        # The runs that have not ended, in the order launched, with when each launch began and ended.
+        self._runs: dict[AgentRun, _LaunchTimes] = {}
+        self._events = count()
         self._closing: asyncio.Task[None] | None = None
 
-    async def launch(self, agent: Agent, *, id: str | None = None, shutdown_grace: float = 5) -> Handle:
+    async def launch(
+        self, agent: Agent, *, id: str | None = None, shutdown_grace: float = 5, capabilities: Sequence[str] = ()
+    ) -> Handle:
         """Runs an agent in this event loop, and gives its handle once `on_start` has ended.
 
         With a chosen `id`, its mail waits for the next run after it stops. `shutdown_grace` is the seconds that a stop
-        gives running actions, and then `on_stop`, before it cancels them.
+        gives running actions, and then `on_stop`, before it cancels them. `capabilities` add to those of its class.
         """
         if not isinstance(agent, Agent):
             raise LyceumError("INVALID_ARGUMENT", "launch() takes an instance of an Agent class, as in Counter().")
@@ -44,7 +59,8 @@ class Manager:
         if self._closing:
             raise LyceumError("CLOSED", "The manager is closed. Launch with an open one.")
         check_number("shutdown_grace", shutdown_grace, 0)
-        definition = AgentDefinition(agent)
+        definition = AgentDefinition(agent, capabilities)
+        check_class(agent, definition.profile)
         type = definition.profile["type"]
         generated = f"{re.sub(r'[^A-Za-z0-9_-]+', '-', type)[:64]}-{random_name()}"
         handle = self._caller.handle(generated if id is None else check_name("An agent's id", id), type)
@@ -53,9 +69,10 @@ class Manager:
             log = AgentLog(logging.getLogger(agent.__class__.__module__), handle.id, type)
             agent._lyceum_services = AgentServices(handle.id, self, log, run.stop)
             run.start()
-            self._runs.append(run)
-            run.ended.add_done_callback(lambda _: self._runs.remove(run))
+            times = self._runs[run] = _LaunchTimes(began=next(self._events))
+            run.ended.add_done_callback(lambda _: self._runs.pop(run))
             await run.started()
+            times.started = next(self._events)
         return handle
 
     def handle(self, id: str) -> Handle:
@@ -97,7 +114,10 @@ class Manager:
                     raise run.error
 
     async def close(self) -> None:
-        """Stops the agents launched here, the last first, and fails the calls still open. It can be repeated."""
+        """Stops the agents launched here, and fails the calls still open. It can be repeated.
+
+        The last launched stops first, and agents whose launches overlapped stop together.
+        """
         self._closing = self._closing or asyncio.create_task(self._close())
         await asyncio.shield(self._closing)
 
@@ -108,9 +128,16 @@ class Manager:
         await self.close()
 
     async def _close(self) -> None:
-        for run in self._runs[::-1]:
-            run.stop("closed")
-            await asyncio.wait([run.ended])
+        runs = list(self._runs.items())
+        for run, _ in runs:
+            run.announce_stop()
+        # As it stops, an agent may call those that had started before its launch began. So while the newest is
+        # stopping, only those that started after its launch began may stop too.
+        unasked = sorted(runs, key=lambda each: each[1].started)
+        for newest, times in reversed(runs):
+            while unasked and unasked[-1][1].started > times.began:
+                unasked.pop()[0].stop("closed")
+            await asyncio.wait([newest.ended])
         await self._exchange.close()
 
 

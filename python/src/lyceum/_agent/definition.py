@@ -1,7 +1,7 @@
 """Reads what an agent's class declares: its type, its capabilities and its actions."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .._errors import LyceumError, quote
@@ -20,10 +20,11 @@ def type_of(cls: type[Agent]) -> str:
 
 
 class AgentDefinition:
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Agent, added_capabilities: Sequence[str] = ()) -> None:
         self.agent = agent
         classes = [cls for cls in type(agent).__mro__ if issubclass(cls, Agent) and cls is not Agent] or [Agent]
         capabilities = [name for cls in classes for name in check_capabilities(cls.capabilities)]
+        capabilities += check_capabilities(added_capabilities)
         self.profile = AgentProfile(
             type=type_of(type(agent)),
             lineage=list(dict.fromkeys(map(type_of, classes))),

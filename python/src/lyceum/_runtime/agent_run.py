@@ -5,10 +5,12 @@ mailbox, lets running actions finish, runs `on_stop` and gives up the id.
 """
 
 import asyncio
+import json
 import logging
 from collections.abc import Callable, Collection
 from contextvars import Context
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 from .. import _telemetry as telemetry
@@ -20,13 +22,15 @@ from .._exchange.exchange import Exchange
 from .._exchange.inbound.agent_listener import AgentListener
 from .._exchange.inbound.incoming_call import IncomingCall
 from .._exchange.nats.subjects import random_name
+from .._exchange.nats.transport import Msg
 from .._exchange.registry.agent_errors import terminated
 from .._exchange.registry.agent_record import AgentRecord, run_of
 from .._wire.limits import MAX_CHAIN
 from .._wire.value_reader import Binder
 from .dispatch.dispatcher import Dispatcher
 from .dispatch.run_context import RunContext
-from .lifecycle.controls import answer_control
+from .lifecycle.controls import answer_control, inspect
+from .lifecycle.id_claim import claim_once_free
 
 # The least time that a stop gives the server to store what it must, however short the grace.
 _STORE_WAIT = 5
@@ -77,6 +81,7 @@ class AgentRun:
         # Set exactly when the state is "stopping".
         self._stop_request: _StopRequest | None = None
         self._stop_asked = asyncio.Event()
+        self._end_announcement: Callable[[], None] | None = None
 
     def start(self) -> None:
         """Begins the run in the background. `started` waits for the outcome."""
@@ -112,6 +117,17 @@ class AgentRun:
             self._listener.stop_taking()
         self._stop_asked.set()
 
+    def announce_stop(self) -> None:
+        """From now until the run has ended, a launch of its id learns that it is stopping, and waits."""
+        transport, subjects = self._exchange.transport, self._exchange.subjects
+
+        def answer(message: Msg) -> None:
+            if message.reply and subjects.allows_reply(message.reply):
+                transport.publish(message.reply, json.dumps(inspect(self, 10)).encode())
+
+        if not (self._end_announcement or self.ended.done()):
+            self._end_announcement = transport.subscribe(f"{subjects.agent(self.id)}.{self.run_id}", answer)
+
     def call(self, call: IncomingCall) -> None:
         self.mail(call.terms.get("after", 0))
         if call.action.startswith("$"):
@@ -134,10 +150,10 @@ class AgentRun:
         exchange = self._exchange
         try:
             await exchange.host()
-            record = await exchange.registry.claim(
-                self.id, self.definition.profile, exchange.peer, self.run_id, self._ephemeral
-            )
-            if self._stop_request:
+            profile = self.definition.profile
+            claim = partial(exchange.registry.claim, self.id, profile, exchange.peer, self.run_id, self._ephemeral)
+            record = await claim_once_free(exchange, self.id, self._stop_asked, claim)
+            if self._stop_request or not record:
                 return
             self._listener = AgentListener(exchange.services, record, self)
             self._listener.start()
@@ -164,6 +180,7 @@ class AgentRun:
         assert self._stop_request
         request = self._stop_request
         try:
+            self.announce_stop()
             with (
                 telemetry.within(request.context),
                 telemetry.agent_span("stop", self.id, self.type, self._origin, stop_reason=request.reason),
@@ -174,6 +191,8 @@ class AgentRun:
         finally:
             if self._listener:
                 self._listener.close()
+            if self._end_announcement:
+                self._end_announcement()
             self._exchange.presence.remove_run(self.run_id)
 
     async def _send_callers_away(self, request: _StopRequest) -> None:

@@ -57,15 +57,19 @@ def _control(run: ControlledRun, call: IncomingCall) -> object:
                 run.stop("shutdown", first if isinstance(first, bool) else None)
             return run.run_id
         case "$inspect":
-            running, queued = run.dispatcher.running, run.dispatcher.queued
-            most = min(first, _MAX_LISTED) if type(first) is int and first >= 0 else _MAX_LISTED
-            calls = [_listing(each) for each in (*islice(running, most), *islice(queued, most))]
-            return {"state": run.state, "running": len(running), "queued": len(queued), "tasks": 0, "calls": calls}
+            return inspect(run, min(first, _MAX_LISTED) if type(first) is int and first >= 0 else _MAX_LISTED)
         case "$waits":
             return []
         case "$reply" | "$cancel":
             return False
     raise run.definition.unknown_action(run.id, call.action)
+
+
+def inspect(run: ControlledRun, most: int) -> dict[str, Any]:
+    """What a run is doing, with at most so many calls of each kind."""
+    running, queued = run.dispatcher.running, run.dispatcher.queued
+    calls = [_listing(each) for each in (*islice(running, most), *islice(queued, most))]
+    return {"state": run.state, "running": len(running), "queued": len(queued), "tasks": 0, "calls": calls}
 
 
 def _listing(execution: Execution) -> dict[str, Any]:
