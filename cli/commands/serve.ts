@@ -10,6 +10,7 @@ import { Deferred } from "../../src/async/deferred.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
 import { exportedClasses } from "../../src/manager/executors/class-loading.js";
 import { joinPool } from "../../src/manager/pool-host.js";
+import { containStrayErrors } from "../../src/runtime/lifecycle/stray-errors.js";
 import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
 import { quote } from "../../src/wire/errors.js";
 import { fromJson } from "../../src/wire/json.js";
@@ -27,7 +28,8 @@ export const usage = `Usage: lyceum serve MODULE --pool NAME [options]
 
 Runs agents of the classes that MODULE exports: those that others launch with
 { executor: { pool: NAME } }, or one by itself. SIGINT and SIGTERM stop them in
-order; a second signal exits at once.
+order; a second signal exits at once. An error that an agent leaves uncaught
+stops that agent only.
 
 As a host of a pool:
   --pool NAME           The pool to join
@@ -40,6 +42,7 @@ As one agent:
   --id ID               Its id; with one, its mail and state wait for the next run
   --args JSON           The constructor's arguments, as a JSON array
   --max-concurrency N   How many actions run at once
+  --capability NAME     A capability besides those of its class; repeat for more
 
 ${CONNECTION_USAGE}
 
@@ -56,6 +59,7 @@ const FLAGS = {
   id: { type: "string" },
   args: { type: "string" },
   "max-concurrency": { type: "string" },
+  capability: { type: "string", multiple: true },
 } as const;
 
 const parse = (args: string[]) => parseArgs({ args, options: FLAGS, allowPositionals: true });
@@ -67,8 +71,13 @@ export async function run(args: string[]): Promise<number> {
   if (module === undefined || extra.length > 0) throw new UsageError("Give one module that exports the agents.");
   if ((flags.pool === undefined) === (flags.agent === undefined))
     throw new UsageError("Give either --pool or --agent.");
-  if (flags.pool !== undefined && (flags.id ?? flags.args ?? flags["max-concurrency"]) !== undefined) {
-    throw new UsageError("--id, --args and --max-concurrency go with --agent. In a pool, the launcher sets them.");
+  if (
+    flags.pool !== undefined &&
+    (flags.id ?? flags.args ?? flags["max-concurrency"] ?? flags.capability) !== undefined
+  ) {
+    throw new UsageError(
+      "--id, --args, --max-concurrency and --capability go with --agent. In a pool, the launcher sets them.",
+    );
   }
   if (flags.agent !== undefined && (flags["allow-endpoint"] ?? flags["allow-folder"] ?? flags["allow-module"])) {
     throw new UsageError("--allow-endpoint, --allow-folder and --allow-module go with --pool.");
@@ -87,8 +96,16 @@ export async function run(args: string[]): Promise<number> {
     });
     if (classes.length === 0) throw new Error(`${quote(module)} exports no class that extends Agent.`);
     manager = await connectWith(flags);
-    await (flags.pool === undefined ? serveAgent : servePool)(manager, classes, flags, signalled);
-    return 0;
+    const crashed = new Deferred();
+    let exitCode = 0;
+    containStrayErrors((error) => {
+      console.error(`lyceum serve: stopping after an uncaught error that belongs to no agent. ${failureText(error)}`);
+      exitCode = 1;
+      crashed.resolve();
+    });
+    const stopAsked = Promise.race([signalled, crashed.promise]);
+    await (flags.pool === undefined ? serveAgent : servePool)(manager, classes, flags, stopAsked);
+    return exitCode;
   } finally {
     await manager?.close().catch(() => {});
     await Promise.all([telemetry?.shutdown(), flushTelemetry()]);
@@ -138,7 +155,12 @@ async function serveAgent(manager: Manager, classes: AgentClass[], flags: Flags,
   }
   const bound = flags["max-concurrency"];
   const maxConcurrency = bound === undefined ? undefined : countIn("--max-concurrency", bound);
-  const launching = manager.launch(Class, { id: flags.id, args: argumentsIn(manager, flags.args), maxConcurrency });
+  const launching = manager.launch(Class, {
+    id: flags.id,
+    args: argumentsIn(manager, flags.args),
+    maxConcurrency,
+    capabilities: flags.capability,
+  });
   const ended = launching.then((handle) => {
     console.error(`Serving ${profileOf(Class).type} as ${quote(handle.$id)}`);
     return manager.wait([handle]);

@@ -4,6 +4,7 @@ import type { Profile } from "../exchange/registry/agent-record.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkName } from "../wire/option-checks.js";
 import { Agent, type AgentClass, type AgentServices, type AgentTraits, bindingOf } from "./agent.js";
+import { blameArguments, checkCapabilitiesAreStatic, checkFieldsAreSet, missingArguments } from "./class-checks.js";
 import { watchConstruction } from "./construction.js";
 import type { ActionDescription, Description } from "./description.js";
 import { type Background, type Callable, MEMBER } from "./members.js";
@@ -50,6 +51,11 @@ export function profileOf(Class: AgentClass): Profile {
   return profile;
 }
 
+/** A profile with more capabilities. */
+export function withCapabilities(profile: Profile, added: readonly string[]): Profile {
+  return added.length === 0 ? profile : { ...profile, capabilities: [...new Set([...profile.capabilities, ...added])] };
+}
+
 function membersOf(agent: Agent): [key: string, member: Callable | Background | StateCell][] {
   return Object.entries(Object.getOwnPropertyDescriptors(agent)).flatMap(([key, { value }]) => {
     return value?.[MEMBER] ? [[key, value[MEMBER]]] : [];
@@ -58,20 +64,25 @@ function membersOf(agent: Agent): [key: string, member: Callable | Background | 
 
 /** The members of one agent, found among its own fields. Nothing else can be reached from outside. */
 export class AgentDefinition {
-  readonly profile: Profile;
   /** By the field's name, and also by the `name` option if there is one. */
   readonly actions = new Map<string, NamedAction>();
   readonly background: [name: string, member: Background][] = [];
   readonly cells: [name: string, cell: StateCell][] = [];
 
-  constructor(readonly agent: Agent) {
+  #profile: Profile;
+
+  /** `missing` says that the constructor got fewer arguments than it names. */
+  constructor(
+    readonly agent: Agent,
+    private readonly missing?: string,
+  ) {
     if (!bindingOf(agent)) {
       throw new LyceumError(
         "INVALID_ARGUMENT",
         "Only a class that extends Agent, or an instance of one, can be launched.",
       );
     }
-    this.profile = profileOf(agent.constructor as AgentClass);
+    this.#profile = profileOf(agent.constructor as AgentClass);
     for (const hook of ["onStart", "onStop"] as const) {
       if (typeof agent[hook] !== "function") throw this.#badName(hook, "that is the name of a hook", "a field");
     }
@@ -84,8 +95,16 @@ export class AgentDefinition {
 
   /** Makes an agent of a class. A loop, timer or event that is not a public field would never run, and is refused. */
   static of(Class: AgentClass, args: unknown[]): AgentDefinition {
-    const { agent, members } = watchConstruction(() => new Class(...args));
-    const definition = new AgentDefinition(agent);
+    const missing = missingArguments(Class, profileOf(Class).type, args.length);
+    const { agent, members } = watchConstruction(() => {
+      try {
+        return new Class(...args);
+      } catch (error) {
+        throw blameArguments(error, missing);
+      }
+    });
+    if (missing !== undefined && args.length === 0) checkFieldsAreSet(agent, missing);
+    const definition = new AgentDefinition(agent, missing);
     const hidden = (members as Background[]).find(
       (each) => !definition.background.some(([, member]) => member === each),
     );
@@ -93,6 +112,16 @@ export class AgentDefinition {
     if (!hidden || isAgentClass(Object.getPrototypeOf(Object.getPrototypeOf(Class)))) return definition;
     const message = `${definition.profile.type} made a ${hidden.kind}() that is not in a public field of its own, so it would never run. Put it in one, with no #: no handle can reach it there either.`;
     throw new LyceumError("INVALID_ARGUMENT", message);
+  }
+
+  get profile(): Profile {
+    return this.#profile;
+  }
+
+  /** Adds the capabilities that a launch gives to those of the class. */
+  addCapabilities(capabilities: readonly string[] = []): void {
+    this.#profile = withCapabilities(this.#profile, capabilities);
+    checkCapabilitiesAreStatic(this.agent, this.#profile.type, this.#profile.capabilities);
   }
 
   /** Connects the agent to whatever runs it. Gives the shutdown that the agent asked for before its launch, if any. */
@@ -115,7 +144,11 @@ export class AgentDefinition {
     const { agent } = this;
     if (agent.onStart === Agent.prototype.onStart) return;
     const before = new Set(membersOf(agent).map(([, member]) => member));
-    await agent.onStart();
+    try {
+      await agent.onStart();
+    } catch (error) {
+      throw blameArguments(error, this.missing);
+    }
     const [key] = membersOf(agent).find(([, member]) => !before.has(member)) ?? [];
     if (key === undefined) return;
     const message = `${this.profile.type} makes its member ${quote(key)} in onStart, which is too late. Declare it as a field, or in the constructor.`;

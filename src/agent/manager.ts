@@ -96,7 +96,10 @@ export interface Manager extends AsyncDisposable {
   ): Promise<Handle<A>>;
   launch<A extends Agent>(agent: A, options?: LaunchOptions<never>): Promise<Handle<A>>;
   /** Makes a mailbox and a handle before any agent runs. A launch with that id picks it up. */
-  register<A extends Agent>(Class: AgentClass<A>, options?: { id?: string | undefined }): Promise<Handle<A>>;
+  register<A extends Agent>(
+    Class: AgentClass<A>,
+    options?: { id?: string | undefined; capabilities?: readonly string[] },
+  ): Promise<Handle<A>>;
   /** A handle by address. It makes no round trip. */
   handle<A extends Agent = Agent>(id: string): Handle<A>;
   /** The matching agents that are not terminated, by id. Subclasses match unless `subclasses` is false. */
@@ -111,6 +114,9 @@ export interface Manager extends AsyncDisposable {
   stats(handle: HandleControls): Promise<AgentStats>;
   /** Waits until all or the first have stopped, and tells how each that has stopped ended. */
   wait(handles: Iterable<HandleControls>, options?: WaitOptions): Promise<Ending[]>;
-  /** Stops what it launched, newest first. It rejects with the loop errors that no `wait` has reported. */
+  /**
+   * Stops what it launched, newest first; agents whose launches overlapped stop together. It rejects with the loop
+   * errors that no `wait` has reported.
+   */
   close(): Promise<void>;
 }

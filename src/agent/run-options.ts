@@ -3,6 +3,8 @@ import type { StopReason } from "../exchange/registry/agent-record.js";
 
 /** How an agent runs and stops. It is plain data, so that it can go with the agent to another process. */
 export interface RunOptions {
+  /** What `discover` and `find` can ask for, besides the capabilities of its class. */
+  capabilities?: readonly string[];
   /** How many actions run at once. The rest wait in order. The default is no bound. */
   maxConcurrency?: number;
   /** How many calls may wait at the agent before the next gets `OVERLOADED`. The default is 100,000. */

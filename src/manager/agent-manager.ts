@@ -1,12 +1,15 @@
 // The `Manager` that users get from `connect()`, and that agents get as `this.manager`. It gives each launch a
 // Supervisor, and stops them all when it closes.
 import type { Agent, AgentClass } from "../agent/agent.js";
-import { isAgentClass, profileOf } from "../agent/definition.js";
+import { checkTypeIsUnique } from "../agent/class-checks.js";
+import { isAgentClass, profileOf, withCapabilities } from "../agent/definition.js";
 import type { Handle, HandleControls } from "../agent/handle.js";
 import type { AgentStats, DiscoverQuery, LaunchOptions, Manager, WaitOptions } from "../agent/manager.js";
 import type { Ending } from "../agent/run-options.js";
 import { scopes } from "../agent/scope.js";
 import type { Task } from "../agent/task.js";
+import { inCleanContext } from "../async/clean-context.js";
+import { announceStop } from "../exchange/inbound/stop-inspection.js";
 import type { Query } from "../exchange/registry/agent-record.js";
 import { checkQuery } from "../handle/group-target.js";
 import { type Target, targetOf } from "../handle/handle-proxy.js";
@@ -16,9 +19,10 @@ import { checkFlag, checkKeys, checkName } from "../wire/option-checks.js";
 import { waitFor } from "./agent-waits.js";
 import { executorFor } from "./executors/executors.js";
 import { HOST_TYPE } from "./executors/pool-run.js";
-import { generateId, planLaunch } from "./launch-plan.js";
+import { checkedCapabilities, generateId, planLaunch } from "./launch-plan.js";
 import type { Membership } from "./membership.js";
 import { statsOf } from "./stats.js";
+import { StopOrder } from "./stop-order.js";
 import { Supervisor } from "./supervisor.js";
 
 const MAX_UNREPORTED = 100;
@@ -30,8 +34,7 @@ const supervisors = new WeakMap<Target, Supervisor>();
 export class AgentManager implements Manager {
   readonly #membership: Membership;
   readonly #owner: string | undefined;
-  /** In the order of launch. */
-  readonly #running = new Set<Supervisor>();
+  readonly #running = new StopOrder<Supervisor>();
   /** The latest agents whose loops or hooks threw. `close` throws those errors, unless a `wait` has reported them. */
   readonly #endedWithFaults: { supervisor: Supervisor; faults: unknown[] }[] = [];
   /** Set by the first `close`. Nothing is launched after that. */
@@ -55,19 +58,25 @@ export class AgentManager implements Manager {
     const { agent: source, inherited } = scopes.getStore() ?? {};
     const waiter = { source, parent: inherited?.id, chain: inherited?.chain };
     const startRun = executorFor(plan, { membership, childManager, parent: this.#owner, waiter });
-    const supervisor = new Supervisor(membership.caller.exchange, plan, startRun);
+    // The supervisor's promises last as long as the handle, and must not keep the launcher's call, and so its agent.
+    const supervisor = inCleanContext(() => new Supervisor(membership.caller.exchange, plan, startRun));
     const started = scopes.run(undefined, () => supervisor.start());
-    this.#track(supervisor);
+    inCleanContext(() => this.#track(supervisor));
     await started;
+    this.#running.started(supervisor);
     return this.#handleOf(supervisor) as Handle<A>;
   }
 
-  async register<A extends Agent>(Class: AgentClass<A>, options: { id?: string } = {}): Promise<Handle<A>> {
+  async register<A extends Agent>(
+    Class: AgentClass<A>,
+    options: { id?: string; capabilities?: readonly string[] } = {},
+  ): Promise<Handle<A>> {
     this.#checkOpen();
-    checkKeys("register()", options, ["id"]);
+    checkKeys("register()", options, ["id", "capabilities"]);
     if (!isAgentClass(Class)) throw new LyceumError("INVALID_ARGUMENT", "register() takes a class that extends Agent.");
     const { caller } = this.#membership;
-    const profile = profileOf(Class);
+    const profile = withCapabilities(profileOf(Class), checkedCapabilities(options.capabilities));
+    checkTypeIsUnique(Class, profile.type);
     const { id = generateId(profile.type) } = options;
     checkName("An agent's id", id);
     await caller.exchange.registry.register(id, profile);
@@ -99,7 +108,7 @@ export class AgentManager implements Manager {
   }
 
   running(): Handle[] {
-    return [...this.#running].map((supervisor) => this.#handleOf(supervisor));
+    return this.#running.launches.map((supervisor) => this.#handleOf(supervisor));
   }
 
   async stats(handle: HandleControls): Promise<AgentStats> {
@@ -133,9 +142,10 @@ export class AgentManager implements Manager {
   }
 
   async #close(): Promise<void> {
-    const running = [...this.#running].reverse();
-    // One at a time, since an agent may call those launched before it as it stops.
-    for (const supervisor of running) await supervisor.requestStop({ reason: "closed" });
+    const { exchange } = this.#membership.caller;
+    const running = this.#running.launches;
+    for (const { id, runName, ended } of running) void ended.then(announceStop(exchange, id, runName));
+    await this.#running.stopAll((supervisor) => supervisor.requestStop({ reason: "closed" }));
     await Promise.all(running.map(({ ended }) => ended));
     if (this.#owner === undefined) await this.#membership.close();
     const faults = this.#endedWithFaults.flatMap(({ supervisor, faults }) => (supervisor.reported ? [] : faults));
@@ -150,7 +160,7 @@ export class AgentManager implements Manager {
 
   #track(supervisor: Supervisor): void {
     const { launched } = this.#membership.caller;
-    this.#running.add(supervisor);
+    this.#running.began(supervisor);
     launched.add(supervisor);
     void supervisor.ended.then(({ faults }) => {
       this.#running.delete(supervisor);

@@ -1,5 +1,6 @@
 // Checks the options of `launch()` and fills in their defaults.
 import type { Agent, AgentClass } from "../agent/agent.js";
+import { checkTypeIsUnique } from "../agent/class-checks.js";
 import { AgentDefinition, isAgentClass, profileOf } from "../agent/definition.js";
 import type { Executor, LaunchOptions, RestartOptions } from "../agent/manager.js";
 import { randomName } from "../exchange/nats/subjects.js";
@@ -23,12 +24,15 @@ const OPTIONS = [
   "args",
   "executor",
   "restart",
+  "capabilities",
   "maxConcurrency",
   "maxQueue",
   "shutdownGrace",
   "serviceName",
   ...FLAGS,
 ];
+
+const NONE: readonly string[] = [];
 
 const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
@@ -42,6 +46,7 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
   checkKeys("launch()", options, OPTIONS);
   const { id, args = [], executor = "inline", restart, maxConcurrency, maxQueue, shutdownGrace } = options;
   const { type } = isAgentClass(agent) ? profileOf(agent) : new AgentDefinition(agent).profile;
+  checkTypeIsUnique(isAgentClass(agent) ? agent : (agent.constructor as AgentClass), type);
   if (id !== undefined) checkName("An agent's id", id);
   if (options.serviceName !== undefined) checkName("serviceName", options.serviceName);
   if (!Array.isArray(args)) throw invalid("args must be an array of the constructor's arguments.");
@@ -63,6 +68,7 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
   const run = {
     id: id ?? generateId(type),
     unused: generated,
+    capabilities: checkedCapabilities(options.capabilities),
     maxConcurrency: Math.floor(maxConcurrency ?? Number.POSITIVE_INFINITY),
     maxQueue: maxQueue ?? 100_000,
     cancelActionsOnShutdown: options.cancelActionsOnShutdown ?? true,
@@ -73,6 +79,13 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
     serviceName: options.serviceName,
   };
   return { agent, type, args, executor, restart: restart === undefined ? undefined : planRestarts(restart), run };
+}
+
+/** A copy of the `capabilities` option. */
+export function checkedCapabilities(capabilities: readonly string[] = NONE): readonly string[] {
+  if (!Array.isArray(capabilities)) throw invalid('capabilities must be an array of names, such as ["search"].');
+  for (const capability of capabilities) checkName("A capability", capability);
+  return capabilities.length === 0 ? NONE : [...capabilities];
 }
 
 function planRestarts(restart: RestartOptions): Required<RestartOptions> {

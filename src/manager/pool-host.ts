@@ -1,10 +1,12 @@
 // The host's side of a pool: an agent whose actions run other agents for remote launchers (executors/pool-run.ts). The
 // names of its actions, `offer`, `run` and `stop`, are part of the wire format.
 import { Agent, type AgentClass } from "../agent/agent.js";
+import { checkTypeIsUnique } from "../agent/class-checks.js";
 import { profileOf } from "../agent/definition.js";
 import type { Manager } from "../agent/manager.js";
 import { action } from "../agent/members.js";
 import { currentCall } from "../agent/scope.js";
+import { announceStop } from "../exchange/inbound/stop-inspection.js";
 import type { AgentRun } from "../runtime/agent-run.js";
 import type { StopRequest } from "../runtime/run.js";
 import { adoptForAgent, type HostPolicy } from "../telemetry/setup/setup.js";
@@ -15,11 +17,12 @@ import { type LaunchEvent, type LaunchRequest, runLaunchRequest } from "./execut
 import { HOST_TYPE, type Offer, poolCapability } from "./executors/pool-run.js";
 import { planLaunch } from "./launch-plan.js";
 import type { Membership } from "./membership.js";
+import { StopOrder } from "./stop-order.js";
 
 /** This process as a member of a pool. */
 export interface PoolHost {
   readonly id: string;
-  /** Stops its agents, newest first, and leaves the pool. Their launchers may restart them elsewhere. */
+  /** Stops its agents, in the order that a manager would, and leaves the pool. Their launchers may restart them elsewhere. */
   close(): Promise<void>;
 }
 
@@ -61,8 +64,9 @@ interface HostedRun {
 
 class HostedRuns {
   readonly #classes: Map<string, AgentClass>;
-  /** By the name of the run, oldest first. */
+  /** By the name of the run. */
   readonly #runs = new Map<string, HostedRun>();
+  readonly #stopOrder = new StopOrder<HostedRun>();
   #state: "open" | "closing" = "open";
 
   constructor(
@@ -71,11 +75,12 @@ class HostedRuns {
     private readonly policy: HostPolicy,
   ) {
     this.#classes = new Map(classes.map((Class) => [profileOf(Class).type, Class]));
+    for (const Class of classes) checkTypeIsUnique(Class, profileOf(Class).type);
   }
 
   offer(): Offer {
     if (this.#state === "closing") throw new LyceumError("AGENT_OFFLINE", "The host is stopping.");
-    return { types: [...this.#classes.keys()], running: this.#runs.size };
+    return { types: [...this.#classes.keys()], running: this.#runs.size, options: ["capabilities"] };
   }
 
   async *run(given: LaunchRequest): AsyncGenerator<LaunchEvent> {
@@ -84,6 +89,7 @@ class HostedRuns {
     const { id, run } = launch.plan;
     const hosted: HostedRun = { stopRequest: this.#state === "closing" ? this.#hostStopRequest() : undefined };
     this.#runs.set(run, hosted);
+    this.#stopOrder.began(hosted);
     currentCall()?.signal.addEventListener("abort", () => this.stop(run, { reason: "closed" }));
     const releaseSetup = await adoptForAgent(launch.setup, id, this.policy);
     try {
@@ -97,12 +103,14 @@ class HostedRuns {
         environment,
         (agentRun) => {
           hosted.agentRun = agentRun;
+          agentRun.started.then(() => this.#stopOrder.started(hosted)).catch(() => {});
           if (hosted.stopRequest) void agentRun.stop(hosted.stopRequest);
         },
       );
     } finally {
       await hosted.agentRun?.ended;
       this.#runs.delete(run);
+      this.#stopOrder.delete(hosted);
       await releaseSetup();
     }
   }
@@ -116,11 +124,14 @@ class HostedRuns {
 
   async close(): Promise<void> {
     this.#state = "closing";
-    const runs = [...this.#runs.values()].reverse();
-    for (const hosted of runs) {
-      hosted.stopRequest ??= this.#hostStopRequest();
-      await hosted.agentRun?.stop(hosted.stopRequest);
+    const runs = this.#stopOrder.launches;
+    for (const [name, { agentRun }] of this.#runs) {
+      void agentRun?.ended.then(announceStop(this.membership.caller.exchange, agentRun.id, name));
     }
+    await this.#stopOrder.stopAll((hosted) => {
+      hosted.stopRequest ??= this.#hostStopRequest();
+      return hosted.agentRun?.stop(hosted.stopRequest);
+    });
     await Promise.all(runs.map(({ agentRun }) => agentRun?.ended));
   }
 

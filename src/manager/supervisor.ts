@@ -1,19 +1,20 @@
 // Looks after one launch. It starts the agent's first run, starts another after a failure while the restart budget
 // allows, and writes to the registry how the agent ended when the run itself could not.
-import { scopes } from "../agent/scope.js";
 import { backoffDelay } from "../async/backoff.js";
 import { BoundedSet } from "../async/bounded-set.js";
+import { inCleanContext } from "../async/clean-context.js";
 import { Deferred } from "../async/deferred.js";
 import { userDelay, within } from "../async/timers.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import type { AgentRecord } from "../exchange/registry/agent-record.js";
 import type { Registry } from "../exchange/registry/registry.js";
 import type { LaunchedAgent } from "../handle/launched-agents.js";
+import { releaseStackFrames } from "../runtime/errors.js";
 import type { Run, RunEnding, RunPlan, StopRequest } from "../runtime/run.js";
 import { countRestart } from "../telemetry/metrics.js";
 import { inject } from "../telemetry/propagation.js";
 import { report } from "../telemetry/reports.js";
-import { currentSpanLink, type SpanLink, spans, untraced } from "../telemetry/spans.js";
+import { currentSpanLink, type SpanLink, spans } from "../telemetry/spans.js";
 import { hasCode, messageOf } from "../wire/errors.js";
 import type { LaunchPlan } from "./launch-plan.js";
 
@@ -41,6 +42,11 @@ const STARTING: SupervisorState = { name: "starting" };
 const RUNNING: SupervisorState = { name: "running" };
 const ENDED: SupervisorState = { name: "ended" };
 
+interface Launch {
+  plan: LaunchPlan;
+  startRun(plan: RunPlan): Run;
+}
+
 export class Supervisor implements LaunchedAgent {
   readonly id: string;
   readonly type: string;
@@ -49,6 +55,8 @@ export class Supervisor implements LaunchedAgent {
   readonly ended = this.#ended.promise;
 
   #state = NEW;
+  /** Dropped at the end, as `#run` is. A handle keeps its supervisor, and must not keep the agent or its arguments. */
+  #launch: Launch | undefined;
   /** The newest run, which may have ended. There is none if making it threw. */
   #run: Run | undefined;
   /** The names of its latest runs. A record that another run owns is someone else's, and is never changed. */
@@ -59,15 +67,21 @@ export class Supervisor implements LaunchedAgent {
 
   constructor(
     private readonly services: SupervisorServices,
-    private readonly plan: LaunchPlan,
-    private readonly startRun: (plan: RunPlan) => Run,
+    plan: LaunchPlan,
+    startRun: (plan: RunPlan) => Run,
   ) {
+    this.#launch = { plan, startRun };
     this.id = plan.run.id;
     this.type = plan.type;
   }
 
   get state(): SupervisorState["name"] {
     return this.#state.name;
+  }
+
+  /** The name of the newest run. There is one from `start` on. */
+  get runName(): string {
+    return [...this.#runNames].at(-1) as string;
   }
 
   /** Whether a `wait` has told the user how the agent ended. If not, closing the manager throws the agent's faults. */
@@ -81,12 +95,12 @@ export class Supervisor implements LaunchedAgent {
 
   /** Starts the first run. If that does not start, this rejects with the cause, and there is no restart. */
   start(): Promise<void> {
-    const { executor, run } = this.plan;
+    const { executor, run } = this.#plan;
     return spans.launch(this, typeof executor === "string" ? executor : "pool", async () => {
       this.#launchSpan = currentSpanLink();
       const failure = await this.#tryRun(run.unused);
       // What follows outlives the launch, so it must not keep the launcher's span or call.
-      untraced(() => scopes.run(undefined, () => this.#endAfter(failure ? this.#finish(failure) : this.#supervise())));
+      inCleanContext(() => this.#endAfter(failure ? this.#finish(failure) : this.#supervise()));
       if (!failure) return;
       await this.ended;
       throw failure.error;
@@ -107,6 +121,11 @@ export class Supervisor implements LaunchedAgent {
     await this.#run?.stop({ ...request, headers: inject() });
   }
 
+  /** Only the steps before the end read it. */
+  get #plan(): LaunchPlan {
+    return (this.#launch as Launch).plan;
+  }
+
   /** A stop can come during any wait, and the step that was waiting must not undo it. */
   #enter(next: SupervisorState): void {
     if (this.#state.name !== "stopping" && this.#state.name !== "ended") this.#state = next;
@@ -115,20 +134,28 @@ export class Supervisor implements LaunchedAgent {
   #endAfter(lastEnding: Promise<RunEnding>): void {
     lastEnding.then((ending) => {
       this.#state = ENDED;
+      this.#launch = undefined;
+      this.#run = undefined;
+      for (const error of [ending.error, ...ending.faults]) releaseStackFrames(error);
       this.#ended.resolve(ending);
     }, this.#ended.reject);
   }
 
   /** Starts a run. Gives nothing if it started, and otherwise how it ended. */
   async #tryRun(unused: boolean): Promise<RunEnding | undefined> {
-    const { run: plan, restart } = this.plan;
+    const { run: plan, restart } = this.#plan;
     const run = randomName();
     this.#runNames.add(run);
     this.#run = undefined;
     this.#enter(STARTING);
     try {
       // A run that may be restarted must leave its mailbox open. Only the supervisor knows which failure is the last.
-      this.#run = this.startRun({ ...plan, run, unused, terminateOnError: plan.terminateOnError && !restart });
+      this.#run = (this.#launch as Launch).startRun({
+        ...plan,
+        run,
+        unused,
+        terminateOnError: plan.terminateOnError && !restart,
+      });
       await this.#run.started;
       this.#enter(RUNNING);
       return undefined;
@@ -139,7 +166,7 @@ export class Supervisor implements LaunchedAgent {
 
   /** Restarts the agent after each failure, until it stops in order or the budget is used up. */
   async #supervise(): Promise<RunEnding> {
-    const { restart, type } = this.plan;
+    const { restart, type } = this.#plan;
     const restartTimes: number[] = [];
     let ending = await (this.#run as Run).ended;
     for (let count = 1; ; count++) {
@@ -194,7 +221,7 @@ export class Supervisor implements LaunchedAgent {
    * know that no restart would follow.
    */
   async #finish(ending: RunEnding, { gaveUp = false } = {}): Promise<RunEnding> {
-    const { restart, run } = this.plan;
+    const { restart, run } = this.#plan;
     if (gaveUp) report.gaveUp(this.id, ending.error);
     const unrecorded = ending.reason === "lost" || (ending.reason === "error" && (restart || run.terminateOnError));
     if (!unrecorded || ending.terminated || hasCode(ending.error, "ID_TAKEN")) return ending;

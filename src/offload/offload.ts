@@ -1,9 +1,7 @@
 // `offload()`: runs CPU-heavy functions on the offload threads, which start on demand and end when they are idle.
 import { availableParallelism } from "node:os";
-import type Tinypool from "tinypool";
 import { scopes } from "../agent/scope.js";
 import { moduleUrl } from "../modules/module-url.js";
-import { inheritedFlags } from "../modules/node-flags.js";
 import { inject } from "../telemetry/propagation.js";
 import { report } from "../telemetry/reports.js";
 import { portableSetup } from "../telemetry/setup/setup.js";
@@ -12,14 +10,10 @@ import { LyceumError, messageOf } from "../wire/errors.js";
 import { checkName, checkNumber } from "../wire/option-checks.js";
 import { type Outcome, unwrap } from "../wire/outcome.js";
 import { encodeValue } from "../wire/value-writer.js";
+import { OffloadThreads } from "./offload-threads.js";
 import type { OffloadRequest } from "./offload-worker.js";
 
-const IDLE_TIMEOUT = 5000;
-
-let threads: Promise<Tinypool> | undefined;
-/** Those running and those queued. The threads are never ended while there are any. */
-let openRequests = 0;
-let idleTimer: NodeJS.Timeout | undefined;
+const threads = new OffloadThreads();
 
 function threadLimit(): number {
   const size = Number(process.env.LYCEUM_OFFLOAD_THREADS || availableParallelism());
@@ -27,21 +21,9 @@ function threadLimit(): number {
   return Math.floor(size);
 }
 
-async function startThreads(maxThreads: number): Promise<Tinypool> {
-  const { default: Threads } = await import("tinypool");
-  const filename = new URL("./offload-worker.js", import.meta.url).href;
-  // Between requests a worker must run its event loop, or it would never export its spans.
-  const options = { minThreads: 0, maxThreads, idleTimeout: IDLE_TIMEOUT, useAtomics: false };
-  return new Threads({ filename, ...options, execArgv: inheritedFlags("thread") });
-}
-
-/** Ends the threads, unless they have work. */
-export async function closeOffload(): Promise<void> {
-  if (openRequests > 0 || !threads) return;
-  const closing = threads;
-  threads = undefined;
-  clearTimeout(idleTimer);
-  await (await closing).destroy();
+/** Ends the threads that have no work. */
+export function closeOffload(): Promise<void> {
+  return threads.endIdle();
 }
 
 /**
@@ -57,17 +39,14 @@ export async function offload<T = unknown>(module: string | URL, exportName: str
   const body = encodeValue(args, "args");
   return (await spans.offload(exportName, async () => {
     const request: OffloadRequest = { url, exportName, body, headers: inject(), setup: portableSetup() };
-    if (++openRequests > size) report.offloadQueued(size, openRequests - size, scope?.agent);
-    clearTimeout(idleTimer);
-    threads ??= startThreads(size);
+    const running = threads.run(request, size, signal);
+    if (threads.waiting > 0) report.offloadQueued(size, threads.waiting, scope?.agent);
     let outcome: Outcome;
     try {
-      outcome = await (await threads).run(request, { signal });
+      outcome = await running;
     } catch (cause) {
       signal?.throwIfAborted();
       throw new LyceumError("UNAVAILABLE", `The thread that ran ${exportName} died: ${messageOf(cause)}`, { cause });
-    } finally {
-      if (--openRequests === 0) idleTimer = setTimeout(closeOffload, IDLE_TIMEOUT).unref();
     }
     return unwrap(outcome);
   })) as T;

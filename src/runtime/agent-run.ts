@@ -23,6 +23,7 @@ import { BackgroundWork } from "./lifecycle/background-work.js";
 import { answerControl } from "./lifecycle/controls.js";
 import { inspect } from "./lifecycle/inspection.js";
 import { Lifecycle } from "./lifecycle/lifecycle.js";
+import { ownedBy, watchForStrayErrors } from "./lifecycle/stray-errors.js";
 import type { Run, RunEnding, RunPlan, StopRequest, Waiter } from "./run.js";
 import type { RunContext } from "./run-context.js";
 import { Persistence } from "./state/persistence.js";
@@ -52,9 +53,11 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
 
   /** Begins a run. It throws if the agent is an instance that has been launched before. */
   static start(definition: AgentDefinition, plan: RunPlan, environment: RunEnvironment): AgentRun {
+    definition.addCapabilities(plan.capabilities);
     const run = new AgentRun(definition, plan, environment);
     const earlyShutdown = definition.bind(run);
-    scopes.run({ agent: plan.id }, () => run.#lifecycle.begin(environment.waiter ?? {}));
+    watchForStrayErrors(plan.run, plan.id, run);
+    ownedBy(plan.run, () => scopes.run({ agent: plan.id }, () => run.#lifecycle.begin(environment.waiter ?? {})));
     if (earlyShutdown) run.shutdown(earlyShutdown);
     return run;
   }

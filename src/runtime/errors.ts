@@ -11,3 +11,14 @@ export function isAbort(error: unknown, signal: AbortSignal): boolean {
   const { name, cause } = (error ?? {}) as Error;
   return error === signal.reason || cause === signal.reason || name === "AbortError";
 }
+
+/** Until its stack is first read, an error keeps the `this` of every frame, and so may keep a whole agent. */
+export function releaseStackFrames(error: unknown, depth = 4): void {
+  if (typeof error !== "object" || error === null || depth === 0) return;
+  try {
+    const { stack: _read, cause, errors } = error as AggregateError;
+    for (const inner of [cause, ...(Array.isArray(errors) ? errors : [])]) releaseStackFrames(inner, depth - 1);
+  } catch {
+    // A getter threw.
+  }
+}

@@ -2,7 +2,7 @@
 // reports each event here in one line.
 import { type Context, ROOT_CONTEXT } from "@opentelemetry/api";
 import { LyceumError, messageOf } from "../wire/errors.js";
-import { emitLog, type LogFields, type LogLevel } from "./logs/log.js";
+import { emitLog, hasLogProvider, type LogFields, type LogLevel } from "./logs/log.js";
 
 const AGENT = "lyceum.agent.id";
 const CALL = "lyceum.call.id";
@@ -86,6 +86,32 @@ export const report = {
     logUntraced("warn", "Restarting agent", { [AGENT]: agent, restart, delay_ms: delay, reason: messageOf(error) }),
   gaveUp: (agent: string, error: unknown) =>
     logUntraced("error", "Agent has used up its restarts", { [AGENT]: agent, reason: messageOf(error) }),
+  /** A queue is no fault, so this is only for a log that someone has set up, and never falls back to stderr. */
   offloadQueued: (size: number, waiting: number, agent?: string) =>
+    hasLogProvider() &&
     logAbout(throttled("offload"), "Offloaded work waits for a free thread", { size, waiting }, agent),
+  offloadThrewLate: (name: string | undefined, error: unknown) =>
+    logUntraced("error", "Offloaded work threw after it had ended; its thread is replaced", { function: name, error }),
+  strayError: (agent: string | undefined, error: unknown) =>
+    logAbout(
+      "error",
+      `An error was not caught; ${agent === undefined ? "no running agent caused it" : "the agent stops"}`,
+      { error },
+      agent,
+    ),
+  awaitingOwner: (agent: string) => logAbout("info", "The launch waits for the id's last owner to stop", {}, agent),
+  sharedType: (type: string) =>
+    logAbout(
+      "warn",
+      'Two different classes have the same type, as after minifying. Give each its own: static type = "Name"',
+      { type },
+    ),
+  instanceCapabilities: (type: string) =>
+    logAbout(
+      "warn",
+      'Discovery does not see capabilities that are not static. Write "static capabilities", or pass them to launch()',
+      { type },
+    ),
+  missingArguments: (message: string, field: string) =>
+    logAbout("warn", `${message} If they are optional, give them default values`, { undefined_field: field }),
 };

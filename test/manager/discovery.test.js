@@ -1,3 +1,4 @@
+import { Agent } from "lyceum";
 import { expect, test } from "vitest";
 import { Counter, Journal, Worker } from "../fixtures/agents.js";
 import { failure, useWorld } from "../support/world.js";
@@ -72,4 +73,22 @@ test("find waits in a mailbox when every match is offline, unless told to fail",
   expect(await (await manager.launch(Worker)).relay(manager.find({ type: Counter, subclasses: false }), "add", 1)).toBe(
     3,
   );
+});
+
+test("capabilities given to launch and register add to those of the class, for that agent only", async () => {
+  class Translator extends Agent {
+    static capabilities = ["text"];
+  }
+  const manager = await world.connect();
+  const french = await manager.launch(Translator, { id: "one", capabilities: ["fr"] });
+  await manager.register(Translator, { id: "later", capabilities: ["fr"] });
+  await manager.launch(Translator);
+  const having = async (...capabilities) => (await manager.discover({ capabilities })).map(({ $id }) => $id);
+  expect(await having("text", "fr")).toEqual(["later", "one"]);
+  expect((await french.$describe()).capabilities).toEqual(["text", "fr"]);
+  await french.$shutdown();
+  await manager.launch(Translator, { id: "one", capabilities: ["de"] });
+  expect([await having("fr"), await having("de")]).toEqual([["later"], ["one"]]);
+  await expect(manager.launch(Translator, { capabilities: "fr" })).rejects.toThrow("must be an array");
+  await expect(manager.launch(Translator, { capabilities: [""] })).rejects.toThrow("A capability");
 });

@@ -1,8 +1,10 @@
-// Lets the command line see what a run is doing while it stops.
+// Lets others learn that a run is stopping: the command line shows what it is doing, and a launch of its id waits.
 import { readJsonObject } from "../../wire/json.js";
 import type { Subjects } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
 import type { AgentRecord } from "../registry/agent-record.js";
+
+const ANSWER_WAIT = 500;
 
 interface Messaging {
   readonly transport: Transport;
@@ -28,6 +30,24 @@ export function answerWhileStopping(
     }
   });
   return () => subscription.unsubscribe();
+}
+
+/**
+ * Tells launches that a run is about to stop, until the function returned is called. A closing manager does this for
+ * the runs that wait their turn. It leaves empty requests, which ask what the run is doing, to the run itself.
+ */
+export function announceStop({ transport, subjects }: Messaging, id: string, run: string): () => void {
+  if (transport.failure) return () => {};
+  const subscription = transport.subscribe(`${subjects.agent(id)}.${run}`, ({ reply, data }) => {
+    if (data.length > 0 && reply && subjects.allowsReply(reply)) transport.publish(reply, "{}");
+  });
+  return () => subscription.unsubscribe();
+}
+
+/** Whether a run is stopping or about to. A user who may not ask is told that it is not. */
+export async function isStopping({ transport, subjects }: Messaging, id: string, run: string) {
+  const answer = await transport.request(`${subjects.agent(id)}.${run}`, "?", ANSWER_WAIT).catch(() => "absent");
+  return answer === "silent" ? answer : answer !== "absent";
 }
 
 /** What a stopping run says that it is doing, if it answers. */

@@ -1,5 +1,6 @@
 // Reads and writes one JetStream stream by key. Everything that Lyceum stores goes through this class.
 import { type JetStreamApiError, type MsgRequest, PubHeaders, type StreamConfig } from "@nats-io/jetstream";
+import { inCleanContext } from "../../async/clean-context.js";
 import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
 import { ApiCode, type Attempt, apiCode, type JetStream, refusal } from "../nats/jetstream.js";
@@ -62,7 +63,8 @@ export class StreamStore {
 
   /** Makes the stream if it is missing. Reads need no such call: they find nothing. */
   create(): Promise<void> {
-    this.#created ??= this.jetStream.run((attempt) => this.#create(attempt));
+    // The promise is kept for good, and would keep the call that made it.
+    this.#created ??= inCleanContext(() => this.jetStream.run((attempt) => this.#create(attempt)));
     this.#created.catch(() => {
       this.#created = undefined;
     });

@@ -3,6 +3,7 @@ import type { AgentClass } from "../../agent/agent.js";
 import { AgentDefinition, isAgentClass } from "../../agent/definition.js";
 import type { Manager } from "../../agent/manager.js";
 import { AgentRun } from "../../runtime/agent-run.js";
+import { ownedBy } from "../../runtime/lifecycle/stray-errors.js";
 import type { Run, RunPlan, Waiter } from "../../runtime/run.js";
 import { inheritedServiceName } from "../../telemetry/live-agents.js";
 import { inject } from "../../telemetry/propagation.js";
@@ -34,7 +35,9 @@ export function executorFor(plan: LaunchPlan, context: LaunchContext): (run: Run
   const serviceName = plan.run.serviceName ?? inheritedServiceName(parent);
   if (executor === "inline") {
     return (run) => {
-      const definition = isAgentClass(agent) ? AgentDefinition.of(agent, plan.args) : new AgentDefinition(agent);
+      const definition = ownedBy(run.run, () =>
+        isAgentClass(agent) ? AgentDefinition.of(agent, plan.args) : new AgentDefinition(agent),
+      );
       const releaseSetup = parent === undefined ? undefined : inheritSetup(parent, run.id);
       const inlineRun = AgentRun.start(
         definition,

@@ -5,6 +5,7 @@ import { AgentDefinition } from "../../agent/definition.js";
 import { scopes } from "../../agent/scope.js";
 import type { StopReason } from "../../exchange/registry/agent-record.js";
 import { AgentRun, type RunEnvironment } from "../../runtime/agent-run.js";
+import { ownedBy } from "../../runtime/lifecycle/stray-errors.js";
 import type { RunEnding, RunPlan, Waiter } from "../../runtime/run.js";
 import { continuing } from "../../telemetry/propagation.js";
 import type { PortableSetup } from "../../telemetry/setup/setup.js";
@@ -50,8 +51,8 @@ export async function* runLaunchRequest(
   try {
     const Class = await load();
     const args = decodeValue(request.args, environment.caller.bind) as unknown[];
-    const start = () =>
-      AgentRun.start(AgentDefinition.of(Class, args), request.plan, { ...environment, waiter: request.waiter });
+    const construct = () => ownedBy(request.plan.run, () => AgentDefinition.of(Class, args));
+    const start = () => AgentRun.start(construct(), request.plan, { ...environment, waiter: request.waiter });
     run = continuing(request.headers, () => scopes.run(undefined, start));
     onRun(run);
     await run.started;

@@ -22,6 +22,8 @@ export function poolCapability(pool: string): string {
 export interface Offer {
   types: string[];
   running: number;
+  /** The newer launch options that it knows. A host of release 0.1 names none, and would ignore them. */
+  options?: string[];
 }
 
 type HostOffer = Offer & { host: string };
@@ -126,7 +128,7 @@ export class PoolRun implements Run {
   /** Sends the launch to the host with the fewest agents, or to the next if that one has gone. */
   async #sendToLeastBusy(offers: HostOffer[]): Promise<AcceptedLaunch | undefined> {
     const { launch } = this;
-    const withClass = offers.filter(({ types }) => types.includes(launch.type));
+    const withClass = offers.filter((offer) => this.#suits(offer));
     const load = new Map(
       withClass.map(({ host, running }) => [host, running + (launchesInFlight.get(host) ?? 0) + Math.random()]),
     );
@@ -144,10 +146,19 @@ export class PoolRun implements Run {
     return undefined;
   }
 
+  #suits({ types, options = [] }: Offer): boolean {
+    const { type, plan } = this.launch;
+    return types.includes(type) && (plan.capabilities.length === 0 || options.includes("capabilities"));
+  }
+
   #noHost(offers: HostOffer[]): LyceumError {
     const { launch } = this;
     const pool = this.#pool;
-    if (offers.length === 0 || offers.some(({ types }) => types.includes(launch.type))) {
+    if (!offers.some((offer) => this.#suits(offer)) && offers.some(({ types }) => types.includes(launch.type))) {
+      const message = `The hosts of pool ${quote(pool)} run an older Lyceum, which has no launch option "capabilities". Upgrade them, or declare the capabilities in the class.`;
+      return new LyceumError("UNAVAILABLE", message);
+    }
+    if (offers.length === 0 || offers.some((offer) => this.#suits(offer))) {
       const message = `No host of pool ${quote(pool)} is online. Start one with "lyceum serve ./agents.js --pool NAME", or give it longer to come up with executor: { pool, wait: ms }.`;
       return new LyceumError("UNAVAILABLE", message);
     }
@@ -164,8 +175,7 @@ export class PoolRun implements Run {
       offers.push({ ...((await this.#call(id, "offer", [])) as Offer), host: id }),
     );
     const all = Promise.allSettled(asked);
-    if ((await within(OFFER_WAIT, all)) === LATE && !offers.some(({ types }) => types.includes(this.launch.type)))
-      await all;
+    if ((await within(OFFER_WAIT, all)) === LATE && !offers.some((offer) => this.#suits(offer))) await all;
     return [...offers];
   }
 

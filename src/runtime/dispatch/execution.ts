@@ -14,7 +14,7 @@ import { decodeValue, malformed } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import { isAbort } from "../errors.js";
 import type { Lazy } from "../lazy.js";
-import type { RunContext } from "../run-context.js";
+import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js";
 import type { Persistence } from "../state/persistence.js";
 import type { StateUser } from "../state/state-holders.js";
 import { CallView, type HandleSource } from "./call-view.js";
@@ -174,8 +174,9 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     const invoke = () => scopes.run(this, () => this.#invoke());
     const { terms, mailed } = this.incoming;
     if (terms.durable && mailed) this.#trace?.tried(this.peers.persistence.get().tries.of(mailed.sequence));
-    if (this.#trace) this.#trace.run(waited, invoke);
-    else continuing(this.incoming.headers, invoke);
+    runAgentCode(this.context, () =>
+      this.#trace ? this.#trace.run(waited, invoke) : continuing(this.incoming.headers, invoke),
+    );
   }
 
   /** Answers with the outcome of an earlier copy of the same call. If that leaves none, this copy runs. */
@@ -232,7 +233,8 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   abort(error: LyceumError): void {
     if (this.#cancelled) return;
     this.#cancelled = error;
-    this.#abort?.abort(error);
+    // The signal's listeners are the agent's code.
+    if (this.#abort) runAgentCode(this.context, () => outsideAnyCall(this.agent, () => this.#abort?.abort(error)));
   }
 
   /** Cuts a running call short because its agent is stopping. */

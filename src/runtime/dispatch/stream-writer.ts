@@ -2,7 +2,7 @@
 import { Readable } from "node:stream";
 import { types } from "node:util";
 import { Deferred } from "../../async/deferred.js";
-import { onAbort } from "../../async/timers.js";
+import { nextTurn, onAbort, realTimers } from "../../async/timers.js";
 import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import { FIRST_CREDIT } from "../../wire/envelope.js";
 import { encodeValue } from "../../wire/value-writer.js";
@@ -82,7 +82,7 @@ export class StreamWriter {
           return { error, own: true };
         }
         // With no reader to wait for, an endless producer would never let other work in.
-        if (++this.count % MAX_BATCH === 0 && oneWay) await new Promise(setImmediate);
+        if (++this.count % MAX_BATCH === 0 && oneWay) await nextTurn();
         while (this.#items <= 0 || this.#bytes <= 0) {
           this.#flush();
           this.#credited = new Deferred();
@@ -109,12 +109,12 @@ export class StreamWriter {
     const now = performance.now();
     const slow = now - this.#producedAt > BURST_MS;
     if (slow || this.#batch.length >= MAX_BATCH) this.#flush();
-    else this.#flushing ??= setImmediate(() => this.#flush());
+    else this.#flushing ??= realTimers.setImmediate(() => this.#flush());
     this.#producedAt = slow ? performance.now() : now;
   }
 
   #flush(): void {
-    clearImmediate(this.#flushing);
+    realTimers.clearImmediate(this.#flushing);
     this.#flushing = undefined;
     if (this.#batch.length === 0) return;
     this.call.sendItems(this.#batch);

@@ -22,9 +22,10 @@ import type { TaskRunner } from "../dispatch/task-runner.js";
 import { combined } from "../errors.js";
 import type { Lazy } from "../lazy.js";
 import type { RunEnding, StopRequest, Waiter } from "../run.js";
-import { outsideAnyCall, type RunContext } from "../run-context.js";
+import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js";
 import { type Persistence, saveState } from "../state/persistence.js";
 import type { BackgroundWork } from "./background-work.js";
+import { claimOnceFree } from "./id-claim.js";
 import { LiveRun } from "./live-run.js";
 import { runUntilStop } from "./loops.js";
 
@@ -127,9 +128,8 @@ export class Lifecycle {
     );
     const request = await this.#stopAsked.promise;
     const stopAnswering = answerWhileStopping(exchange, id, plan.run, inspect);
-    const terminated = await continuing(request.headers, () =>
-      spans.stop(context, request.reason, this.#launchSpan, () => this.#stop(request, starting)),
-    );
+    const stop = () => spans.stop(context, request.reason, this.#launchSpan, () => this.#stop(request, starting));
+    const terminated = await runAgentCode(context, () => outsideAnyCall(id, () => continuing(request.headers, stop)));
     stopAnswering();
     this.#removeLiveAgent?.();
     exchange.presence.removeRun(plan.run);
@@ -146,7 +146,9 @@ export class Lifecycle {
     await exchange.host();
     const owner = { peer: exchange.peer, run: plan.run, host: hostname(), pid: process.pid };
     const claim = { ephemeral: plan.terminateOnError, unused: plan.unused };
-    const record = await exchange.registry.claim(id, definition.profile, owner, claim);
+    const record = await claimOnceFree(exchange, id, context.signal, () =>
+      exchange.registry.claim(id, definition.profile, owner, claim),
+    );
     // A stop has run out of patience while the claim was on its way.
     if (this.#state === "stopped") return void (await this.#releaseId(plan.terminateOnError));
     this.#listener = new AgentListener(exchange, record, plan.run, receiver);
@@ -174,9 +176,7 @@ export class Lifecycle {
     };
     const peers = { background, persistence, launchSpan: this.#launchSpan, failed };
     this.#loops = Promise.all(
-      context.definition.background.map(([name, member]) =>
-        outsideAnyCall(context.id, () => runUntilStop(context, name, member, peers)),
-      ),
+      context.definition.background.map(([name, member]) => runUntilStop(context, name, member, peers)),
     );
   }
 

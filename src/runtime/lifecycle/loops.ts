@@ -6,7 +6,7 @@ import { report } from "../../telemetry/reports.js";
 import { type SpanLink, spans } from "../../telemetry/spans.js";
 import { isAbort } from "../errors.js";
 import type { Lazy } from "../lazy.js";
-import type { RunContext } from "../run-context.js";
+import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js";
 import { type Persistence, saveState } from "../state/persistence.js";
 import type { BackgroundWork } from "./background-work.js";
 
@@ -39,8 +39,8 @@ export async function runUntilStop(
       await saveState(context, peers.persistence).catch(() => {});
     }
   };
-  const once = () =>
-    (kind === "loop" ? body() : spans.run(kind, context, name, peers.launchSpan, body)).catch(() => {});
+  const traced = () => (kind === "loop" ? body() : spans.run(kind, context, name, peers.launchSpan, body));
+  const once = () => runAgentCode(context, () => outsideAnyCall(context.id, traced)).catch(() => {});
   if (kind === "loop") await once();
   else if (kind === "timer") await repeatEvery(once, member.interval as number, signal);
   else await runWhenSet(once, member, signal);

@@ -6,7 +6,7 @@
 import { scopes } from "../../agent/scope.js";
 import type { StateCell, StateObserver, StateUse } from "../../agent/state.js";
 import { Deferred } from "../../async/deferred.js";
-import { within } from "../../async/timers.js";
+import { nextTurn, within } from "../../async/timers.js";
 import type { Answered } from "../../exchange/storage/state-repository.js";
 import { report } from "../../telemetry/reports.js";
 import { hasCode, LyceumError, quote } from "../../wire/errors.js";
@@ -161,7 +161,7 @@ export class StateCommitter implements StateObserver {
     if (this.parts.store.hasFailed) return;
     await (this.#liveValues === "torn" ? this.parts.store.written() : this.#requestSnapshot());
     // Those calls waited for the same write, and answer in the microtasks after it.
-    await new Promise(setImmediate);
+    await nextTurn();
   }
 
   /** Takes and stores a snapshot, if someone waits for one and no holder is in the way. */

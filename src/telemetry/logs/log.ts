@@ -61,6 +61,11 @@ export function otherLoggerProvider(): LoggerProvider | undefined {
   return undefined;
 }
 
+/** Whether Lyceum's SDK or the application's takes log records. */
+export function hasLogProvider(): boolean {
+  return settings.sdk?.loggerProvider !== undefined || otherLoggerProvider() !== undefined;
+}
+
 /** The severity from which the process records a scope of Lyceum's loggers. */
 function processSeverity(scope: string): number {
   return severityOfScope(settings.logLevels, scope) ?? settings.severity;
