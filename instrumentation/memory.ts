@@ -1,9 +1,9 @@
 // `captureTelemetry`, which `lyceum/testing` exports. It keeps telemetry in memory for a test to read.
 import type { Attributes } from "@opentelemetry/api";
 import type { ReadableLogRecord } from "@opentelemetry/sdk-logs";
-import type { MetricReader } from "@opentelemetry/sdk-metrics";
+import type { MetricProducer, MetricReader } from "@opentelemetry/sdk-metrics";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
-import { isSdkDisabled } from "./environment.js";
+import { isSdkDisabled } from "./environment/sdk-settings.js";
 import type { DestinationHandler } from "./handlers/handler.js";
 import { resolveOptions, type TelemetryOptions } from "./options.js";
 import { otherSdkProvides } from "./other-sdk.js";
@@ -52,7 +52,7 @@ export function captureTelemetry(options: CaptureTelemetryOptions = {}): Capture
   const handler: DestinationHandler = {
     span: (span) => spans.push(span),
     log: (record) => logs.push(record),
-    reader: () => (reader = readerOnDemand()),
+    reader: (producers) => (reader = readerOnDemand(producers)),
   };
   const collect = async (): Promise<CapturedMetric[]> => {
     const collected = await reader?.collect();
@@ -78,10 +78,10 @@ export function captureTelemetry(options: CaptureTelemetryOptions = {}): Capture
   };
 }
 
-function readerOnDemand(): MetricReader {
+function readerOnDemand(metricProducers: MetricProducer[]): MetricReader {
   class OnDemand extends sdkPackage("sdk-metrics").MetricReader {
     protected async onForceFlush() {}
     protected async onShutdown() {}
   }
-  return new OnDemand();
+  return new OnDemand({ metricProducers });
 }

@@ -2,6 +2,8 @@
 // set-up.
 import { resolve } from "node:path";
 import { fileURLToPath } from "node:url";
+import type { Attributes } from "@opentelemetry/api";
+import type { Sampler } from "@opentelemetry/sdk-trace";
 import { EXCEPTION_SIGNAL, exceptionSignal } from "../src/telemetry/exceptions.js";
 import { captureFault } from "../src/telemetry/setup/capture.js";
 import { isRunName, moduleUrl } from "../src/telemetry/setup/host-policy.js";
@@ -17,9 +19,11 @@ import {
   type Protocol,
   settings,
 } from "../src/telemetry/setup/settings.js";
-import { ignoreVariable, listVariable, variable } from "./environment.js";
+import { ignoreVariable, listVariable, variable } from "./environment/variables.js";
 import { isProcessor, type Processor } from "./handlers/processor.js";
+import { type Instrumentation, isInstrumentation } from "./instrumentations.js";
 import { isProtocol, otlpDestinations, parseEndpoint } from "./otlp/destinations.js";
+import { isHeader } from "./otlp/request-settings.js";
 
 /** A processor that any thread or process can load. */
 export interface ProcessorModule {
@@ -41,6 +45,14 @@ export interface TelemetryOptions {
   endpoint?: string | URL | false;
   /** Default: OTEL_EXPORTER_OTLP_PROTOCOL, then `http/protobuf`. */
   protocol?: Protocol;
+  /** Sent with each export to that endpoint, beside those of OTEL_EXPORTER_OTLP_HEADERS. They never go to a pool host. */
+  headers?: Record<string, string>;
+  /** What describes this service, beside OTEL_RESOURCE_ATTRIBUTES. */
+  resourceAttributes?: Attributes;
+  /** The share of new traces to record, from 0 to 1, or a sampler of the SDK. Default: OTEL_TRACES_SAMPLER, then all. */
+  sampler?: number | Sampler;
+  /** Instrumentations of other libraries, enabled until `shutdown`. They stay in this thread. */
+  instrumentations?: (Instrumentation | Instrumentation[])[];
   /** Default: LYCEUM_LOG_LEVEL, then `info`. */
   logLevel?: LogLevel;
   /** Other levels for some scopes: `lyceum` for the framework, an agent's type, or a logger's name. */
@@ -67,6 +79,10 @@ type Rule = [expected: string, holds: (value: unknown) => boolean];
 
 const isText = (value: unknown) => typeof value === "string" && value !== "";
 const isLocation = (value: unknown) => isText(value) || (value instanceof URL && value.protocol === "file:");
+const isRecord = (value: unknown): value is object => Object.prototype.toString.call(value) === "[object Object]";
+const isPrimitive = (value: unknown) =>
+  typeof value === "string" || typeof value === "boolean" || Number.isFinite(value);
+const isAttribute = (value: unknown) => value === undefined || [value].flat().every(isPrimitive);
 const SWITCH: Rule = ["true or false", (value) => typeof value === "boolean"];
 const PATH: Rule = ["a path, a file URL or false", (value) => value === false || isLocation(value)];
 
@@ -78,6 +94,23 @@ const RULES: Record<keyof TelemetryOptions, Rule> = {
     (value) => value === false || parseEndpoint(String(value)) !== undefined,
   ],
   protocol: ['"http/protobuf", "http/json" or "grpc"', isProtocol],
+  headers: [
+    'an object of header names and ASCII text, such as { authorization: "Bearer abc" }',
+    (value) => isRecord(value) && Object.entries(value).every(isHeader),
+  ],
+  resourceAttributes: [
+    "an object whose values are text, numbers, booleans or lists of those",
+    (value) => isRecord(value) && Object.values(value).every(isAttribute),
+  ],
+  sampler: [
+    "a number from 0 to 1, or a sampler with a shouldSample method",
+    (value) =>
+      typeof value === "number" ? value >= 0 && value <= 1 : typeof (value as Sampler)?.shouldSample === "function",
+  ],
+  instrumentations: [
+    "a list of OpenTelemetry instrumentations, such as [new HttpInstrumentation()]",
+    (value) => Array.isArray(value) && value.flat().every(isInstrumentation),
+  ],
   logLevel: ['"debug", "info", "warn" or "error"', isLogLevel],
   logLevels: ['an object with a level for each scope, such as { lyceum: "info", Stock: "debug" }', isLogLevels],
   console: SWITCH,
@@ -131,8 +164,11 @@ export function resolveOptions(options: TelemetryOptions): { setup: PortableSetu
     const folder = absolute(logFolder);
     destinations.push({ kind: "pool", folder, run: options.run ?? runName(folder) });
   }
-  if (options.endpoint !== false)
-    destinations.push(...otlpDestinations(options.endpoint?.toString(), options.protocol));
+  const { endpoint, protocol, headers, sampler } = options;
+  if (endpoint !== false) destinations.push(...otlpDestinations({ endpoint: endpoint?.toString(), protocol, headers }));
+  const described = Object.entries(options.resourceAttributes ?? {}).filter(([, value]) => value !== undefined);
+  const resourceAttributes = described.length > 0 ? structuredClone(Object.fromEntries(described)) : undefined;
+  const samplingRatio = typeof sampler === "number" ? sampler : undefined;
 
   const { serviceName, logLevel } = options;
   const logLevels = options.logLevels && { ...options.logLevels };
@@ -144,7 +180,18 @@ export function resolveOptions(options: TelemetryOptions): { setup: PortableSetu
     options.spanEvents ?? settings.setup?.spanEvents ?? (isSwitchedOn("LYCEUM_SPAN_EVENTS") || undefined);
   const capture = captureOptions(options.capture);
   return {
-    setup: { version: 1, serviceName, servicePerAgentType, logLevel, logLevels, capture, spanEvents, destinations },
+    setup: {
+      version: 1,
+      serviceName,
+      servicePerAgentType,
+      resourceAttributes,
+      samplingRatio,
+      logLevel,
+      logLevels,
+      capture,
+      spanEvents,
+      destinations,
+    },
     processors: given.filter(isProcessor),
   };
 }

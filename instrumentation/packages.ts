@@ -1,36 +1,18 @@
 // Loads the packages of the OpenTelemetry SDK when they are first needed, and explains a failure to load one.
-import { createRequire } from "node:module";
+import loaders from "./sdk-packages.cjs";
 
-// Loaded with `require`, so that `startTelemetry` is synchronous and still loads only what it uses.
-const require = createRequire(import.meta.url);
-
-interface Packages {
-  "context-async-hooks": typeof import("@opentelemetry/context-async-hooks");
-  core: typeof import("@opentelemetry/core");
-  "propagator-b3": typeof import("@opentelemetry/propagator-b3");
-  "propagator-jaeger": typeof import("@opentelemetry/propagator-jaeger");
-  resources: typeof import("@opentelemetry/resources");
-  "sdk-logs": typeof import("@opentelemetry/sdk-logs");
-  "sdk-metrics": typeof import("@opentelemetry/sdk-metrics");
-  "sdk-trace": typeof import("@opentelemetry/sdk-trace");
-}
-
-let fromSdkNode: NodeJS.Require | undefined;
+type Loaders = typeof loaders;
 
 /**
- * One of the packages that `sdk-node` is made of. Importing `sdk-node` itself loads every exporter there is, at
- * three times the cost; resolving from it gives parts of one SDK generation, whatever else is installed.
+ * One of the packages that the SDK is made of. `sdk-node` has them all, but it loads every exporter there is, which
+ * takes three times as long.
  * @internal
  */
-export function sdkPackage<Name extends keyof Packages>(name: Name): Packages[Name];
-/** @internal */
-export function sdkPackage(name: `exporter-${string}`): Record<string, unknown>;
-export function sdkPackage(name: string): unknown {
+export function sdkPackage<Name extends keyof Loaders>(name: Name): ReturnType<Loaders[Name]> {
   try {
-    fromSdkNode ??= createRequire(require.resolve("@opentelemetry/sdk-node"));
-    return fromSdkNode(`@opentelemetry/${name}`);
+    return loaders[name]() as ReturnType<Loaders[Name]>;
   } catch (cause) {
-    throw unusableSdk(`@opentelemetry/${name} failed to load`, cause);
+    throw unusableSdk(`its package ${name} failed to load`, cause);
   }
 }
 

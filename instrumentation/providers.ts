@@ -1,5 +1,6 @@
 // Makes the SDK's tracer, logger and meter providers, and registers them with the OpenTelemetry API.
 import {
+  type Attributes,
   type ContextManager,
   context,
   DiagConsoleLogger,
@@ -10,26 +11,34 @@ import {
   trace,
 } from "@opentelemetry/api";
 import type { LoggerProvider } from "@opentelemetry/api-logs";
-import type { MetricReader } from "@opentelemetry/sdk-metrics";
+import type { Sampler } from "@opentelemetry/sdk-trace";
+import { observeLiveAgents } from "../src/telemetry/live-agents.js";
 import { logsGlobals, providerIn } from "../src/telemetry/logs/log.js";
 import { tracerProvider } from "../src/telemetry/scope.js";
+import { settings } from "../src/telemetry/setup/settings.js";
 import { OWN_PROVIDER } from "../src/telemetry/setup/setup.js";
 import {
   attributeLimits,
   describeProcess,
+  diagnosticLevel,
   propagatorFromEnvironment,
   samplerFromEnvironment,
   spanLimits,
-  variable,
-} from "./environment.js";
+} from "./environment/sdk-settings.js";
 import type { FanOutProcessor } from "./fan-out-processor.js";
+import type { DestinationHandler } from "./handlers/handler.js";
 import { ids } from "./ids.js";
+import { FanOutMeterProvider } from "./metrics/fan-out-provider.js";
+import { MetricPipeline } from "./metrics/pipeline.js";
 import { otherSdkProvides } from "./other-sdk.js";
 import { sdkPackage, unusableSdk } from "./packages.js";
 
 function markAsOurs<Provider extends object>(provider: Provider): Provider {
   return Object.assign(provider, { [OWN_PROVIDER]: true });
 }
+
+// It outlives each SDK, so that an instrument that was made under an earlier one still reports to the present one.
+const meters = markAsOurs(new FanOutMeterProvider(() => settings.sdk?.flush()));
 
 /** Our providers. Each takes its global only if that is free, and gives back only what it took. */
 export class Providers {
@@ -39,7 +48,10 @@ export class Providers {
   readonly #tracers: TracerProvider;
   /** One step for each global that `register` took. */
   readonly #undo: (() => void)[] = [];
-  #meters: { shutdown(): Promise<void> } | undefined;
+  readonly #defaultSampler = samplerFromEnvironment();
+  #sampler = this.#defaultSampler;
+  /** One for each handler that reads metrics, until it has closed. */
+  readonly #pipelines = new Map<DestinationHandler, MetricPipeline>();
 
   constructor(processor: FanOutProcessor) {
     const resource = this.#resource;
@@ -49,7 +61,11 @@ export class Providers {
     this.#contextManager = new AsyncLocalStorageContextManager();
     const tracing = {
       resource,
-      sampler: samplerFromEnvironment(),
+      sampler: {
+        shouldSample: (parent, traceId, name, kind, attributes, links) =>
+          this.#sampler.shouldSample(parent, traceId, name, kind, attributes, links),
+        toString: () => this.#sampler.toString(),
+      } satisfies Sampler,
       idGenerator: ids,
       spanLimits: spanLimits(),
       spanProcessors: [processor],
@@ -69,7 +85,7 @@ export class Providers {
   /** Makes the tracer and logger providers the global ones, unless another SDK holds those. */
   register(): void {
     if (!otherSdkProvides("traces")) {
-      const level = sdkPackage("core").diagLogLevelFromString(variable("OTEL_LOG_LEVEL"));
+      const level = diagnosticLevel();
       if (level !== undefined && diag.setLogger(new DiagConsoleLogger(), level)) this.#undo.push(() => diag.disable());
       if (context.setGlobalContextManager(this.#contextManager.enable())) {
         this.#undo.push(() => context.disable());
@@ -84,32 +100,42 @@ export class Providers {
     }
   }
 
-  /** Names the service, also in what is already waiting for export. */
-  nameService(name: string): void {
-    this.#resource.attributes["service.name"] = name;
+  /** Adds attributes to the resource, also in what is already waiting for export. */
+  describe(attributes: Attributes): void {
+    Object.assign(this.#resource.attributes, attributes);
   }
 
-  /**
-   * Replaces the meter provider with one that has these readers, since readers can't be added to a provider. Without
-   * readers there is no provider, so that measuring costs nothing.
-   */
-  setMetricReaders(readers: (() => unknown)[]): void {
-    if (this.#meters) {
-      if ((metrics.getMeterProvider() as unknown) === this.#meters) metrics.disable();
-      this.#meters.shutdown().catch(() => {});
-      this.#meters = undefined;
-    }
-    if (readers.length === 0 || otherSdkProvides("metrics")) return;
-    const { MeterProvider } = sdkPackage("sdk-metrics");
-    const made = readers.map((make) => make() as MetricReader);
-    const meters = markAsOurs(new MeterProvider({ resource: this.#resource, readers: made }));
-    metrics.setGlobalMeterProvider(meters);
-    this.#meters = meters;
+  /** Samples new traces with this sampler or at this ratio. Without either, the variables decide. */
+  setSampler(sampler: Sampler | number | undefined): void {
+    const { ParentBasedSampler, TraceIdRatioBasedSampler } = sdkPackage("sdk-trace");
+    if (typeof sampler === "number") {
+      this.#sampler = new ParentBasedSampler({ root: new TraceIdRatioBasedSampler(sampler) });
+    } else this.#sampler = sampler ?? this.#defaultSampler;
+  }
+
+  /** Sends measurements to these handlers. Without any there is no meter provider, so that measuring costs nothing. */
+  setMetricHandlers(handlers: DestinationHandler[]): void {
+    const pipelines = (otherSdkProvides("metrics") ? [] : handlers).flatMap((handler) => {
+      if (!handler.reader) return [];
+      const pipeline = this.#pipelines.get(handler) ?? new MetricPipeline(this.#resource, handler.reader);
+      this.#pipelines.set(handler, pipeline);
+      return [pipeline];
+    });
+    meters.setPipelines(pipelines);
+    const registered = metrics.getMeterProvider() === meters;
+    if (pipelines.length > 0 && !registered && metrics.setGlobalMeterProvider(meters)) observeLiveAgents();
+    if (pipelines.length === 0 && registered) metrics.disable();
+  }
+
+  /** Ends a handler's reader, and forgets what it has measured. */
+  endMetrics(handler: DestinationHandler): void {
+    void this.#pipelines.get(handler)?.shutdown();
+    this.#pipelines.delete(handler);
   }
 
   /** Gives back the globals that are still ours. */
   unregister(): void {
-    this.setMetricReaders([]);
+    this.setMetricHandlers([]);
     for (const undo of this.#undo.splice(0)) undo();
   }
 }

@@ -2,6 +2,7 @@
 // any more, and flushes when the process ends. package.json binds "#telemetry-sdk" to this file, which is how the
 // library starts an SDK for an agent in another thread or process.
 import type { LoggerProvider } from "@opentelemetry/api-logs";
+import type { Sampler } from "@opentelemetry/sdk-trace";
 import { warnOfTelemetry } from "../src/telemetry/logs/log-text.js";
 import {
   type AgentSetup,
@@ -16,7 +17,7 @@ import {
   settings,
 } from "../src/telemetry/setup/settings.js";
 import { bridgeHandler } from "./bridges/portable.js";
-import { isSdkDisabled } from "./environment.js";
+import { isSdkDisabled } from "./environment/sdk-settings.js";
 import { FanOutProcessor, type LeveledHandler } from "./fan-out-processor.js";
 import type { DestinationHandler } from "./handlers/handler.js";
 import { logFolderHandler } from "./handlers/log-folder.js";
@@ -35,13 +36,15 @@ interface OpenSetup {
   agent: AgentSetup | undefined;
   /** Handlers made from objects, which exist only in this thread. */
   local: DestinationHandler[];
+  /** A sampler that is an object, and so exists only in this thread too. */
+  sampler: Sampler | undefined;
 }
 
 /** What can be done with a set-up once it is applied. */
 export interface SetupControls extends AppliedSetup {
   flush(): Promise<void>;
   dropped(): Dropped;
-  /** Starts the metrics again from nothing. */
+  /** Starts the metrics of its local handlers again from nothing. */
   resetMetrics(): void;
 }
 
@@ -57,10 +60,15 @@ const DISABLED: SetupControls = {
 const fanOut = new FanOutProcessor();
 
 /** Applies a set-up to the process or to one agent, starting the SDK if this is the first. */
-export function applySetup(setup: PortableSetup, agent?: AgentSetup, local: DestinationHandler[] = []): SetupControls {
+export function applySetup(
+  setup: PortableSetup,
+  agent?: AgentSetup,
+  local: DestinationHandler[] = [],
+  sampler?: Sampler,
+): SetupControls {
   if (isSdkDisabled()) return DISABLED;
   settings.sdk ??= new Sdk().start();
-  return (settings.sdk as Sdk).apply(setup, agent, local);
+  return (settings.sdk as Sdk).apply(setup, agent, local, sampler);
 }
 
 function openHandler(destination: Destination): DestinationHandler {
@@ -80,8 +88,6 @@ class Sdk implements RunningSdk {
   readonly #closingHandlers = new Map<Promise<void>, DestinationHandler[]>();
   /** Exactly the handlers that the open set-ups want, by `destinationKey`. A local handler is its own key. */
   #handlers = new Map<string | DestinationHandler, DestinationHandler>();
-  /** Those of the handlers that read metrics. */
-  #metricHandlers: DestinationHandler[] = [];
   /** The count of spans and records when `beforeExit` last flushed. Undefined until it has. */
   #countAtLastFlush: number | undefined;
 
@@ -93,8 +99,8 @@ class Sdk implements RunningSdk {
     return this;
   }
 
-  apply(setup: PortableSetup, agent?: AgentSetup, local: DestinationHandler[] = []): SetupControls {
-    const opened = { setup, agent, local };
+  apply(setup: PortableSetup, agent?: AgentSetup, local: DestinationHandler[] = [], sampler?: Sampler): SetupControls {
+    const opened = { setup, agent, local, sampler };
     const before = { ...dropped };
     this.#openSetups.add(opened);
     try {
@@ -118,7 +124,10 @@ class Sdk implements RunningSdk {
         logs: dropped.logs - before.logs,
         metrics: dropped.metrics - before.metrics,
       }),
-      resetMetrics: () => this.#restartMetrics(this.#metricHandlers),
+      resetMetrics: () => {
+        for (const handler of local) this.#providers.endMetrics(handler);
+        this.#reconcile();
+      },
     };
   }
 
@@ -164,6 +173,7 @@ class Sdk implements RunningSdk {
       const named = destinations.map((destination) => {
         const key = destinationKey(destination);
         const handler = this.#handlers.get(key) ?? openHandler(destination);
+        if (destination.kind === "otlp" && !wanted.has(key)) handler.queue?.exporter.setHeaders(destination.headers);
         this.#handlers.set(key, handler);
         wanted.set(key, handler);
         return { handler, severity: destination.level ? SEVERITY[destination.level] : severity };
@@ -184,15 +194,12 @@ class Sdk implements RunningSdk {
 
     this.#closeHandlers([...this.#handlers].flatMap(([key, handler]) => (wanted.has(key) ? [] : [handler])));
     this.#handlers = wanted;
-    // The name stays when the last set-up closes, as its spans are still waiting for export.
-    if (setup?.serviceName) this.#providers.nameService(setup.serviceName);
-    const metricHandlers = shared.map((each) => each.handler).filter((handler) => handler.reader);
-    if (metricHandlers.some((handler) => !this.#metricHandlers.includes(handler))) this.#restartMetrics(metricHandlers);
-    this.#metricHandlers = metricHandlers;
-  }
-
-  #restartMetrics(handlers: DestinationHandler[]): void {
-    this.#providers.setMetricReaders(handlers.map((handler) => () => handler.reader?.()));
+    // These stay when the last set-up closes, as its spans are still waiting for export.
+    if (setup?.resourceAttributes) this.#providers.describe(setup.resourceAttributes);
+    if (setup?.serviceName) this.#providers.describe({ "service.name": setup.serviceName });
+    const samplers = ofProcess.map((opened) => opened.sampler ?? opened.setup.samplingRatio);
+    this.#providers.setSampler(samplers.findLast((sampler) => sampler !== undefined));
+    this.#providers.setMetricHandlers(shared.map((each) => each.handler));
   }
 
   #closeHandlers(handlers: DestinationHandler[]): void {
@@ -200,6 +207,7 @@ class Sdk implements RunningSdk {
     const end = async (handler: DestinationHandler) => {
       await handler.flush?.(true);
       await handler.close?.();
+      this.#providers.endMetrics(handler);
     };
     const names = handlers.flatMap((handler) => handler.place ?? []);
     const closing = reportingLosses(() => Promise.allSettled(handlers.map(end)), names);

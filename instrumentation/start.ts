@@ -1,6 +1,11 @@
 // `startTelemetry`, the one call with which a program turns telemetry on.
+import { isSdkDisabled } from "./environment/sdk-settings.js";
+import { warnOfUnsupportedVariables } from "./environment/unsupported-variables.js";
+import { warnOnce } from "./environment/variables.js";
 import { processorHandler } from "./handlers/processor.js";
+import { startInstrumentations } from "./instrumentations.js";
 import { resolveOptions, type TelemetryOptions } from "./options.js";
+import { otherSdkProvides } from "./other-sdk.js";
 import type { Dropped } from "./otlp/losses.js";
 import { applySetup } from "./sdk.js";
 
@@ -21,6 +26,17 @@ export interface Telemetry extends AsyncDisposable {
 export function startTelemetry(options: TelemetryOptions = {}): Telemetry {
   const { setup, processors } = resolveOptions(options);
   const local = processors.map((processor) => processorHandler(processor));
-  const { flush, close, dropped } = applySetup(setup, undefined, local);
-  return { flush, shutdown: close, dropped, [Symbol.asyncDispose]: close };
+  const sampler = typeof options.sampler === "object" ? options.sampler : undefined;
+  const { flush, close, dropped } = applySetup(setup, undefined, local, sampler);
+  if (isSdkDisabled()) return { flush, shutdown: close, dropped, [Symbol.asyncDispose]: close };
+  // The application's own SDK may read any variable.
+  if (!otherSdkProvides("traces")) warnOfUnsupportedVariables();
+  else if (options.sampler !== undefined)
+    warnOnce("Another OpenTelemetry SDK was started first, so its sampler decides.");
+  const stopInstrumentations = startInstrumentations(options.instrumentations?.flat() ?? []);
+  const shutdown = () => {
+    stopInstrumentations();
+    return close();
+  };
+  return { flush, shutdown, dropped, [Symbol.asyncDispose]: shutdown };
 }

@@ -61,16 +61,13 @@ const UNPORTABLE = [
       "src/manager/executors/child-run.ts",
       "src/offload/offload.ts",
       "src/offload/offload-threads.ts",
-      "instrumentation/otlp/exit-export.ts",
-      "instrumentation/otlp/exporter.ts",
       "instrumentation/handlers/processor.ts",
-      "instrumentation/packages.ts",
     ],
     fault: "import.meta is lost in a bundle; use src/packaging/programs.ts or own-files.ts",
   },
   {
     pattern: /^(?!.*\basync\b)\S.*\bawait\b|^await\b/m,
-    except: ["src/manager/executors/child-main.ts", "instrumentation/otlp/exit-export-main.ts"],
+    except: ["src/manager/executors/child-main.ts"],
     fault: "CommonJS has no top-level await; move it into an async function",
   },
 ];

@@ -1,6 +1,7 @@
 // The interface of a handler: the object that writes or sends telemetry to one destination.
 import type { Context } from "@opentelemetry/api";
 import type { SdkLogRecord } from "@opentelemetry/sdk-logs";
+import type { MetricProducer, MetricReader } from "@opentelemetry/sdk-metrics";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
 import type { ExportQueue } from "../otlp/export-queue.js";
 
@@ -19,8 +20,8 @@ export interface DestinationHandler {
   queue?: ExportQueue<unknown>;
   log?(record: SdkLogRecord, context: Context | undefined): void;
   span?(span: ReadableSpan): void;
-  /** Makes a metric reader, once for each meter provider. */
-  reader?(): unknown;
+  /** Makes a metric reader, once for each meter provider. It must collect from these producers too. */
+  reader?(producers: MetricProducer[]): MetricReader;
   /** Sends what is waiting, within the exit deadline. When `last`, what is left after that is lost. */
   flush?(last: boolean): Promise<void>;
   /** Does what can be done at once, as the process is exiting. */

@@ -1,14 +1,22 @@
 // Works out the URL and the protocol for each signal, from the options and the OTEL_EXPORTER_* variables.
+import { publicUrl } from "../../src/telemetry/setup/host-policy.js";
 import type { Destination, Protocol, TelemetrySignal } from "../../src/telemetry/setup/settings.js";
-import { ignoreVariable, listVariable, variable } from "../environment.js";
+import { choicesVariable, choiceVariable, ignoreVariable, switchVariable, variable } from "../environment/variables.js";
 import { otherSdkProvides } from "../other-sdk.js";
 
 /** An OTLP receiver of one signal. */
 export type OtlpDestination = Extract<Destination, { kind: "otlp" }>;
 
+const PROTOCOLS: Protocol[] = ["http/protobuf", "http/json", "grpc"];
+
+/** The name of a destination in warnings: one for all three signals. */
+export function destinationName(destination: OtlpDestination): string {
+  return publicUrl(destination.url).replace(/\/v1\/(traces|logs|metrics)$/, "");
+}
+
 /** Whether a value names a protocol. */
 export function isProtocol(value: unknown): value is Protocol {
-  return value === "http/protobuf" || value === "http/json" || value === "grpc";
+  return PROTOCOLS.includes(value as Protocol);
 }
 
 /** The URL, if the text is one that an exporter can use. */
@@ -16,51 +24,51 @@ export function parseEndpoint(text: string): URL | undefined {
   return /^https?:\/\//i.test(text) && URL.canParse(text) ? new URL(text) : undefined;
 }
 
+/** The options of `startTelemetry` that say where and how to export. */
+interface ExportOptions {
+  endpoint: string | undefined;
+  protocol: Protocol | undefined;
+  headers: Record<string, string> | undefined;
+}
+
 /** Where each signal goes, by the options and then by the standard variables. */
-export function otlpDestinations(endpoint: string | undefined, protocol: Protocol | undefined): OtlpDestination[] {
+export function otlpDestinations({ endpoint, protocol, headers }: ExportOptions): OtlpDestination[] {
   return (["traces", "logs", "metrics"] as const).flatMap((signal) => {
     // The application's own SDK reads the same variables, so the backend would get everything twice.
-    if (!isExported(signal) || (endpoint === undefined && otherSdkProvides(signal))) return [];
-    const chosen = protocol ?? protocolOf(signal);
+    if ((endpoint === undefined && otherSdkProvides(signal)) || !isExported(signal)) return [];
+    const chosen =
+      protocol ?? otlpSetting(signal, "PROTOCOL", (name) => choiceVariable(name, PROTOCOLS)) ?? "http/protobuf";
     const url = endpoint === undefined ? urlOf(signal, chosen) : withPath(new URL(endpoint), signal, chosen);
-    return url === undefined ? [] : [{ kind: "otlp", signal, url, protocol: chosen }];
+    return [{ kind: "otlp", signal, url, protocol: chosen, ...(headers && { headers: { ...headers } }) }];
   });
 }
 
 function isExported(signal: TelemetrySignal): boolean {
-  const name = `OTEL_${signal.toUpperCase()}_EXPORTER`;
-  const exporters = listVariable(name) ?? ["otlp"];
   const known = signal === "logs" ? ["otlp", "none", "console"] : ["otlp", "none"];
-  for (const exporter of exporters.filter((named) => !known.includes(named))) {
-    ignoreVariable(`"${exporter}" in ${name}`, `${known.join(" or ")}; for other exporters, start an SDK of your own`);
-  }
+  const advice = "; for other exporters, start an SDK of your own";
+  const exporters = choicesVariable(`OTEL_${signal.toUpperCase()}_EXPORTER`, known, advice) ?? ["otlp"];
   return exporters.includes("otlp") && !exporters.includes("none");
 }
 
-/** The name of the variable that holds a setting for a signal: its own if that is set, else the common one. */
-export function otlpVariable(signal: TelemetrySignal, setting: string): string {
-  const own = `OTEL_EXPORTER_OTLP_${signal.toUpperCase()}_${setting}`;
-  return variable(own) === undefined ? `OTEL_EXPORTER_OTLP_${setting}` : own;
+/** What `read` finds in a signal's own variable for a setting, or else in the common one. */
+export function otlpSetting<Value>(
+  signal: TelemetrySignal,
+  setting: string,
+  read: (name: string) => Value | undefined,
+): Value | undefined {
+  return read(`OTEL_EXPORTER_OTLP_${signal.toUpperCase()}_${setting}`) ?? read(`OTEL_EXPORTER_OTLP_${setting}`);
 }
 
-function protocolOf(signal: TelemetrySignal): Protocol {
-  const name = otlpVariable(signal, "PROTOCOL");
-  const protocol = variable(name)?.toLowerCase() ?? "http/protobuf";
-  if (isProtocol(protocol)) return protocol;
-  ignoreVariable(name, "http/protobuf, http/json or grpc");
-  return "http/protobuf";
-}
-
-function urlOf(signal: TelemetrySignal, protocol: Protocol): string | undefined {
-  const name = otlpVariable(signal, "ENDPOINT");
-  let text = variable(name) ?? `http://localhost:${protocol === "grpc" ? 4317 : 4318}`;
-  if (protocol === "grpc" && !text.includes("://")) {
-    text = `${variable(otlpVariable(signal, "INSECURE"))?.toLowerCase() === "true" ? "http" : "https"}://${text}`;
-  }
-  const url = parseEndpoint(text);
-  // Falling back to the default would send the data to a place that nobody chose.
-  if (!url) return void ignoreVariable(name, "an http or https URL; nothing is exported in its place");
-  return name === "OTEL_EXPORTER_OTLP_ENDPOINT" ? withPath(url, signal, protocol) : url.href;
+function urlOf(signal: TelemetrySignal, protocol: Protocol): string {
+  const scheme = otlpSetting(signal, "INSECURE", switchVariable) ? "http" : "https";
+  const named = otlpSetting(signal, "ENDPOINT", (name) => {
+    const text = variable(name);
+    if (text === undefined) return undefined;
+    const url = parseEndpoint(protocol === "grpc" && !text.includes("://") ? `${scheme}://${text}` : text);
+    if (!url) return void ignoreVariable(name, "an http or https URL");
+    return name === "OTEL_EXPORTER_OTLP_ENDPOINT" ? withPath(url, signal, protocol) : url.href;
+  });
+  return named ?? withPath(new URL(`http://localhost:${protocol === "grpc" ? 4317 : 4318}`), signal, protocol);
 }
 
 function withPath(base: URL, signal: TelemetrySignal, protocol: Protocol): string {

@@ -1,19 +1,22 @@
-// The program that exit-export.ts starts. It reads OTLP requests from stdin, makes them, and prints the index of each
-// one that was delivered.
+// The program that exit-export.ts starts. It reads OTLP requests from stdin, makes each once, and prints a line of JSON
+// for each one that was accepted: its index, and the backend's answer in base64.
 import { writeSync } from "node:fs";
 import { buffer } from "node:stream/consumers";
 import { deserialize } from "node:v8";
-import { exitDeadline, untilExitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
+import { untilExitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
 import type { ExitExportRequest } from "./exit-export.js";
-import { OtlpExporter } from "./exporter.js";
+import { createClient } from "./exporter.js";
+import { requestSettings } from "./request-settings.js";
+import { AS_IT_IS } from "./serializers.js";
 
-const requests: ExitExportRequest[] = deserialize(await buffer(process.stdin));
-const exporters = new Map<ExitExportRequest["destination"], OtlpExporter>();
+async function exportAll(): Promise<void> {
+  const requests: ExitExportRequest[] = deserialize(await buffer(process.stdin));
+  const deliveries = requests.map(async ({ destination, body }, index) => {
+    const outcome = await createClient(destination, requestSettings(destination), AS_IT_IS).send(body);
+    if (outcome.kind !== "accepted") return;
+    writeSync(1, `${JSON.stringify([index, Buffer.from(outcome.answer).toString("base64")])}\n`);
+  });
+  await untilExitDeadline(Promise.allSettled(deliveries));
+}
 
-const deliveries = requests.map(async ({ destination, body }, index) => {
-  const exporter = exporters.get(destination) ?? new OtlpExporter(destination);
-  exporters.set(destination, exporter);
-  if (body && (await exporter.sendOnce(body, exitDeadline()))) writeSync(1, `${index}\n`);
-});
-await untilExitDeadline(Promise.allSettled(deliveries));
-process.exit();
+void exportAll().finally(() => process.exit());

@@ -1,10 +1,12 @@
 // The last export of a process that is exiting and can no longer wait for a request.
 import { spawnSync } from "node:child_process";
-import { fileURLToPath } from "node:url";
 import { serialize } from "node:v8";
+import { locateProgram } from "../../src/packaging/programs.js";
+import { toText } from "../../src/telemetry/logs/fields.js";
 import { exitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
 import type { OtlpDestination } from "./destinations.js";
-import type { ExportQueue } from "./export-queue.js";
+import { type ExportQueue, PAUSED_AT_END } from "./export-queue.js";
+import { serializerFor } from "./serializers.js";
 
 /** One OTLP request for exit-export-main.ts to make. It has no body if the batch could not be encoded. */
 export interface ExitExportRequest {
@@ -17,14 +19,23 @@ export interface ExitExportRequest {
  * crash is the most wanted. Nothing asynchronous runs by then, so a short-lived process makes the requests.
  */
 export function exportAtExit(queues: ExportQueue<unknown>[]): void {
-  const batches = queues.flatMap((queue) => queue.takeAll().map((items) => ({ queue, items })));
+  const batches = queues.flatMap((queue) => {
+    const left = queue.takeAll();
+    if (queue.exporter.pauseLeft === 0) return left.map((items) => ({ queue, items }));
+    if (left.length > 0) queue.lose(left.flat().length, PAUSED_AT_END);
+    return [];
+  });
   if (batches.length === 0) return;
-  let delivered: string[] = [];
+  /** The answers in base64, by the index of the batch. */
+  let answers = new Map<number, string>();
+  let failure = "the process exited, and a last export failed";
   try {
     const requests = batches.map(({ queue, items }): ExitExportRequest => {
-      return { destination: queue.destination, body: queue.exporter.serialize(items) };
+      const { destination } = queue.exporter;
+      return { destination, body: serializerFor(destination).serializeRequest(queue.rules.requestOf(items)) };
     });
-    const { stdout } = spawnSync(process.execPath, [fileURLToPath(new URL("./exit-export-main.js", import.meta.url))], {
+    const { file, argv } = locateProgram("exit-export");
+    const { stdout } = spawnSync(process.execPath, [file, ...argv], {
       input: serialize(requests),
       env: { ...process.env, NODE_OPTIONS: process.env.NODE_OPTIONS?.match(/--use-\w+-ca/g)?.join(" ") },
       stdio: ["pipe", "pipe", "ignore"],
@@ -32,11 +43,15 @@ export function exportAtExit(queues: ExportQueue<unknown>[]): void {
       killSignal: "SIGKILL",
       windowsHide: true,
     });
-    delivered = String(stdout).split("\n");
-  } catch {
-    // Under Node's permission model no process may be started; the loss is reported below.
+    const lines = String(stdout).split("\n").slice(0, -1);
+    answers = new Map(lines.map((line) => JSON.parse(line)));
+  } catch (error) {
+    // Node's permission model may forbid a process, and a bundle may lack the program.
+    failure += ` (${toText((error as Error).message)})`;
   }
   for (const [index, { queue, items }] of batches.entries()) {
-    if (!delivered.includes(String(index))) queue.lose(items.length, "the process exited, and a last export failed");
+    const answer = answers.get(index);
+    if (answer === undefined) queue.lose(items.length, failure);
+    else queue.account(items.length, { kind: "accepted", answer: Buffer.from(answer, "base64") });
   }
 }

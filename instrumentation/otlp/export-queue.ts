@@ -1,114 +1,122 @@
-// The bounded queue of spans or log records for one OTLP receiver, and the advice to give when an export fails.
-
+// The bounded queue of one signal for one OTLP receiver. It makes the batches, and counts what is not delivered.
+import { realTimers } from "../../src/async/timers.js";
+import { warnOfTelemetry } from "../../src/telemetry/logs/log-text.js";
 import { exitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
-import { publicUrl } from "../../src/telemetry/setup/host-policy.js";
-import { countVariable } from "../environment.js";
-import type { OtlpDestination } from "./destinations.js";
+import type { RequestOutcome } from "./client.js";
+import { destinationName, type OtlpDestination } from "./destinations.js";
 import { OtlpExporter } from "./exporter.js";
-import { countDelivery, countLoss, describeFailure } from "./losses.js";
+import { exportFailure } from "./failure-advice.js";
+import { countDelivery, countLoss } from "./losses.js";
+import { partialSuccessIn } from "./serializers.js";
 
-const DEFAULTS = { queue: 65_536, batch: 512, delay: 1000, timeout: 30_000 };
-/** The most requests that are open at once. */
+/** The most requests that are open at once, as a rule and during a flush. */
 const MAX_REQUESTS = 4;
-/** A flush opens more requests at once, but stays under the exporter's limit of 30. */
 const MAX_FLUSH_REQUESTS = 16;
 /** A flush that keeps making progress may take this many times the exit deadline. */
 const MAX_DEADLINES_PER_FLUSH = 2.5;
+/** What nginx takes by default, and a quarter of what a gRPC server does. A larger item is sent alone. */
+const MAX_BATCH_BYTES = 2 ** 20;
+/** A backend that finds even this too large has some other trouble, and smaller batches would only add to it. */
+const LEAST_BATCH_BYTES = 2 ** 16;
+/** Beyond this, the queue takes only small items. Those are bounded by their number. */
+const MAX_QUEUE_BYTES = 2 ** 28;
+const SMALL_ITEM_BYTES = 2048;
 
-/** Why a last flush left something behind. */
-export const PAST_DEADLINE = "it did not answer before the exit deadline, which LYCEUM_TELEMETRY_EXIT_TIMEOUT sets";
+const PAST_DEADLINE = "it did not answer before the exit deadline, which LYCEUM_TELEMETRY_EXIT_TIMEOUT sets";
+/** Why the telemetry for a backend is dropped when the end comes during its pause. */
+export const PAUSED_AT_END = "it had asked for a pause that lasts beyond the end of the export";
 
-/** The name of a destination in warnings: one for all three signals. */
-export function destinationName(destination: OtlpDestination): string {
-  return publicUrl(destination.url).replace(/\/v1\/(traces|logs|metrics)$/, "");
+/** What differs between the queues of the three signals. */
+export interface QueueRules<Item> {
+  /** The most items in the queue, and in a batch. */
+  queue: number;
+  batch: number;
+  /** How many milliseconds a batch may wait for more items, and how many its delivery may take. */
+  delay: number;
+  timeout: number;
+  /** What to do about a full queue. */
+  whenFull: string;
+  /** About how many bytes an item takes. */
+  sizeOf(item: Item): number;
+  /** A batch in the form that the signal's exporter takes. */
+  requestOf(items: Item[]): unknown;
 }
 
-const ADVICE: [sign: RegExp, advice: string][] = [
-  [/^(HTTP 40[13]|16 UNAUTHENTICATED|7 PERMISSION_DENIED)/, "check the credentials in OTEL_EXPORTER_OTLP_HEADERS"],
-  [
-    /^(HTTP 40[45]|12 UNIMPLEMENTED)/,
-    "check the endpoint's path; OTEL_LOGS_EXPORTER=none and the like turn off a signal that it does not take",
-  ],
-  [/wrong version number|packet length too long/, "it seems not to use TLS, so try http:// in the endpoint"],
-  [
-    /certificate|\bENOENT\b|\b(SSL|PEM) routines/i,
-    "check OTEL_EXPORTER_OTLP_CERTIFICATE, and the client's certificate and key if it asks for one",
-  ],
-  [/Parse Error|Protocol error/, "check OTEL_EXPORTER_OTLP_PROTOCOL: gRPC is usually on port 4317, and HTTP on 4318"],
-];
-
-/** Why an export failed, and what to do about it. */
-export function exportFailure(error: unknown): string {
-  const failure = describeFailure(error);
-  const advice = ADVICE.find(([sign]) => sign.test(failure))?.[1];
-  return `${failure}; ${advice ?? "check that an OTLP receiver runs there, or turn export off with endpoint: false"}`;
+/** It is emptied as its items are delivered or given up. */
+interface Batch<Item> {
+  items: Item[];
+  bytes: number;
 }
 
 /**
- * Sends spans or log records in batches. It stands in for the SDK's batch processors, which have one request open
- * at a time, flush without a deadline, and tell nobody what they drop.
+ * Sends items in batches. It stands in for the SDK's batch processors, which have one request open at a time, cut
+ * batches by number alone, flush without a deadline, and tell nobody what they drop.
  */
 export class ExportQueue<Item> {
-  readonly destination: OtlpDestination;
   readonly exporter: OtlpExporter;
-  readonly #limits: typeof DEFAULTS;
+  readonly rules: QueueRules<Item>;
   /** Closed batches, oldest first. An item is in just one of `#filling`, `#waiting` and `#sending`. */
-  readonly #waiting: Item[][] = [];
-  readonly #sending = new Set<Item[]>();
-  /** For each flush under way, what to call when a request ends. */
+  readonly #waiting: Batch<Item>[] = [];
+  readonly #sending = new Set<Batch<Item>>();
+  /** For each flush under way, what to call when a request has ended or a pause begins. */
   readonly #flushes = new Set<(delivered: boolean) => void>();
-  #filling: Item[] = [];
-  /** The items in `#filling` and `#waiting`. Never more than the limit of the queue. */
+  #filling: Batch<Item> = { items: [], bytes: 0 };
+  /** The items in `#filling` and `#waiting`, and their bytes. */
   #queued = 0;
+  #queuedBytes = 0;
+  /** It shrinks when the backend finds a batch too large. */
+  #batchBytes = MAX_BATCH_BYTES;
   /** Items that the full queue refused, and that are not yet counted as lost. */
   #overflow = 0;
   /** Set while `#filling` has items. It closes that batch after the delay. */
   #timer: NodeJS.Timeout | undefined;
   /** Whether `#schedule` has a turn of the event loop pending. */
   #scheduled = false;
+  /** Whether a warning that the backend sent with a full success has been shown. */
+  #passedOnWarning = false;
 
-  constructor(destination: OtlpDestination) {
-    const prefix = destination.signal === "traces" ? "OTEL_BSP" : "OTEL_BLRP";
-    const queue = countVariable(`${prefix}_MAX_QUEUE_SIZE`) ?? DEFAULTS.queue;
-    this.#limits = {
-      queue,
-      batch: Math.min(queue, countVariable(`${prefix}_MAX_EXPORT_BATCH_SIZE`) ?? DEFAULTS.batch),
-      delay: countVariable(`${prefix}_SCHEDULE_DELAY`, 0) ?? DEFAULTS.delay,
-      timeout: countVariable(`${prefix}_EXPORT_TIMEOUT`) ?? DEFAULTS.timeout,
-    };
-    this.destination = destination;
-    this.exporter = new OtlpExporter(destination);
+  constructor(destination: OtlpDestination, rules: QueueRules<Item>) {
+    this.exporter = new OtlpExporter(destination, () => this.#tellFlushes(false));
+    this.rules = rules;
   }
 
   add(item: Item): void {
-    if (this.#queued >= this.#limits.queue) {
+    const bytes = this.rules.sizeOf(item);
+    if (this.#queued >= this.rules.queue || (bytes > SMALL_ITEM_BYTES && this.#queuedBytes + bytes > MAX_QUEUE_BYTES)) {
       if (this.#overflow++ === 0) queueMicrotask(() => this.#countOverflow());
       return;
     }
+    if (this.#filling.bytes + bytes > this.#batchBytes) this.#closeBatch();
     this.#queued++;
-    if (this.#filling.push(item) >= this.#limits.batch) this.#closeBatch();
-    else this.#timer ??= setTimeout(() => this.#closeBatch(), this.#limits.delay).unref();
+    this.#queuedBytes += bytes;
+    this.#filling.bytes += bytes;
+    if (this.#filling.items.push(item) >= this.rules.batch) this.#closeBatch();
+    else this.#timer ??= realTimers.setTimeout(() => this.#closeBatch(), this.rules.delay).unref();
   }
 
-  /** Waits until what is here now has been sent, or the backend has made no progress for the exit deadline. */
+  /**
+   * Waits until what is here now has been sent, or the backend has made no progress for the exit deadline. It does
+   * not wait for a pause that is known to last longer than that.
+   */
   flush(): Promise<void> {
     this.#closeBatch();
     const due = [...this.#sending, ...this.#waiting];
-    if (due.length === 0) return Promise.resolve();
+    const isOver = () => due.every(({ items }) => items.length === 0) || this.exporter.pauseLeft > exitDeadline();
+    if (isOver()) return Promise.resolve();
     return new Promise((resolve) => {
       const finish = () => {
-        clearTimeout(stalled);
-        clearTimeout(overdue);
-        this.#flushes.delete(onRequestEnd);
+        realTimers.clearTimeout(stalled);
+        realTimers.clearTimeout(overdue);
+        this.#flushes.delete(onProgress);
         resolve();
       };
-      const onRequestEnd = (delivered: boolean) => {
+      const onProgress = (delivered: boolean) => {
         if (delivered) stalled.refresh();
-        if (!due.some((batch) => this.#sending.has(batch) || this.#waiting.includes(batch))) finish();
+        if (isOver()) finish();
       };
-      const stalled = setTimeout(finish, exitDeadline());
-      const overdue = setTimeout(finish, exitDeadline() * MAX_DEADLINES_PER_FLUSH);
-      this.#flushes.add(onRequestEnd);
+      const stalled = realTimers.setTimeout(finish, exitDeadline());
+      const overdue = realTimers.setTimeout(finish, exitDeadline() * MAX_DEADLINES_PER_FLUSH);
+      this.#flushes.add(onProgress);
       this.#schedule();
     });
   }
@@ -118,41 +126,65 @@ export class ExportQueue<Item> {
     await this.exporter.withoutRetryWaits(() => this.flush());
     const left = this.takeAll().flat().length;
     if (left === 0) return;
-    this.lose(left, PAST_DEADLINE);
+    this.lose(left, this.exporter.pauseLeft > 0 ? PAUSED_AT_END : PAST_DEADLINE);
     this.exporter.abort();
   }
 
-  /** Gives up every batch that is not known to have arrived. */
+  /** Gives up every item that is not known to have arrived, in batches. */
   takeAll(): Item[][] {
     this.#countOverflow();
     this.#closeBatch();
     const batches = [...this.#sending, ...this.#waiting.splice(0)];
     this.#sending.clear();
     this.#queued = 0;
-    return batches;
+    this.#queuedBytes = 0;
+    const taken = batches.map((batch) => batch.items);
+    for (const batch of batches) batch.items = [];
+    this.#tellFlushes(false);
+    return taken;
   }
 
   /** Counts items as lost at this destination. */
   lose(count: number, reason: string): void {
-    countLoss(destinationName(this.destination), this.destination.signal, count, reason);
+    const { destination } = this.exporter;
+    countLoss(destinationName(destination), destination.signal, count, reason);
+  }
+
+  /** Counts what the outcome of a request with this many items says is lost. */
+  account(count: number, outcome: RequestOutcome): void {
+    if (outcome.kind !== "accepted") return this.lose(count, exportFailure(outcome.error));
+    const { destination } = this.exporter;
+    const { rejected, message } = partialSuccessIn(outcome.answer, destination);
+    if (rejected > 0) {
+      const what = destination.signal === "metrics" ? `${rejected} of the data points` : `${rejected} of ${count}`;
+      return this.lose(
+        Math.min(rejected, count),
+        `it rejected ${what} in a request${message && `, saying "${message}"`}`,
+      );
+    }
+    countDelivery(destinationName(destination));
+    if (message === "" || this.#passedOnWarning) return;
+    this.#passedOnWarning = true;
+    warnOfTelemetry(`${destinationName(destination)} takes the ${destination.signal}, but warns: "${message}".`);
+  }
+
+  #tellFlushes(delivered: boolean): void {
+    for (const onProgress of this.#flushes) onProgress(delivered);
   }
 
   #countOverflow(): void {
     if (this.#overflow === 0) return;
-    const name = `OTEL_${this.destination.signal === "traces" ? "BSP" : "BLRP"}_MAX_QUEUE_SIZE`;
-    this.lose(
-      this.#overflow,
-      `the queue of ${this.#limits.queue} is full; check the receiver, sample, or raise ${name}`,
-    );
+    const limit = `${this.rules.queue} items or ${MAX_QUEUE_BYTES / 2 ** 20} MiB`;
+    this.lose(this.#overflow, `the queue of ${limit} is full; ${this.rules.whenFull}`);
     this.#overflow = 0;
   }
 
   #closeBatch(): void {
-    clearTimeout(this.#timer);
+    realTimers.clearTimeout(this.#timer);
     this.#timer = undefined;
-    if (this.#filling.length === 0) return;
+    if (this.#filling.items.length === 0) return;
     this.#waiting.push(this.#filling);
-    this.#filling = [];
+    this.#filling = { items: [], bytes: 0 };
     this.#schedule();
   }
 
@@ -160,28 +192,48 @@ export class ExportQueue<Item> {
   #schedule(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
-    setImmediate(() => {
+    realTimers.setImmediate(() => {
       this.#scheduled = false;
       while (this.#sending.size < (this.#flushes.size > 0 ? MAX_FLUSH_REQUESTS : MAX_REQUESTS)) {
         const batch = this.#waiting.shift();
         if (!batch) return;
-        this.#send(batch);
+        void this.#send(batch);
       }
     });
   }
 
-  #send(batch: Item[]): void {
-    this.#queued -= batch.length;
+  /** A batch goes in one request, unless the backend has turned out to take less than it holds. */
+  async #send(batch: Batch<Item>): Promise<void> {
+    this.#queued -= batch.items.length;
+    this.#queuedBytes -= batch.bytes;
     this.#sending.add(batch);
-    const settle = (failure: unknown) => {
-      clearTimeout(timeout);
-      if (!this.#sending.delete(batch)) return;
-      if (failure === undefined) countDelivery(destinationName(this.destination));
-      else this.lose(batch.length, exportFailure(failure));
-      for (const onRequestEnd of this.#flushes) onRequestEnd(failure === undefined);
-      if (this.#waiting.length > 0) this.#schedule();
-    };
-    const timeout = setTimeout(settle, this.#limits.timeout, "the export timed out").unref();
-    this.exporter.export(batch).then(settle);
+    while (this.#sending.has(batch)) {
+      const { items, bytes } = this.#startOf(batch);
+      const outcome = await this.exporter.deliver(this.rules.requestOf(items), this.rules.timeout);
+      if (!this.#sending.has(batch)) return;
+      if (outcome.kind === "too large" && items.length > 1 && bytes > LEAST_BATCH_BYTES) {
+        this.#batchBytes = Math.min(this.#batchBytes, Math.max(bytes / 2, LEAST_BATCH_BYTES));
+        continue;
+      }
+      batch.items = batch.items.slice(items.length);
+      batch.bytes -= bytes;
+      if (batch.items.length === 0) this.#sending.delete(batch);
+      this.account(items.length, outcome);
+      this.#tellFlushes(outcome.kind === "accepted");
+    }
+    if (this.#waiting.length > 0) this.#schedule();
+  }
+
+  /** As much of a batch as one request may hold, and at least one item. */
+  #startOf(batch: Batch<Item>): Batch<Item> {
+    if (batch.bytes <= this.#batchBytes) return batch;
+    const start: Batch<Item> = { items: [], bytes: 0 };
+    for (const item of batch.items) {
+      const bytes = this.rules.sizeOf(item);
+      if (start.items.length > 0 && start.bytes + bytes > this.#batchBytes) break;
+      start.items.push(item);
+      start.bytes += bytes;
+    }
+    return start;
   }
 }

@@ -1,190 +1,164 @@
-// Makes the requests to one OTLP receiver through the SDK's exporter, with retries that never delay an exit.
-import { setMaxListeners } from "node:events";
-import { readFileSync } from "node:fs";
-import type { Agent } from "node:http";
-import { createRequire } from "node:module";
-import type { Socket } from "node:net";
-import { setTimeout as sleep } from "node:timers/promises";
-import { context, ROOT_CONTEXT } from "@opentelemetry/api";
-import { backoffDelay } from "../../src/async/backoff.js";
-import { variable } from "../environment.js";
-import { sdkPackage } from "../packages.js";
-import { type OtlpDestination, otlpVariable } from "./destinations.js";
+// Delivers requests to one OTLP receiver by OTLP's rules: it repeats those that may yet succeed, waits longer each time,
+// and sends nothing during a pause that the backend asked for. None of its waits keeps the process alive.
+import { type Backoff, backoffDelay } from "../../src/async/backoff.js";
+import { MAX_DELAY, onAbort, realTimers } from "../../src/async/timers.js";
+import { warnOfTelemetry } from "../../src/telemetry/logs/log-text.js";
+import type { OtlpClient, RequestOutcome } from "./client.js";
+import { destinationName, type OtlpDestination } from "./destinations.js";
+import { GrpcClient } from "./grpc-client.js";
+import { HttpClient } from "./http-client.js";
+import { describeFailure } from "./losses.js";
+import { type RequestSettings, requestSettings } from "./request-settings.js";
+import type { Serializer } from "./serializers.js";
 
-const PACKAGE_SIGNAL = { traces: "trace", logs: "logs", metrics: "metrics" };
-const PACKAGE_PROTOCOL = { "http/protobuf": "proto", "http/json": "http", grpc: "grpc" };
-const CLASS = { traces: "OTLPTraceExporter", logs: "OTLPLogExporter", metrics: "OTLPMetricExporter" };
-/** 200 to 300 ms at first. It needs no maximum, as the timeout of the export ends the retries. */
-const RETRY_BACKOFF = { first: 200, max: Number.POSITIVE_INFINITY, jitter: 0.5 };
-const GRPC_UNAVAILABLE = 14;
-const CONNECT_TIMEOUT_MS = 5000;
+const RETRY_BACKOFF: Backoff = { first: 200, max: 5000, jitter: 0.5 };
+const TIMED_OUT: RequestOutcome = { kind: "unreachable", error: "the export timed out" };
 
-interface SendResult {
-  status: "success" | "retryable" | "failure";
-  error?: Error & { code?: unknown };
-  retryInMillis?: number;
+/** A time in which a backend takes nothing, which it may prolong. The times are those of `performance.now()`. */
+interface Pause {
+  from: number;
+  until: number;
+  warned: boolean;
 }
 
-interface GrpcCall {
-  cancel(): void;
-  once(event: "status", listener: () => void): unknown;
+/** By the name of the backend, since a pause holds for all its signals. Deleted when it takes a request again. */
+const pauses = new Map<string, Pause>();
+
+/** A client for a destination. A `serializer` takes the place of the destination's own. */
+export function createClient(to: OtlpDestination, settings: RequestSettings, serializer?: Serializer): OtlpClient {
+  return new (to.protocol === "grpc" ? GrpcClient : HttpClient)(to, settings, serializer);
 }
 
-interface SdkTransport {
-  send(body: Uint8Array, timeout: number): Promise<SendResult>;
-  shutdown(): void;
-  /** What the SDK's retrying transport wraps. */
-  _transport?: SdkTransport;
-}
-
-/** The SDK's exporter. Members with an underscore are private to it. If they vanish, exports work but delay exits. */
-interface SdkExporter {
-  export(items: unknown, done: (result: { code: number; error?: Error }) => void): void;
-  shutdown(): Promise<void>;
-  _delegate?: { _transport?: SdkTransport; _serializer?: { serializeRequest(items: unknown): Uint8Array | undefined } };
-}
-
-/**
- * The SDK's OTLP exporter for one destination, made unable to keep a process alive. Left as it is, its sockets and
- * retry timers hold an exit for ten seconds when the backend is away.
- */
 export class OtlpExporter {
-  readonly sdk: SdkExporter;
-  readonly #destination: OtlpDestination;
-  /** The SDK's transport without its retries. Undefined if this version of the SDK keeps it elsewhere. */
-  readonly #transport: SdkTransport | undefined;
-  /** The gRPC calls under way. */
-  readonly #grpcCalls = new Set<GrpcCall>();
-  #openHttpAgent: Agent | undefined;
-  /** Aborted during a last flush and after `close`, when nobody should wait for an unreachable backend. */
-  #retryWaits = newRetryWaits();
+  readonly #backend: string;
+  #destination: OtlpDestination;
+  #settings: RequestSettings;
+  /** The clients that have no request under way, all made with the present settings. */
+  readonly #idle: OtlpClient[] = [];
+  /** Aborted to give up the deliveries under way, and then replaced. */
+  #deliveries = new AbortController();
+  /** Aborted during a last flush, when nobody should wait for an unreachable backend, and then replaced. */
+  #patience = new AbortController();
 
-  constructor(destination: OtlpDestination) {
-    const { signal, protocol, url } = destination;
-    const name = `exporter-${PACKAGE_SIGNAL[signal]}-otlp-${PACKAGE_PROTOCOL[protocol]}` as const;
-    const Class = sdkPackage(name)[CLASS[signal]] as new (options: object) => SdkExporter;
+  /** `onPause` is called when this exporter starts to wait for a pause. */
+  constructor(
+    destination: OtlpDestination,
+    private readonly onPause: () => void,
+  ) {
+    this.#backend = destinationName(destination);
     this.#destination = destination;
-    this.sdk = new Class(protocol === "grpc" ? { url } : { url, httpAgentOptions: () => this.#createHttpAgent() });
-    const delegate = this.sdk._delegate;
-    const plainTransport = delegate?._transport?._transport ?? delegate?._transport;
-    this.#transport = plainTransport;
-    if (plainTransport && protocol === "grpc") this.#trackGrpcCalls(plainTransport);
-    if (delegate && plainTransport) {
-      delegate._transport = {
-        send: (body, timeout) => this.#send(plainTransport, body, timeout),
-        shutdown: () => plainTransport.shutdown(),
-      };
+    this.#settings = requestSettings(destination);
+  }
+
+  get destination(): OtlpDestination {
+    return this.#destination;
+  }
+
+  /** How many milliseconds are left of the pause that the backend asked for, or 0. */
+  get pauseLeft(): number {
+    return Math.max(0, (pauses.get(this.#backend)?.until ?? 0) - performance.now());
+  }
+
+  /** Later requests carry these headers in place of the destination's. */
+  setHeaders(headers: OtlpDestination["headers"]): void {
+    if (JSON.stringify(headers) === JSON.stringify(this.#destination.headers)) return;
+    this.#destination = { ...this.#destination, headers };
+    this.#settings = requestSettings(this.#destination);
+    this.#closeIdleClients();
+  }
+
+  /**
+   * Tries until the request has a final outcome or its time is up, and gives the last outcome. The time is the shorter
+   * of `timeout` and the settings'. It starts again after a pause, so that obeying the backend loses nothing.
+   */
+  async deliver(request: unknown, timeout: number): Promise<RequestOutcome> {
+    const { signal } = this.#deliveries;
+    const allowed = Math.min(timeout, this.#settings.timeout);
+    let deadline = performance.now() + allowed;
+    for (let retries = 0; ; retries++) {
+      while (this.pauseLeft > 0 && !signal.aborted) {
+        this.onPause();
+        await sleep(this.pauseLeft, [signal]);
+        deadline = performance.now() + allowed;
+      }
+      if (signal.aborted) return TIMED_OUT;
+      const impatient = this.#patience.signal;
+      const lastTry = impatient.aborted;
+      const outcome = await this.#send(request, deadline - performance.now(), signal);
+      if (outcome.kind === "accepted" && this.pauseLeft === 0) pauses.delete(this.#backend);
+      if (outcome.kind !== "busy" && outcome.kind !== "unreachable") return outcome;
+      const wait = backoffDelay(RETRY_BACKOFF, retries);
+      if (outcome.kind === "busy" && outcome.pause > 0) {
+        // A backend that keeps asking for a tiny pause still gets longer and longer ones.
+        this.#pause(Math.max(outcome.pause, wait), allowed, outcome.error);
+      } else if (performance.now() + wait > deadline || (outcome.kind === "unreachable" && lastTry)) {
+        return outcome;
+      } else {
+        await sleep(wait, outcome.kind === "busy" ? [signal] : [signal, impatient]);
+      }
     }
-  }
-
-  /** Resolves with the reason if the items were not delivered. */
-  export(items: unknown): Promise<unknown> {
-    // An HTTP instrumentation would otherwise trace the export, and export that.
-    const untraced = sdkPackage("core").suppressTracing(ROOT_CONTEXT);
-    return new Promise((resolve) => {
-      context.with(untraced, () =>
-        this.sdk.export(items, ({ code, error }) => resolve(code ? (error ?? "refused") : undefined)),
-      );
-    }).catch((error) => error);
-  }
-
-  /** The body of the request for these items. */
-  serialize(items: unknown): Uint8Array | undefined {
-    return this.sdk._delegate?._serializer?.serializeRequest(items);
-  }
-
-  /** Sends a body from {@link serialize}, once. */
-  async sendOnce(body: Uint8Array, timeout: number): Promise<boolean> {
-    return (await this.#transport?.send(body, timeout))?.status === "success";
   }
 
   /** Until `last` settles, an unreachable backend gets one more try at once, and is not waited for. */
   async withoutRetryWaits(last: () => Promise<void>): Promise<void> {
-    this.#retryWaits.abort();
+    this.#patience.abort();
     await last();
-    this.#retryWaits = newRetryWaits();
+    this.#patience = new AbortController();
   }
 
-  /** Breaks off the requests under way. */
+  /** Gives up the deliveries under way, and closes the connections. A later delivery opens new ones. */
   abort(): void {
-    this.#openHttpAgent?.destroy();
-    for (const call of this.#grpcCalls) call.cancel();
+    this.#deliveries.abort();
+    this.#deliveries = new AbortController();
+    this.#closeIdleClients();
   }
 
-  close(): void {
-    this.#retryWaits.abort();
-    this.abort();
-    this.sdk.shutdown().catch(() => {});
-  }
-
-  async #send(transport: SdkTransport, body: Uint8Array, timeout: number): Promise<SendResult> {
-    const deadline = performance.now() + timeout;
-    for (let retries = 0; ; retries++) {
-      const { signal } = this.#retryWaits;
-      const result = await transport.send(body, Math.max(1, Math.ceil(deadline - performance.now())));
-      const wait = result.retryInMillis ?? backoffDelay(RETRY_BACKOFF, retries);
-      const retryable = result.status === "retryable" || result.error?.code === GRPC_UNAVAILABLE;
-      if (!retryable || performance.now() + wait > deadline) return result;
-      // An answer with no error is a backend that is there and has asked us to try later.
-      const unreachable = result.error !== undefined;
-      if (unreachable && signal.aborted) return result;
-      await sleep(Math.max(wait, 10), undefined, { ref: false, signal: unreachable ? signal : undefined }).catch(
-        () => {},
-      );
+  async #send(request: unknown, timeout: number, signal: AbortSignal): Promise<RequestOutcome> {
+    const settings = this.#settings;
+    let client: OtlpClient;
+    try {
+      client = this.#idle.pop() ?? createClient(this.#destination, settings);
+    } catch (error) {
+      return { kind: "refused", error };
     }
+    const sent = client.send(request);
+    const ended = new AbortController();
+    const outcome = await Promise.race([sent, sleep(timeout, [signal, ended.signal])]);
+    ended.abort(null);
+    if (outcome && settings === this.#settings && !signal.aborted) this.#idle.push(client);
+    else client.close();
+    return outcome ?? TIMED_OUT;
   }
 
-  /** Closing a gRPC client leaves its calls running, so they are noted as the transport makes each new client. */
-  #trackGrpcCalls(transport: SdkTransport): void {
-    let client: { export(...args: unknown[]): GrpcCall } | undefined;
-    Object.defineProperty(transport, "_client", {
-      get: () => client,
-      set: (made: typeof client) => {
-        client = made;
-        if (!made) return;
-        const send = made.export.bind(made);
-        made.export = (...args) => {
-          const call = send(...args);
-          this.#grpcCalls.add(call);
-          call.once("status", () => this.#grpcCalls.delete(call));
-          return call;
-        };
-      },
-    });
+  /** Starts or prolongs the backend's pause. One that lasts longer than an export may take gets a warning. */
+  #pause(length: number, usual: number, error: unknown): void {
+    const now = performance.now();
+    const pause = pauses.get(this.#backend) ?? { from: now, until: now, warned: false };
+    pauses.set(this.#backend, pause);
+    pause.until = Math.max(pause.until, now + length);
+    if (pause.warned || pause.until - pause.from <= usual) return;
+    pause.warned = true;
+    warnOfTelemetry(
+      `${this.#backend} asks for a pause (${describeFailure(error)}), now of ${Math.ceil(length / 1000)} s. ` +
+        "Its telemetry waits in the queue. If this goes on, sample, or raise the backend's quota.",
+    );
   }
 
-  #createHttpAgent(): Agent {
-    const { url, signal } = this.#destination;
-    const file = (setting: string) => {
-      const path = variable(otlpVariable(signal, setting));
-      return path === undefined ? undefined : readFileSync(path);
-    };
-    const secure = url.startsWith("https:");
-    const tls = secure && { ca: file("CERTIFICATE"), cert: file("CLIENT_CERTIFICATE"), key: file("CLIENT_KEY") };
-    const agent = new (createRequire(import.meta.url)(secure ? "node:https" : "node:http").Agent)({
-      keepAlive: true,
-      ...tls,
-    });
-    const { createConnection, reuseSocket } = agent;
-    agent.createConnection = (...args: unknown[]) => {
-      const socket: Socket = createConnection.apply(agent, args);
-      // The exporter's own timeout starts only once there is a connection.
-      const giveUp = () => socket.connecting && socket.destroy(new Error("the connection timed out"));
-      setTimeout(giveUp, CONNECT_TIMEOUT_MS).unref();
-      return socket.unref();
-    };
-    agent.reuseSocket = (socket: Socket, request: unknown) => {
-      reuseSocket.call(agent, socket, request);
-      socket.unref();
-    };
-    this.#openHttpAgent = agent;
-    return agent;
+  #closeIdleClients(): void {
+    for (const client of this.#idle.splice(0)) client.close();
   }
 }
 
-function newRetryWaits(): AbortController {
-  const controller = new AbortController();
-  // Every batch that waits for a retry listens.
-  setMaxListeners(0, controller.signal);
-  return controller;
+/** Resolves after a delay or when any of the signals aborts. */
+function sleep(ms: number, signals: AbortSignal[]): Promise<undefined> {
+  return new Promise((resolve) => {
+    const end = () => {
+      realTimers.clearTimeout(timer);
+      for (const stop of listeners) stop();
+      resolve(undefined);
+    };
+    const delay = signals.some((signal) => signal.aborted) ? 1 : Math.min(Math.max(Math.ceil(ms), 1), MAX_DELAY);
+    const timer = realTimers.setTimeout(end, delay).unref();
+    const listeners = signals.map((signal) => onAbort(signal, end));
+  });
 }

@@ -48,9 +48,18 @@ function create(source: Meter): Instruments {
   };
 }
 
+const MAX_KEPT_METHODS = 2000;
+/** The attributes of calls that succeeded, by method. A histogram finds its series quickest by an object it knows. */
+const keptAttributes = new Map<string, Attributes>();
+
 /** The attributes of a call's measurements. They hold no id, so their number stays small. */
 export function callAttributes(method: string, errorType?: string): Attributes {
-  const attributes = { "rpc.system.name": "lyceum", "rpc.method": method };
+  let attributes = keptAttributes.get(method);
+  if (!attributes) {
+    if (keptAttributes.size >= MAX_KEPT_METHODS) keptAttributes.clear();
+    attributes = Object.freeze({ "rpc.system.name": "lyceum", "rpc.method": method });
+    keptAttributes.set(method, attributes);
+  }
   return errorType === undefined ? attributes : { ...attributes, "error.type": errorType };
 }
 

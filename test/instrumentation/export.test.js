@@ -34,7 +34,7 @@ describe("the standard variables", () => {
   test("the default is protobuf, and no other protocol's exporter is loaded", async () => {
     const sink = await startSink();
     const { result } = await run("emit.js", { options: { endpoint: sink.url } }, { OTEL_METRICS_EXPORTER: "none" });
-    expect(result.exporters).toEqual(["exporter-logs-otlp-proto", "exporter-trace-otlp-proto"]);
+    expect(result.exporters).toEqual(["exporter-logs-otlp-proto"]);
     expect(sink.requests.map((request) => request.path).sort()).toEqual(["/v1/logs", "/v1/traces"]);
   });
 

@@ -24,11 +24,14 @@ describe.each(["http/protobuf", "grpc"])("export over TLS with %s", (protocol) =
   });
 
   test.each([
-    ["that it does not trust", "other.pem"],
-    ["whose authority can't be read", "missing.pem"],
-  ])("sends nothing to a backend %s, and says why once", async (_, CERTIFICATE) => {
+    ["that it does not trust", "other.pem", []],
+    ["whose authority can't be read", "missing.pem", [expect.stringContaining("CERTIFICATE is ignored")]],
+  ])("sends nothing to a backend %s, and says why once", async (_, CERTIFICATE, earlier) => {
     const { code, stderr, sink } = await emit("shutdown", { CERTIFICATE });
     expect({ code, requests: sink.requests }).toEqual({ code: 0, requests: [] });
-    expect(stderr.match(/^lyceum warn.*/gm)).toEqual([expect.stringContaining("check OTEL_EXPORTER_OTLP_CERTIFICATE")]);
+    expect(stderr.match(/^lyceum warn.*/gm)).toEqual([
+      ...earlier,
+      expect.stringContaining("check OTEL_EXPORTER_OTLP_CERTIFICATE"),
+    ]);
   });
 });

@@ -6,6 +6,7 @@ import { LATE, pause, within } from "../../async/timers.js";
 import type { Registry } from "../../exchange/registry/registry.js";
 import { asControl, type CallAgent } from "../../handle/handle-proxy.js";
 import type { Run, RunEnding, StopRequest } from "../../runtime/run.js";
+import { withoutHeaders } from "../../telemetry/setup/settings.js";
 import { hasCode, LyceumError, quote } from "../../wire/errors.js";
 import { endingOf, type LaunchEvent, type LaunchRequest } from "./launch-request.js";
 
@@ -71,7 +72,7 @@ export class PoolRun implements Run {
     { pool, wait = 0 }: { pool: string; wait?: number },
     launch: LaunchRequest,
   ): PoolRun {
-    const run = new PoolRun(services, pool, launch);
+    const run = new PoolRun(services, pool, { ...launch, setup: launch.setup && withoutHeaders(launch.setup) });
     run.#launchAndAwaitEnding(wait).then((ending) => {
       run.#started.reject(ending.error ?? new LyceumError("CANCELLED", "The agent stopped before it had started."));
       run.#ended.resolve(ending);

@@ -1,5 +1,6 @@
 // A set-up is a telemetry configuration as plain data: a level, some switches and a list of destinations. This file
 // defines it, and holds the settings that are in force in this thread.
+import type { Attributes } from "@opentelemetry/api";
 import type { LoggerProvider } from "@opentelemetry/api-logs";
 
 /** How much a log record matters. */
@@ -51,7 +52,7 @@ export type Protocol = "http/protobuf" | "http/json" | "grpc";
 
 /** One place that telemetry goes to. Paths are absolute. `level` stands in for the set-up's own. */
 export type Destination = { level?: LogLevel } & (
-  | { kind: "otlp"; signal: TelemetrySignal; url: string; protocol: Protocol }
+  | { kind: "otlp"; signal: TelemetrySignal; url: string; protocol: Protocol; headers?: Record<string, string> }
   | { kind: "console" }
   | { kind: "file"; path: string }
   // A log folder. Its kind is named after the option `pool`, and travels between processes.
@@ -62,11 +63,14 @@ export type Destination = { level?: LogLevel } & (
   | { kind: "module-bridge"; name: string; url: string; export?: string }
 );
 
-/** A telemetry configuration as plain JSON data. Headers and keys are never in it: they stay in the environment. */
+/** A telemetry configuration as plain JSON data. Keys are never in it, and headers only if an option gave them. */
 export interface PortableSetup {
   version: 1;
   serviceName?: string;
   servicePerAgentType?: boolean;
+  resourceAttributes?: Attributes;
+  /** The share of new traces that is sampled. */
+  samplingRatio?: number;
   logLevel?: LogLevel;
   logLevels?: LogLevels;
   capture?: CaptureOptions;
@@ -191,19 +195,39 @@ export function destinationKey({ level: _level, ...destination }: Destination): 
   return destination.kind === "file" ? `file ${destination.path}` : destination.kind;
 }
 
-/** One set-up with the destinations of all. Where they differ otherwise, the later one holds. */
+/** One set-up with the destinations of all. Where they differ otherwise, the later one holds. Resource attributes and headers add up. */
 export function mergeSetups(setups: PortableSetup[]): PortableSetup {
   const destinations = new Map<string, Destination>();
   const merged: PortableSetup = { version: 1, destinations: [] };
   for (const setup of setups) {
     const logLevels = mergeLevels(merged.logLevels, setup.logLevels);
-    Object.assign(merged, Object.fromEntries(Object.entries(setup).filter(([, value]) => value !== undefined)));
-    if (logLevels) merged.logLevels = logLevels;
+    const resourceAttributes = addUp(merged.resourceAttributes, setup.resourceAttributes);
+    const fields = Object.entries({ ...setup, logLevels, resourceAttributes });
+    Object.assign(merged, Object.fromEntries(fields.filter(([, value]) => value !== undefined)));
     for (const destination of setup.destinations) {
       // A child that also runs the parent's preload has named a run of its own, and must join the parent's.
       const key = destination.kind === "pool" ? `pool ${destination.folder}` : destinationKey(destination);
-      destinations.set(key, destination);
+      const headers = addUp(headersOf(destinations.get(key)), headersOf(destination));
+      destinations.set(key, { ...destination, ...(headers && { headers }) });
     }
   }
   return { ...merged, destinations: [...destinations.values()] };
+}
+
+/** A set-up that may go to another machine: one without headers, since those hold credentials. */
+export function withoutHeaders(setup: PortableSetup): PortableSetup {
+  const destinations = setup.destinations.map((to) => {
+    if (to.kind !== "otlp") return to;
+    const { headers: _headers, ...rest } = to;
+    return rest;
+  });
+  return { ...setup, destinations };
+}
+
+function headersOf(destination: Destination | undefined): Record<string, string> | undefined {
+  return destination?.kind === "otlp" ? destination.headers : undefined;
+}
+
+function addUp<Fields extends object>(earlier: Fields | undefined, later: Fields | undefined): Fields | undefined {
+  return earlier && later ? { ...earlier, ...later } : (earlier ?? later);
 }

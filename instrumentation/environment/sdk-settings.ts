@@ -3,43 +3,28 @@
 import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
 import { isMainThread, threadId } from "node:worker_threads";
-import type { TextMapPropagator } from "@opentelemetry/api";
+import { DiagLogLevel, type TextMapPropagator } from "@opentelemetry/api";
 import type { ReadableSpan, Sampler, SpanLimits } from "@opentelemetry/sdk-trace";
-import { warnOfTelemetry } from "../src/telemetry/logs/log-text.js";
-import { sdkPackage } from "./packages.js";
-
-/** A variable's value. An empty one counts as unset, as the specification says. */
-export function variable(name: string): string | undefined {
-  return process.env[name]?.trim() || undefined;
-}
-
-const reported = new Set<string>();
-
-/** Says once that a variable's value is of no use. A bad variable never stops the program. */
-export function ignoreVariable(name: string, expected: string): void {
-  const message = `${name} is ignored: it must be ${expected}.`;
-  if (!reported.has(message)) warnOfTelemetry(message);
-  reported.add(message);
-}
-
-/** A variable's value as a whole number of at least `least`. */
-export function countVariable(name: string, least = 1): number | undefined {
-  const text = variable(name);
-  if (text === undefined) return undefined;
-  if (/^\d{1,9}$/.test(text) && Number(text) >= least) return Number(text);
-  ignoreVariable(name, `a whole number from ${least}`);
-  return undefined;
-}
-
-/** A variable's comma-separated words, in lower case. */
-export function listVariable(name: string): string[] | undefined {
-  const words = variable(name)?.toLowerCase().split(",");
-  return words && [...new Set(words.map((word) => word.trim()).filter(Boolean))];
-}
+import { sdkPackage } from "../packages.js";
+import {
+  choicesVariable,
+  choiceVariable,
+  countVariable,
+  ignoreVariable,
+  pairsVariable,
+  switchVariable,
+  variable,
+} from "./variables.js";
 
 /** Whether OTEL_SDK_DISABLED switches everything off. */
 export function isSdkDisabled(): boolean {
-  return variable("OTEL_SDK_DISABLED")?.toLowerCase() === "true";
+  return switchVariable("OTEL_SDK_DISABLED") ?? false;
+}
+
+/** The level that OTEL_LOG_LEVEL names for the SDK's own diagnostics. */
+export function diagnosticLevel(): DiagLogLevel | undefined {
+  const level = choiceVariable("OTEL_LOG_LEVEL", ["all", "verbose", "debug", "info", "warn", "error", "none"]);
+  return level && DiagLogLevel[level.toUpperCase() as Uppercase<typeof level>];
 }
 
 /** The sampler that OTEL_TRACES_SAMPLER names. */
@@ -51,6 +36,9 @@ export function samplerFromEnvironment(): Sampler {
   let root: Sampler = new AlwaysOnSampler();
   if (kind === "always_off") root = new AlwaysOffSampler();
   if (kind === "traceidratio") root = new TraceIdRatioBasedSampler(samplingRatio());
+  else if (variable("OTEL_TRACES_SAMPLER_ARG") !== undefined && kind) {
+    ignoreVariable("OTEL_TRACES_SAMPLER_ARG", "set with OTEL_TRACES_SAMPLER=parentbased_traceidratio or traceidratio");
+  }
   return parentBased || !kind ? new ParentBasedSampler({ root }) : root;
 }
 
@@ -72,16 +60,8 @@ export function propagatorFromEnvironment(): TextMapPropagator {
     ["b3multi", () => new (b3().B3Propagator)({ injectEncoding: b3().B3InjectEncoding.MULTI_HEADER })],
     ["jaeger", () => new (sdkPackage("propagator-jaeger").JaegerPropagator)()],
   ]);
-  const propagators = (listVariable("OTEL_PROPAGATORS") ?? ["tracecontext", "baggage"]).flatMap((name) => {
-    try {
-      const make = makers.get(name);
-      if (make) return [make()];
-    } catch {
-      // SDK 3 has no Jaeger propagator.
-    }
-    if (name !== "none") warnOfTelemetry(`The SDK has no propagator "${name}", which OTEL_PROPAGATORS names.`);
-    return [];
-  });
+  const names = choicesVariable("OTEL_PROPAGATORS", [...makers.keys(), "none"]) ?? ["tracecontext", "baggage"];
+  const propagators = names.flatMap((name) => makers.get(name)?.() ?? []);
   return new core.CompositePropagator({ propagators });
 }
 
@@ -108,11 +88,21 @@ export function spanLimits(): SpanLimits {
 /** What produced some telemetry. */
 export type Resource = ReadableSpan["resource"];
 
+/** As the specification asks, one malformed entry discards all of OTEL_RESOURCE_ATTRIBUTES. */
+function resourceFromEnvironment(): Record<string, string | undefined> {
+  const entries = pairsVariable("OTEL_RESOURCE_ATTRIBUTES");
+  const pairs = entries.filter((entry) => entry !== undefined);
+  const whole = pairs.length === entries.length;
+  if (!whole) ignoreVariable("OTEL_RESOURCE_ATTRIBUTES", "key=value entries between commas, with % written as %25");
+  const attributes = whole ? Object.fromEntries(pairs) : {};
+  return { ...attributes, "service.name": variable("OTEL_SERVICE_NAME") ?? attributes["service.name"] };
+}
+
 const instanceId = randomUUID();
 
 /** Describes this process or thread. The SDK's process detector is left out, as it records the command line. */
 export function describeProcess(): Resource {
-  const { defaultResource, detectResources, envDetector, resourceFromAttributes } = sdkPackage("resources");
+  const { defaultResource, resourceFromAttributes } = sdkPackage("resources");
   const own = resourceFromAttributes({
     "service.instance.id": instanceId,
     "host.name": hostname(),
@@ -121,9 +111,7 @@ export function describeProcess(): Resource {
     "process.runtime.version": process.versions.node,
     ...(isMainThread ? {} : { "thread.id": threadId }),
   });
-  const detected = defaultResource()
-    .merge(own)
-    .merge(detectResources({ detectors: [envDetector] }));
+  const detected = defaultResource().merge(own).merge(resourceFromAttributes(resourceFromEnvironment()));
   // The SDK's default name holds the path of the Node binary.
   const name = String(detected.attributes["service.name"]).replace(/^unknown_service:.*/, "unknown_service:node");
   const attributes = { ...detected.attributes, "service.name": name };
