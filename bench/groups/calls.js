@@ -56,8 +56,9 @@ export async function calls(rig) {
     figures: [floor, plain, moleculer, sampled, traced, moleculerTraced, byHand],
     rows: [
       compare("Calls/s, untraced, against Moleculer", plain, moleculer, { atLeast: 1.25 }),
-      compare("Calls/s, traced, against two spans by hand", traced, byHand, { atLeast: 1.5 }),
-      compare("Calls/s, traced, against Moleculer traced", traced, moleculerTraced, { atLeast: 1.1 }),
+      compare("Calls/s, untraced, against the NATS floor", plain, floor, { atLeast: 0.9 }),
+      compare("Calls/s, traced, against two spans by hand", traced, byHand, { atLeast: 1.7 }),
+      compare("Calls/s, traced, against Moleculer traced", traced, moleculerTraced, { atLeast: 1.25 }),
       compare("Calls/s, 1% sampled, against untraced", sampled, plain, { atLeast: 0.65 }),
     ],
   };
@@ -105,5 +106,5 @@ export async function durable(rig) {
     contender("Lyceum, durable calls", ours, "durable"),
     contender("JetStream publishes", bare, "publishes"),
   ]);
-  return { figures, rows: [compare("Durable calls/s against JetStream publishes/s", ...figures, { atLeast: 0.15 })] };
+  return { figures, rows: [compare("Durable calls/s against JetStream publishes/s", ...figures, { atLeast: 0.2 })] };
 }

@@ -1,6 +1,6 @@
 // Measures calls with large values.
 import { randomUUID } from "node:crypto";
-import { compare, single } from "../harness/statistics.js";
+import { compare } from "../harness/statistics.js";
 
 const MB = 1_000_000;
 const OURS = "lyceum-values.js";
@@ -64,7 +64,7 @@ export async function values(rig) {
     figures.push(...times, peak, barePeak);
     rows.push(
       compare(`${size} value: time against bare chunks`, ...times, { atMost: 1.5 }),
-      compare(`${size} value: peak memory against its size`, peak, single("The value", "MB", megabytes), { atMost: 3 }),
+      compare(`${size} value: peak memory against bare chunks`, peak, barePeak, { atMost: 1.5 }),
     );
   }
   return { figures, rows };
