@@ -27,7 +27,15 @@ const ORDER = {
     ],
     ...["index", "a2a"],
   ],
-  "src/exchange": ["nats", "channel", "storage", "registry", ["outbound", "inbound", "embedded"], "exchange"],
+  "src/exchange": [
+    "nats",
+    "monitor",
+    "channel",
+    "storage",
+    "registry",
+    ["outbound", "inbound", "embedded"],
+    "exchange",
+  ],
   "src/runtime": ["state", "dispatch", "lifecycle"],
 };
 /** The files that lie directly in this folder have no place in its order, and are only checked for circles. */

@@ -26,6 +26,8 @@ export interface ConnectOptions {
   /** How many servers of a cluster keep the namespace's data. Giving it changes it for everyone. */
   replicas?: number;
   limits?: Partial<Limits>;
+  /** With `false`, hosting agents starts no monitor thread and no second connection, and the host has no lease. */
+  monitor?: boolean;
   /** Where `task.notify` may post. It follows an agent into a thread or a child process; a pool host has its own. */
   webhooks?: WebhookOptions;
 }
@@ -44,6 +46,8 @@ export interface RestartOptions {
   within?: number;
   /** Milliseconds before the first restart. It doubles for each further one, up to 30 s. The default is 100. */
   backoff?: number;
+  /** A thread or child process whose event loop is blocked for this many milliseconds is ended, as a failure. */
+  blockedFor?: number;
 }
 
 /** How to launch an agent. */

@@ -1,7 +1,7 @@
 // One manager's part in a namespace. It builds the parts in the folders below, and is how the rest of Lyceum gets them.
 import { within } from "../async/timers.js";
 import type { Limits } from "../wire/limits.js";
-import { checkServer, type NatsConnection } from "./nats/connection.js";
+import { checkServer, type NatsConnection, type ServerSettings } from "./nats/connection.js";
 import { JetStream } from "./nats/jetstream.js";
 import { randomName, type Subjects, token } from "./nats/subjects.js";
 import { type Subscription, Transport } from "./nats/transport.js";
@@ -39,13 +39,21 @@ export class Exchange {
     readonly subjects: Subjects,
     limits: Limits,
     choices: StreamOptions,
+    monitorServer: ServerSettings | undefined,
   ) {
     const { options } = connection as { options?: { inboxPrefix?: string } };
     this.peer = `${token(options?.inboxPrefix ?? "_INBOX")}.${this.name}`;
     this.transport = new Transport(connection, limits);
     this.#jetStream = new JetStream(this.transport);
     this.stores = openStores(this.transport, this.#jetStream, subjects, choices);
-    this.presence = new Presence(this.transport, this.#jetStream, this.stores.registry, subjects, this.peer);
+    this.presence = new Presence(
+      this.transport,
+      this.#jetStream,
+      this.stores.registry,
+      subjects,
+      this.peer,
+      monitorServer,
+    );
     this.registry = new Registry(this.stores, this.presence);
     const { peer, transport, stores, registry, presence } = this;
     const finishLater = (work: Promise<unknown>) => this.finishLater(work);
@@ -53,10 +61,19 @@ export class Exchange {
     this.#awaited = new AwaitedCalls(this.name, this.#routers);
   }
 
-  /** Joins a namespace. It touches no stream, so a user who may only call can do it. */
-  static async open(connection: NatsConnection, subjects: Subjects, limits: Limits, choices: StreamOptions) {
+  /**
+   * Joins a namespace. It touches no stream, so a user who may only call can do it. With `monitorServer`, a monitor
+   * thread connects there once this exchange hosts agents.
+   */
+  static async open(
+    connection: NatsConnection,
+    subjects: Subjects,
+    limits: Limits,
+    choices: StreamOptions,
+    monitorServer?: ServerSettings,
+  ) {
     checkServer(connection);
-    const exchange = new Exchange(connection, subjects, limits, choices);
+    const exchange = new Exchange(connection, subjects, limits, choices, monitorServer);
     await exchange.#start();
     return exchange;
   }

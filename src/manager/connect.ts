@@ -13,6 +13,7 @@ const OPTIONS: (keyof ConnectOptions)[] = [
   "connection",
   "replicas",
   "limits",
+  "monitor",
   "webhooks",
 ];
 

@@ -8,13 +8,15 @@ import type { RunPlan } from "../runtime/run.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 
+type RestartPlan = Required<Omit<RestartOptions, "blockedFor">> & { blockedFor: number | undefined };
+
 /** A launch with its options checked and their defaults filled in. */
 export interface LaunchPlan {
   agent: AgentClass | Agent;
   type: string;
   args: unknown[];
   executor: Executor;
-  restart: Required<RestartOptions> | undefined;
+  restart: RestartPlan | undefined;
   run: Omit<RunPlan, "run">;
 }
 
@@ -78,7 +80,14 @@ export function planLaunch(agent: AgentClass | Agent, options: LaunchOptions = {
     terminateOnError: options.terminateOnError ?? generated,
     serviceName: options.serviceName,
   };
-  return { agent, type, args, executor, restart: restart === undefined ? undefined : planRestarts(restart), run };
+  return {
+    agent,
+    type,
+    args,
+    executor,
+    restart: restart === undefined ? undefined : planRestarts(restart, executor),
+    run,
+  };
 }
 
 /** A copy of the `capabilities` option. */
@@ -88,10 +97,16 @@ export function checkedCapabilities(capabilities: readonly string[] = NONE): rea
   return capabilities.length === 0 ? NONE : [...capabilities];
 }
 
-function planRestarts(restart: RestartOptions): Required<RestartOptions> {
+function planRestarts(restart: RestartOptions, executor: Executor): RestartPlan {
   if (typeof restart !== "object" || restart === null) throw invalid("restart must be an object, such as { max: 3 }.");
-  checkKeys("restart", restart, ["max", "within", "backoff"]);
-  const { max = 3, within = 60_000, backoff = 100 } = restart;
+  checkKeys("restart", restart, ["max", "within", "backoff", "blockedFor"]);
+  const { max = 3, within = 60_000, backoff = 100, blockedFor } = restart;
   for (const [name, value] of Object.entries({ max, within, backoff })) checkNumber(`restart.${name}`, value, 0);
-  return { max, within, backoff };
+  checkNumber("restart.blockedFor", blockedFor, 1);
+  if (blockedFor !== undefined && executor !== "thread" && executor !== "process") {
+    throw invalid(
+      'restart.blockedFor needs the executor "thread" or "process". An agent that shares its event loop can\'t be ended alone.',
+    );
+  }
+  return { max, within, backoff, blockedFor };
 }

@@ -21,6 +21,8 @@ export interface MembershipSettings {
    */
   streamOptions: StreamOptions;
   allowedWebhooks: string[];
+  /** Whether hosting agents starts a monitor thread. */
+  monitor: boolean;
 }
 
 /** A connection to a namespace, which a manager shares with the managers of its agents. */
@@ -49,6 +51,7 @@ export async function openMembership(options: ConnectOptions): Promise<Membershi
     throw new LyceumError("INVALID_ARGUMENT", "replicas must be a whole number from 1 to 5.");
   }
   checkFlag("embedded", embedded);
+  checkFlag("monitor", options.monitor);
   const { namespace } = new Subjects(options.namespace ?? (process.env.LYCEUM_NAMESPACE || "default"));
   const { maxMailbox, taskRetention } = options.limits ?? {};
   const settings = {
@@ -56,6 +59,7 @@ export async function openMembership(options: ConnectOptions): Promise<Membershi
     limits: resolveLimits(options.limits),
     streamOptions: { replicas, maxMailbox, taskRetention },
     allowedWebhooks: allowedBy(options.webhooks),
+    monitor: options.monitor ?? true,
   };
   if (connection) {
     const own = settingsOf(connection);
@@ -92,6 +96,7 @@ export async function joinNamespace(
       new Subjects(settings.namespace),
       settings.limits,
       settings.streamOptions,
+      settings.monitor && !borrowed ? settings.server : undefined,
     );
     const caller = new Caller(exchange, settings.allowedWebhooks);
     caller.webhookDispatcher.start();

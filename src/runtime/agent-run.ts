@@ -71,7 +71,17 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
     const { signal } = stopping;
     setMaxListeners(0, signal);
     const { limits } = caller.exchange.transport;
-    const context = { id: plan.id, type: definition.profile.type, definition, plan, limits, bind: caller.bind, signal };
+    const { lease } = caller.exchange.presence;
+    const context = {
+      id: plan.id,
+      type: definition.profile.type,
+      definition,
+      plan,
+      limits,
+      bind: caller.bind,
+      lease,
+      signal,
+    };
     this.#context = context;
     this.#caller = caller;
     this.#background = new BackgroundWork(context);

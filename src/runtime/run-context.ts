@@ -2,6 +2,7 @@
 import type { AgentDefinition } from "../agent/definition.js";
 import { scopes } from "../agent/scope.js";
 import { inCleanContext } from "../async/clean-context.js";
+import type { HostLease } from "../exchange/registry/host-lease.js";
 import { untraced } from "../telemetry/spans.js";
 import type { Limits } from "../wire/limits.js";
 import type { Binder } from "../wire/tags.js";
@@ -18,6 +19,8 @@ export interface RunContext {
   readonly limits: Limits;
   /** Turns the handles and tasks inside a decoded value into ones that work in this process. */
   readonly bind: Binder;
+  /** While `lapse()` gives a promise, the id may have been taken, and no work may start. */
+  readonly lease: Pick<HostLease, "lapse">;
   /** Aborts when the run begins to stop. */
   readonly signal: AbortSignal;
 }

@@ -32,6 +32,14 @@ export function throttled(kind: string): LogLevel {
 export const report = {
   disconnected: () => logUntraced("warn", "The connection to NATS dropped; calls wait while it reconnects", {}),
   reconnected: () => logUntraced("info", "Reconnected to NATS", {}),
+  blocked: (ms: number, stack: string) =>
+    logUntraced("warn", "The event loop was blocked; move such work to offload(), a thread or a process", {
+      blocked_ms: ms,
+      ...(stack && { "code.stacktrace": stack }),
+    }),
+  leaseLapsed: () => logUntraced("warn", "This host's lease ran out; no work starts until it has checked its ids", {}),
+  unmonitored: (reason: string, level: LogLevel) =>
+    logUntraced(level, "This host has no lease, and counts as alive for as long as it is connected", { reason }),
   unsent: (error: unknown) =>
     logUntraced(throttled("unsent"), "A message could not be sent", { reason: messageOf(error) }),
   malformed: (error: unknown, agent?: string) =>

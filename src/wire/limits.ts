@@ -14,6 +14,10 @@ export interface Limits {
   reconnectGrace: number;
   /** How long calls wait for a server that is away, before they fail with `UNAVAILABLE`. */
   outageGrace: number;
+  /** How long a host may be frozen or cut off before its agents count as lost, and their ids can be taken. */
+  hostLease: number;
+  /** How long a host's event loop may be blocked before its lease is no longer renewed. */
+  maxBlock: number;
   /** How often a durable call may start without finishing before it is set aside. */
   durableTries: number;
   /** How long the answer to a named call is kept for repeats. */
@@ -34,6 +38,8 @@ export const DEFAULT_LIMITS: Limits = {
   maxMailbox: 100_000,
   reconnectGrace: 4000,
   outageGrace: 60_000,
+  hostLease: 30_000,
+  maxBlock: 300_000,
   durableTries: 5,
   receiptRetention: DAY,
   taskRetention: 7 * DAY,

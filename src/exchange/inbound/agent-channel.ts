@@ -17,11 +17,15 @@ import { failed } from "../../wire/outcome.js";
 import { Channel, type ChannelEnd } from "../channel/channel.js";
 import { peerIn, type Subjects } from "../nats/subjects.js";
 import type { Subscription, Ticker, Transport } from "../nats/transport.js";
+import type { HostLease } from "../registry/host-lease.js";
 import { IncomingCall, type Replier } from "./incoming-call.js";
 
 /** A caller closes an idle channel well before this. One that didn't may be gone. */
 const IDLE = 30_000;
-/** While someone subscribes to `>`, nothing bounces, and a dead caller is only silent. This much silence ends it. */
+/**
+ * While someone subscribes to `>`, nothing bounces, and a dead caller is only silent. This much silence ends it, unless
+ * `limits.maxBlock` allows a blocked caller more.
+ */
 const SILENT = 300_000;
 
 /** The serving side, as far as direct calls need it. */
@@ -29,6 +33,12 @@ export interface DirectCallReceiver {
   call(call: IncomingCall): void;
   /** Moves a caller's direct calls that have not started to the mailbox, since its next call goes there. */
   moveToMailbox(from: string): Promise<void>;
+}
+
+export interface AgentChannelServices {
+  readonly transport: Transport;
+  readonly subjects: Subjects;
+  readonly presence: { readonly lease: Pick<HostLease, "addSubject" | "removeSubject"> };
 }
 
 /** Whoever opened the channel. */
@@ -44,6 +54,7 @@ export interface AgentChannelUser {
 export class AgentChannel implements ChannelEnd, Replier, Ticker {
   readonly #packets: Channel;
   readonly #transport: Transport;
+  readonly #lease: AgentChannelServices["presence"]["lease"];
   readonly #subject: string;
   readonly #peer: string;
   #subscription: Subscription | undefined;
@@ -58,12 +69,13 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
 
   /** `from` is the caller's address, and `name` the channel's, `run-number`. */
   constructor(
-    { transport, subjects }: { readonly transport: Transport; readonly subjects: Subjects },
+    { transport, subjects, presence }: AgentChannelServices,
     private readonly user: AgentChannelUser,
     readonly from: string,
     readonly name: string,
   ) {
     this.#transport = transport;
+    this.#lease = presence.lease;
     this.#peer = peerIn(from);
     this.#subject = `${user.subject}.${name}`;
     this.#packets = new Channel(transport, `${subjects.peer(from)}.${name}`, this);
@@ -80,6 +92,7 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
       if (message.data.length > 0) this.#packets.receive(message);
       else this.#absent();
     });
+    this.#lease.addSubject(this.#subject);
     this.#transport.startTicking(this);
   }
 
@@ -154,7 +167,7 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
     this.user.channelInUse(now);
     const silence = now - this.#packets.heardAt;
     this.#packets.tick(now, silence > IDLE || this.#calls.size > 0);
-    if (now - this.#packets.heardAt > SILENT) this.close();
+    if (now - this.#packets.heardAt > Math.max(SILENT, this.#transport.limits.maxBlock)) this.close();
   }
 
   /** Running calls go on, since their caller may have meant to leave. A stream with no reader has no use. */
@@ -163,6 +176,7 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
     this.#closed = true;
     if (sayBye) this.#packets.close();
     this.#subscription?.unsubscribe();
+    this.#lease.removeSubject(this.#subject);
     this.#transport.stopTicking(this);
     this.user.channelClosed(this);
     this.#giveUpWaiting();

@@ -25,7 +25,7 @@ export interface ListenerServices {
   readonly transport: Transport;
   readonly stores: Stores;
   readonly registry: Pick<Registry, "read">;
-  readonly presence: Pick<Presence, "onTakeover" | "offTakeover">;
+  readonly presence: Pick<Presence, "onTakeover" | "offTakeover" | "lease">;
 }
 
 /** The serving side, as the exchange sees it. */
@@ -88,7 +88,7 @@ export class AgentListener implements TransportWatcher, AgentChannelUser, Mailbo
   async open(): Promise<void> {
     const { transport } = this.services;
     transport.watch(this);
-    this.services.presence.onTakeover(this.run, () => this.#recheck());
+    this.services.presence.onTakeover(this.run, () => this.confirmOwnership());
     this.#subscription = transport.subscribe(this.subject, (message) => this.#receive(message));
     await this.#resume();
     if (this.#subscription.isClosed() && !transport.failure) {

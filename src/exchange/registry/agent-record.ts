@@ -41,7 +41,7 @@ export interface Query {
   capabilities?: readonly string[];
 }
 
-/** Whether a run is there, is off the server perhaps for a moment, or is over according to the registry. */
+/** Whether a run is there, is off the server perhaps for a moment, or is over according to the registry or its lease. */
 export type RunState = "running" | "absent" | "ended";
 
 /** Why an agent stopped: it was asked to, its manager closed, it failed, its process died, or another took its id. */

@@ -8,7 +8,7 @@ import { mailboxKey } from "../storage/keys.js";
 import type { Stores } from "../storage/stores.js";
 import { INDEX_ENTRY, idIn, idPages, indexFilters, indexKeys, matches } from "./agent-index.js";
 import type { AgentRecord, Ended, Owner, Profile, Query, RunState } from "./agent-record.js";
-import type { Presence } from "./presence.js";
+import { isThere, type Presence } from "./presence.js";
 
 /** How many records are read, or runs pinged, at once. Other work gets its turn among so few. */
 const AT_ONCE = 32;
@@ -52,7 +52,9 @@ export class Registry {
   async runState(id: string, run: string): Promise<RunState> {
     const record = await this.read(id);
     if (record?.owner?.run !== run) return "ended";
-    return (await this.isOnline(record)) ? "running" : "absent";
+    const presence = await this.presence.of(record.owner);
+    if (presence === "expired") return "ended";
+    return isThere(presence) ? "running" : "absent";
   }
 
   /** Makes `owner` the one owner of an id. `unused` saves a read for an id that was just generated. */

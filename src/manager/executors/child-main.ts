@@ -3,6 +3,7 @@
 import { parentPort, Worker } from "node:worker_threads";
 import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
+import { adoptMonitor, reportStacks } from "../../exchange/monitor/monitor-link.js";
 import type { AgentRun } from "../../runtime/agent-run.js";
 import type { StopRequest } from "../../runtime/run.js";
 import { setupOfChild } from "../../telemetry/live-agents.js";
@@ -46,6 +47,15 @@ async function exit(code: number): Promise<never> {
   process.exit(code);
 }
 
+/** Loading a module may block for long, so `restart.blockedFor` counts only from its end. */
+async function loadAndWatch({ origin, blockedFor, stacks }: ChildLaunch) {
+  const Class = await loadClass(origin);
+  if (blockedFor === undefined) return Class;
+  if (stacks !== undefined) reportStacks(stacks, blockedFor / 2);
+  await sendToParent({ loaded: true });
+  return Class;
+}
+
 /** An error that nothing caught ends the run as a crash would, but with its cause and its telemetry. */
 async function crashed(error: unknown): Promise<void> {
   if (crashing) return;
@@ -59,9 +69,11 @@ async function crashed(error: unknown): Promise<void> {
   await exit(1);
 }
 
-(parentPort ?? process).on("message", (message: ToChild) =>
-  "stop" in message ? stop(message.stop) : launchMessage.resolve(message),
-);
+(parentPort ?? process).on("message", (message: ToChild) => {
+  if ("probe" in message) void sendToParent({ alive: true });
+  else if ("stop" in message) stop(message.stop);
+  else launchMessage.resolve(message);
+});
 process.on("uncaughtException", crashed);
 if (!parentPort) {
   process.on("disconnect", () => stop({ reason: "closed" }));
@@ -76,8 +88,10 @@ if (!parentPort) {
   if (!process.connected) process.exit(1);
 }
 
-const { request, origin, settings } = await launchMessage.promise;
+const launch = await launchMessage.promise;
+const { request, settings } = launch;
 try {
+  if (launch.monitor) adoptMonitor(launch.monitor);
   closeTelemetry = await adoptSetup(setupOfChild(request.setup, request.type, request.plan.serviceName));
   const joined = await joinNamespace(settings);
   membership = joined;
@@ -85,7 +99,7 @@ try {
     signal.aborted ? startHeartbeat() : signal.addEventListener("abort", startHeartbeat),
   );
   const environment = { caller: membership.caller, childManager: (id: string) => new AgentManager(joined, id) };
-  for await (const event of runLaunchRequest(request, () => loadClass(origin), environment, agentRun.resolve))
+  for await (const event of runLaunchRequest(request, () => loadAndWatch(launch), environment, agentRun.resolve))
     await sendToParent(event);
   await membership.close();
 } catch (error) {

@@ -68,7 +68,13 @@ export function executorFor(plan: LaunchPlan, context: LaunchContext): (run: Run
     return (run) => PoolRun.start({ registry: exchange.registry, call }, executor, requestFor(run));
   const origin = locateClass(agent as AgentClass, executor);
   checkPortable(membership, executor);
-  return (run) => ChildRun.start(executor, { request: requestFor(run), origin, settings: membership.settings });
+  return (run) =>
+    ChildRun.start(executor, {
+      request: requestFor(run),
+      origin,
+      settings: membership.settings,
+      blockedFor: plan.restart?.blockedFor,
+    });
 }
 
 /** A child opens its own connection from a copy of the settings, and a function cannot be copied. */

@@ -46,6 +46,7 @@ export class Dispatcher implements Scheduler {
   /** Resolves when the calls that are on their way from the queue to the mailbox have arrived, or are back. */
   #moving: Promise<void> | undefined;
   #isInsideAdvance = false;
+  #awaitedLapse: Promise<void> | undefined;
   #idle: Deferred | undefined;
 
   constructor(
@@ -87,7 +88,7 @@ export class Dispatcher implements Scheduler {
     if (!execution.isKnown) return this.#refuseUnknown(execution);
     const isFree = this.#state === "open" && this.#queue.length === 0 && !this.isBlocked;
     const startsAtOnce = !execution.isRecorded && !execution.oneWay && (isFree || this.#mayPassGate(call));
-    if (startsAtOnce) return this.#start(execution, false);
+    if (startsAtOnce && !this.#awaitsLease()) return this.#start(execution, false);
     // The gate waits for the holders to end, so it must not keep back a call that one of them waits for.
     const persistence = this.peers.persistence.ifMade;
     if (persistence?.gate.isClosed && persistence.holders.includesOrAwaits(execution)) persistence.gate.open();
@@ -220,7 +221,7 @@ export class Dispatcher implements Scheduler {
   /** Starts calls from the front of the queue for as long as that is possible. */
   #advance(): void {
     // An action that returns at once releases its slot from inside this loop, which calls this again.
-    if (this.#isInsideAdvance) return;
+    if (this.#isInsideAdvance || this.#awaitsLease()) return;
     this.#isInsideAdvance = true;
     while (this.#state === "open" && this.#retries.length > 0 && !this.isBlocked) {
       this.#start(this.#retries.shift() as Execution, true);
@@ -235,6 +236,14 @@ export class Dispatcher implements Scheduler {
     }
     this.#isInsideAdvance = false;
     if (this.#queue.length > 0 && this.isBlocked && this.hasMail) this.peers.suspectDeadlock();
+  }
+
+  /** Whether nothing may start yet, since the host's lease has run out. The queue then advances when that is settled. */
+  #awaitsLease(): boolean {
+    const lapse = this.context.lease.lapse();
+    if (lapse && lapse !== this.#awaitedLapse) void lapse.then(() => this.#advance());
+    this.#awaitedLapse = lapse;
+    return lapse !== undefined;
   }
 
   #prepare(work: Promise<void>): void {

@@ -1,7 +1,7 @@
 // Runs an agent's loops, timers and events.
 import type { Background } from "../../agent/members.js";
 import { Deferred } from "../../async/deferred.js";
-import { nextTurn, userDelay } from "../../async/timers.js";
+import { nextTurn, userDelay, within } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import { type SpanLink, spans } from "../../telemetry/spans.js";
 import { isAbort } from "../errors.js";
@@ -40,7 +40,12 @@ export async function runUntilStop(
     }
   };
   const traced = () => (kind === "loop" ? body() : spans.run(kind, context, name, peers.launchSpan, body));
-  const once = () => runAgentCode(context, () => outsideAnyCall(context.id, traced)).catch(() => {});
+  const once = async () => {
+    const lapse = context.lease.lapse();
+    if (lapse) await within(Number.POSITIVE_INFINITY, lapse, signal);
+    if (lapse && signal.aborted) return;
+    await runAgentCode(context, () => outsideAnyCall(context.id, traced)).catch(() => {});
+  };
   if (kind === "loop") await once();
   else if (kind === "timer") await repeatEvery(once, member.interval as number, signal);
   else await runWhenSet(once, member, signal);

@@ -17,7 +17,8 @@ function openChannel() {
     receive = callback;
   };
   const user = { subject: "agent", receiver: { call: (call) => calls.push(call) } };
-  const channel = new AgentChannel({ transport, subjects: new Subjects("test") }, user, FROM, "run-1");
+  const presence = { lease: { addSubject() {}, removeSubject() {} } };
+  const channel = new AgentChannel({ transport, subjects: new Subjects("test"), presence }, user, FROM, "run-1");
   channel.open();
   const caller = new Channel(callerSide, "agent", {
     frame: (bytes) => heads.push(readFrame(bytes).head),

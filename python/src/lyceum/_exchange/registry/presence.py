@@ -1,8 +1,11 @@
-"""Finds out whether a run of an agent is still connected. There is no heartbeat: nothing is sent until someone asks."""
+"""Finds out whether a run of an agent is still alive, and makes this manager's own runs known."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Literal
 
+from ..._errors import LyceumError
+from ..._wire.json_values import read_json_object
 from ..nats.jetstream import CONSUMER_NOT_FOUND, JetStream
 from ..nats.subjects import Subjects
 from ..nats.transport import Msg, TransportWatcher
@@ -10,13 +13,20 @@ from ..storage.stream_store import StreamStore
 
 _PING_TIMEOUT = 0.25
 _LINGER_NANOSECONDS = 120 * 10**9
+# In a consumer's metadata, this says that its host keeps a lease.
+_LEASED = "lyceum.leased"
+
+RunPresence = Literal["present", "busy", "absent", "expired"]
+"""A busy run's process is alive, and does not answer. An absent run may only be reconnecting. An expired one looks
+connected, but its host has let its lease run out: it is frozen, or its machine is gone."""
 
 
 class Presence(TransportWatcher):
     """Pings the manager that hosts a run.
 
     A blocked process can't answer. So each host also subscribes to a JetStream consumer that never delivers anything,
-    and the server can be asked whether that subscription is still there.
+    and the server can be asked whether that subscription is still there. The server is slow to notice a machine that
+    has vanished, so a host with a monitor thread also keeps a lease in the registry.
     """
 
     def __init__(self, jetstream: JetStream, registry: StreamStore, subjects: Subjects, peer: str) -> None:
@@ -50,15 +60,13 @@ class Presence(TransportWatcher):
             self._transport.subscribe(self._subjects.peer(self._peer), self._pinged)
         await self._add_consumer()
 
-    async def of(self, peer: str, run: str) -> Literal["present", "busy", "absent"]:
-        """A busy run is on the server, but its process does not answer. An absent one may only be reconnecting."""
+    async def of(self, peer: str, run: str) -> RunPresence:
         if peer == self._peer:
             return "present" if run in self._runs else "absent"
         answer = await self._transport.request(self._subjects.peer(peer), run.encode(), _PING_TIMEOUT)
         if answer != "silent":
             return "present" if answer != "absent" and answer.data == b"1" else "absent"
-        info = await self._js.api(f"CONSUMER.INFO.{self._consumer(peer)}", {}, CONSUMER_NOT_FOUND)
-        return "busy" if info.body.get("push_bound") else "absent"
+        return await self._judge_silent(peer)
 
     def announce_takeover(self, peer: str, run: str) -> None:
         """Tells a run that its id is taken. It may have come back, and seen its own record, since it was absent."""
@@ -71,6 +79,23 @@ class Presence(TransportWatcher):
     def close(self) -> None:
         if self in self._transport.watchers:
             self._transport.publish(f"$JS.API.CONSUMER.DELETE.{self._consumer(self._peer)}", b"")
+
+    async def _judge_silent(self, peer: str) -> RunPresence:
+        info = await self._js.api(f"CONSUMER.INFO.{self._consumer(peer)}", {}, CONSUMER_NOT_FOUND)
+        has_consumer = info.code is None
+        if has_consumer and not info.body.get("push_bound"):
+            return "absent"
+        if has_consumer and info.body["config"].get("metadata", {}).get(_LEASED) != "true":
+            return "busy"
+        if await self._registry.last(f"host.{peer.split('.')[1]}"):
+            return "busy"
+        # The lease may be missing through JetStream's fault, as after an outage. So the monitor has the last word.
+        with suppress(LyceumError):
+            subject = f"{self._subjects.peer(peer)}.monitor"
+            answer = await self._transport.request(subject, b'{"ask":"alive"}', _PING_TIMEOUT)
+            if not isinstance(answer, str) and read_json_object(answer.data).get("alive") is True:
+                return "busy"
+        return "expired" if has_consumer else "absent"
 
     def _pinged(self, ping: Msg) -> None:
         run = ping.data.decode(errors="replace")

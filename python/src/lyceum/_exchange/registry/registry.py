@@ -40,7 +40,7 @@ class Registry:
         """An agent that died is still "online" in its record."""
         if not record or record["status"] != "online" or "owner" not in record:
             return False
-        return await self._presence.of(record["owner"]["peer"], record["owner"]["run"]) != "absent"
+        return await self._presence.of(record["owner"]["peer"], record["owner"]["run"]) in ("present", "busy")
 
     async def online_of(self, records: list[AgentRecord]) -> list[AgentRecord]:
         """A host that is too busy to answer for one of its runs is not asked about the others."""
@@ -59,9 +59,10 @@ class Registry:
 
     async def run_state(self, id: str, run: str) -> Literal["running", "absent", "ended"]:
         record = await self.read(id)
-        if run_of(record) != run:
+        if not record or run_of(record) != run:
             return "ended"
-        return "running" if await self.is_online(record) else "absent"
+        presence = await self._presence.of(record["owner"]["peer"], run)
+        return "ended" if presence == "expired" else "absent" if presence == "absent" else "running"
 
     async def claim(self, id: str, profile: AgentProfile, peer: str, run: str, ephemeral: bool) -> AgentRecord:
         """Makes this run the one owner of an id."""

@@ -1,0 +1,118 @@
+// In the monitor thread: notices when one event loop is blocked, and keeps its latest stalls with their stacks.
+import { writeSync } from "node:fs";
+import type { FromMonitor, StackOutlet, Stall } from "./messages.js";
+import { readStack } from "./stack-reader.js";
+
+const PROBE_EVERY = 100;
+/** A loop that leaves a probe unanswered for this long has a stall. */
+const STALL_AFTER = 400;
+const STALLS_KEPT = 100;
+
+export interface LoopObserver {
+  /** Called about ten times a second, with the stall that the loop is in, if any. */
+  tick(stall: Stall | undefined): void;
+}
+
+type State =
+  { is: "running" } | { is: "probed"; waited: number } | { is: "stalled"; stall: Stall; stopReading: () => void };
+
+export class LoopWatch {
+  /** The latest stalls, oldest first. The last may still be going on. */
+  readonly stalls: Stall[] = [];
+  readonly #observers = new Set<LoopObserver>();
+  #state: State = { is: "running" };
+  #threadId = 0;
+  #stallAfter = STALL_AFTER;
+  #outlet: StackOutlet | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #tickedAt = 0;
+
+  constructor(private readonly send: (message: FromMonitor) => void) {}
+
+  /** Probes are sent only while someone wants to know. */
+  get isWatched(): boolean {
+    return this.#timer !== undefined;
+  }
+
+  /** Says which thread the loop belongs to. */
+  identify(threadId: number): void {
+    this.#threadId = threadId;
+  }
+
+  observe(observer: LoopObserver): void {
+    this.#observers.add(observer);
+    this.#start();
+  }
+
+  unobserve(observer: LoopObserver): void {
+    this.#observers.delete(observer);
+    if (this.#observers.size === 0 && this.#outlet === undefined) this.close();
+  }
+
+  reportStacks(outlet: StackOutlet, after: number): void {
+    this.#outlet = outlet;
+    this.#stallAfter = Math.min(STALL_AFTER, after);
+    this.#start();
+  }
+
+  /** The loop has answered the probe. */
+  answered(): void {
+    const state = this.#state;
+    this.#state = { is: "running" };
+    if (state.is !== "stalled") return;
+    state.stopReading();
+    this.#report("");
+    this.send({ type: "stall-ended", stall: state.stall });
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    this.#timer = undefined;
+    if (typeof this.#outlet === "object") this.#outlet.close();
+    this.answered();
+  }
+
+  #start(): void {
+    if (this.#timer) return;
+    this.#tickedAt = performance.now();
+    this.#timer = setInterval(() => this.#tick(), PROBE_EVERY);
+    this.#tick();
+  }
+
+  #tick(): void {
+    const now = performance.now();
+    // If this thread did not run either, the whole process was frozen or starved. That is not the loop's doing.
+    const passed = Math.min(now - this.#tickedAt, 3 * PROBE_EVERY);
+    this.#tickedAt = now;
+    const state = this.#state;
+    if (state.is === "running") {
+      this.#state = { is: "probed", waited: 0 };
+      this.send({ type: "probe" });
+    } else if (state.is === "stalled") state.stall.ms = Math.round(state.stall.ms + passed);
+    else {
+      state.waited += passed;
+      if (state.waited >= this.#stallAfter) this.#beginStall(Math.round(state.waited));
+    }
+    const stall = this.#state.is === "stalled" ? this.#state.stall : undefined;
+    for (const observer of this.#observers) observer.tick(stall);
+  }
+
+  #beginStall(ms: number): void {
+    const stall = { at: Date.now() - ms, ms, stack: "" };
+    if (this.stalls.push(stall) > STALLS_KEPT) this.stalls.shift();
+    const stopReading = readStack(this.#threadId, (stack) => {
+      stall.stack = stack;
+      this.#report(stack);
+    });
+    this.#state = { is: "stalled", stall, stopReading };
+  }
+
+  #report(stack: string): void {
+    try {
+      if (typeof this.#outlet === "number") writeSync(this.#outlet, `${stack.replaceAll("\n", "\t")}\n`);
+      else this.#outlet?.postMessage(stack);
+    } catch {
+      // Whoever read the stacks is gone.
+    }
+  }
+}
