@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
@@ -154,3 +155,76 @@ async def test_a_failed_one_way_message_is_logged(world: World, caplog: pytest.L
     with pytest.raises(RemoteError):
         await handle.call("fail")
     assert [(record.levelname, record.message) for record in caplog.records] == [("ERROR", "A one-way message failed")]
+
+
+async def test_leaving_a_stream_is_no_error_on_either_side_or_further_on(world: World, sdk: Sdk) -> None:
+    class Feed(Worker):
+        @action
+        async def endless(self) -> AsyncIterator[int]:
+            yield 1
+            await asyncio.Event().wait()
+
+        @action
+        async def relayed(self, other: Any) -> AsyncIterator[int]:
+            async for item in other.stream("endless"):
+                yield item
+
+    handle = await (await world.connect()).launch(Feed())
+    async for _ in handle.stream("relayed", handle):
+        break
+    names = [(f"Feed/{name}", kind) for name in ("relayed", "endless") for kind in ("CLIENT", "SERVER")]
+    await until(lambda: all(sdk.spans(*name) for name in names))
+    assert [sdk.span(*name).status.is_unset for name in names] == [True] * 4
+
+
+@pytest.mark.parametrize(("signal", "events", "records"), [("", 1, 0), ("logs/dup", 1, 1), ("logs", 0, 1)])
+async def test_the_opt_in_variable_chooses_where_an_exception_goes(
+    world: World,
+    sdk: Sdk,
+    caplog: pytest.LogCaptureFixture,
+    monkeypatch: pytest.MonkeyPatch,
+    signal: str,
+    events: int,
+    records: int,
+) -> None:
+    monkeypatch.setenv("OTEL_SEMCONV_EXCEPTION_SIGNAL_OPT_IN", signal)
+    handle = await (await world.connect()).launch(Worker())
+    with pytest.raises(RemoteError):
+        await handle.call("fail")
+    assert len(sdk.span("Worker/fail", "SERVER").events) == events
+    logged = [(each.levelname, vars(each)["otel.event.name"], bool(each.exc_info)) for each in caplog.records]
+    assert logged == [("ERROR", "rpc.server.call.exception", True)] * records
+
+
+async def test_an_action_that_lets_an_unknown_call_fail_keeps_its_name(world: World, sdk: Sdk) -> None:
+    handle = await (await world.connect()).launch(Worker())
+    with pytest.raises(RemoteError):
+        await handle.call("relay", handle, "made-up")
+    assert sdk.span("Worker/relay", "SERVER").attributes["rpc.method"] == "Worker/relay"
+
+
+async def test_a_one_way_message_follows_the_messaging_conventions_and_agents_are_counted(
+    world: World, sdk: Sdk
+) -> None:
+    class Inbox(Worker):
+        pass
+
+    def values(name: str, key: str) -> list[int]:
+        data: Any = sdk.reader.get_metrics_data()
+        [metric] = [each for each in data.resource_metrics[0].scope_metrics[0].metrics if each.name == name]
+        return [point.value for point in metric.data.data_points if point.attributes[key] == "Inbox"]
+
+    manager = await world.connect()
+    handle = await manager.launch(Inbox(), id="i")
+    await handle.send("add", 1)
+    await until(lambda: sdk.spans("Inbox/add", "CONSUMER"))
+    producer, consumer = sdk.span("Inbox/add", "PRODUCER"), sdk.span("Inbox/add", "CONSUMER")
+    for span, operation in ((producer, "send"), (consumer, "process")):
+        keys = ("system", "operation.name", "destination.name", "destination.template")
+        assert [span.attributes[f"messaging.{key}"] for key in keys] == ["lyceum", operation, "i", "Inbox"]
+    assert consumer.links[0].context.span_id == producer.context.span_id
+    assert values("messaging.client.consumed.messages", "messaging.destination.template") == [1]
+    assert values("lyceum.mailbox.depth", "lyceum.agent.type") == [0]
+    assert values("lyceum.agents.live", "lyceum.agent.type") == [1]
+    await manager.close()
+    assert values("lyceum.agents.live", "lyceum.agent.type") == [0]

@@ -15,7 +15,7 @@ from world import World, fails
 from lyceum import RemoteError
 from lyceum._exchange.nats.subjects import token
 from lyceum._exchange.outbound.agent_locator import AgentLocation, read_welcome
-from lyceum._telemetry import _error_type
+from lyceum._telemetry.spans import error_type
 from lyceum._wire.envelope import Kind, encode_frame, read_frame
 from lyceum._wire.json_values import Unbound, to_json
 from lyceum._wire.mailbox_message import MailboxMessage, encode_mailbox_message, read_mailbox_message
@@ -102,7 +102,7 @@ def test_values_as_json(vector: Any) -> None:
 
 @each("errorTypes")
 def test_error_types(vector: Any) -> None:
-    assert _error_type(error_of(Outcome(Kind[vector["kind"].upper()], bytes.fromhex(vector["hex"])))) == vector["type"]
+    assert error_type(error_of(Outcome(Kind[vector["kind"].upper()], bytes.fromhex(vector["hex"])))) == vector["type"]
 
 
 @each("frames")

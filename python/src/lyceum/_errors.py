@@ -24,6 +24,9 @@ ErrorCode = Literal[
 ]
 """Why the framework failed an operation."""
 
+CancelCode = ErrorCode | Literal["LEFT"]
+"""The code of a cancel frame. `LEFT` says that the reader of a stream left it by choice, as with `break`."""
+
 
 class LyceumError(Exception):
     """A failure of the framework itself, as opposed to something that an action raised."""
@@ -39,6 +42,9 @@ class LyceumError(Exception):
 
 class RemoteError(Exception):
     """What an action raised, with the original's `name`, `message`, own `fields`, `stack` and `__cause__`."""
+
+    # The class of a JavaScript error whose name does not tell it.
+    _class_name: str | None = None
 
     def __init__(self, name: str, message: str, stack: str = "", fields: Mapping[str, Any] | None = None) -> None:
         super().__init__(name, message)

@@ -129,7 +129,7 @@ class PendingCall(OutgoingCall):
     def leave(self) -> None:
         """The reader has left the stream, which is no failure."""
         if self._router:
-            self._router.cancel(self, "CANCELLED")
+            self._router.cancel(self, "LEFT")
         self._end(None)
 
     def abort(self, error: LyceumError) -> None:
@@ -202,7 +202,11 @@ class PendingCall(OutgoingCall):
         self._changed.clear()
         try:
             await self._changed.wait()
-        except asyncio.CancelledError:
+        except asyncio.CancelledError as cancel:
+            # The action that made this call is a stream, and its reader has left.
+            if cancel.args == ("LEFT",):
+                self.leave()
+                raise
             late = self.deadline is not None and time.time() >= self.deadline
             self.abort(self._timed_out() if late else LyceumError("CANCELLED", f"{self} was cancelled."))
             raise

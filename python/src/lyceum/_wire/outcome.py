@@ -60,6 +60,8 @@ def error_of(outcome: Outcome, bind: Binder | None = None) -> LyceumError | Remo
     if outcome.kind == Kind.FAILED:
         return LyceumError(parts.get("code", "PROTOCOL"), parts["message"])
     error = fill_error(RemoteError("Error", ""), parts)
+    if isinstance(class_name := parts.get("class"), str):
+        error._class_name = class_name
     if error.stack:
         error.add_note(f"In the agent: {error.stack}")
     return error

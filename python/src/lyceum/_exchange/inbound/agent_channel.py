@@ -95,7 +95,8 @@ class AgentChannel(TransportWatcher):
         elif frame.kind == Kind.BARRIER and self._last_taken is None:
             self._receiver.barrier(lambda: self.send(Kind.CLEARED, 0))
         elif frame.kind == Kind.CANCEL and call:
-            call.cancel("TIMEOUT" if frame.detail(0) == "TIMEOUT" else "CANCELLED")
+            code = frame.detail(0)
+            call.cancel("TIMEOUT" if code == "TIMEOUT" else "LEFT" if code == "LEFT" else "CANCELLED")
         elif frame.kind == Kind.CREDIT and call and call.observer:
             call.observer.credit(int(frame.detail(0) or 0), int(frame.detail(1) or 0))
 

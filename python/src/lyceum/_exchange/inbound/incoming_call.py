@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
-from ..._errors import ErrorCode, LyceumError
+from ..._errors import CancelCode, LyceumError
 from ..._wire.envelope import Headers, Kind
 from ..._wire.mailbox_message import MailboxMessage
 from ..._wire.outcome import Outcome
@@ -22,7 +22,7 @@ class Replier(Protocol):
 class CallObserver(Protocol):
     """Hears what the caller says about a call after sending it."""
 
-    def cancel(self, code: ErrorCode) -> None: ...
+    def cancel(self, code: CancelCode) -> None: ...
 
     def credit(self, items: int, size: int) -> None: ...
 
@@ -73,7 +73,7 @@ class IncomingCall:
         self.send(outcome.kind, body=outcome.body)
         self.detach()
 
-    def cancel(self, code: ErrorCode) -> None:
+    def cancel(self, code: CancelCode) -> None:
         self.withdrawn = True
         if self.observer:
             self.observer.cancel(code)

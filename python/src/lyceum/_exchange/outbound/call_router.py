@@ -10,7 +10,7 @@ import time
 from collections import deque
 from typing import Any, Protocol
 
-from ..._errors import ErrorCode, LyceumError, quote
+from ..._errors import CancelCode, LyceumError, quote
 from ..._wire.envelope import Frame, Kind, encode_frame
 from ..._wire.outcome import Outcome
 from ..channel.packet import BYE, is_bye, opens_channel
@@ -87,7 +87,7 @@ class CallRouter(TransportWatcher):
             self._waiting.append(call)
             self._start_routing()
 
-    def cancel(self, call: OutgoingCall, code: ErrorCode) -> None:
+    def cancel(self, call: OutgoingCall, code: CancelCode) -> None:
         """Forgets a call whose caller gave up, and stops it wherever it is."""
         stage, channel = call.stage, call.channel
         if not self._calls.finish(call, "withdrawn"):

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from ..._errors import LyceumError, quote
 from ..._exchange.inbound.agent_listener import AgentListener
 from ..._exchange.inbound.incoming_call import IncomingCall
-from ..._telemetry import report
+from ..._telemetry import add_live_agent, remove_live_agent, report
 from ..._wire.outcome import DONE, failed
 from .execution import Execution
 from .run_context import RunContext
@@ -89,11 +89,13 @@ class Dispatcher:
         if self._state == "starting":
             self._listener = listener
             self._state = "open"
+            add_live_agent(self, self._agent.type, self.queued)
             self._start_draining()
 
     def close(self) -> None:
         """Starts nothing more. A message that is being taken still starts, since it has left the mailbox."""
         self._state = "closed"
+        remove_live_agent(self)
 
     async def hand_over(self, listener: AgentListener, refusal: LyceumError | None) -> None:
         """Puts the calls that never started into the mailbox, or fails them if that is closing too."""

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from ... import _telemetry as telemetry
 from ..._agent.definition import Action
 from ..._agent.scope import Call, Scope, scope
-from ..._errors import ErrorCode, LyceumError, malformed, quote
+from ..._errors import CancelCode, LyceumError, malformed, quote
 from ..._exchange.inbound.incoming_call import IncomingCall
 from ..._wire.envelope import Kind
 from ..._wire.limits import MAX_CHAIN
@@ -37,6 +37,8 @@ class Execution:
         self._stream: StreamWriter | None = None
         # Why it was aborted. Only the first reason counts.
         self._cancelled: LyceumError | None = None
+        # Whether that reason is only that the reader of its stream has left, which is no failure.
+        self._reader_left = False
         self._timer: asyncio.TimerHandle | None = None
         chain = call.terms.get("chain")
         waiting_calls = [*chain[1 - MAX_CHAIN :], [agent.id, call.id, self.method]] if chain else None
@@ -64,7 +66,9 @@ class Execution:
     def refuse(self, error: LyceumError) -> None:
         self._finish(failed(error), error)
 
-    def cancel(self, code: ErrorCode) -> None:
+    def cancel(self, code: CancelCode) -> None:
+        if code == "LEFT":
+            self._reader_left, code = self._cancelled is None, "CANCELLED"
         how = "passed its deadline" if code == "TIMEOUT" else "was cancelled"
         self.abort(LyceumError(code, f"The call to {self.method} of agent {quote(self._agent.id)} {how}."))
 
@@ -75,7 +79,7 @@ class Execution:
         if not self._task:
             self.refuse(error)
             return
-        self._task.cancel()
+        self._task.cancel("LEFT" if self._reader_left else None)
         # The action may be slow to end, and the caller must not wait for that.
         self.call.answer(failed(error))
 
@@ -107,6 +111,8 @@ class Execution:
             one_way=call.one_way,
             writer=agent.id,
         )
+        if call.action not in agent.definition.actions:
+            trace.unknown()
         if call.mailed_at is not None:
             trace.mailed(call.mailed_at)
         return trace
@@ -162,10 +168,8 @@ class Execution:
             return
         if self._stream:
             self.trace.streamed(self._stream.count)
-        # Nobody waits for a one-way message, so its failure is logged.
-        if error is not None and self.call.one_way:
-            self.trace.one_way_failed(error)
-        self.trace.finish(error, error is self._cancelled)
+        cancelled = error is not None and error is self._cancelled
+        self.trace.finish(None if cancelled and self._reader_left else error, cancelled)
 
     def _end(self) -> None:
         self.phase = "over"
