@@ -3,7 +3,7 @@
 import { type Context, SpanKind, TraceFlags, trace } from "@opentelemetry/api";
 import type { LogRecordProcessor, SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan, Span, SpanProcessor } from "@opentelemetry/sdk-trace";
-import { hasAgentServices, serviceOf } from "../src/telemetry/live-agents.js";
+import { hasAgentServices } from "../src/telemetry/live-agents.js";
 import { OWN_LOGGER, otherLoggerProvider } from "../src/telemetry/logs/log.js";
 import { writeUnhandled } from "../src/telemetry/logs/log-text.js";
 import { SCOPE } from "../src/telemetry/scope.js";
@@ -51,7 +51,7 @@ export class FanOutProcessor implements SpanProcessor, LogRecordProcessor {
   }
 
   onStart(span: Span, parent: Context): void {
-    if (hasAgentServices()) moveToService(span, namedAgent(span) ?? runningAgent());
+    if (hasAgentServices()) assignService(span, namedAgent(span) ?? runningAgent(), parent);
     if (this.#ofAgents.size === 0) return;
     const agent = namedAgent(span);
     const owner = agent === undefined ? this.#activeOwner(parent) : agentSetup(agent);
@@ -76,7 +76,7 @@ export class FanOutProcessor implements SpanProcessor, LogRecordProcessor {
     const isOurs = scope === SCOPE || context?.getValue(OWN_LOGGER) === true;
     const severity = record.severityNumber || SEVERITY.info;
     const writer = record.attributes["lyceum.agent.id"];
-    if (hasAgentServices()) moveToService(record, typeof writer === "string" ? writer : runningAgent());
+    if (hasAgentServices()) assignService(record, typeof writer === "string" ? writer : runningAgent(), context);
     const owner = typeof writer === "string" ? agentSetup(writer) : this.#activeOwner(context);
     // Other loggers have applied their own levels, so only one that is set for their scope counts here.
     const isWanted = (handler: DestinationHandler, leveled: LeveledHandler[], levels: LogLevels | undefined) =>
@@ -133,9 +133,4 @@ function namedAgent({ kind, attributes }: Span): string | undefined {
   if (source !== undefined) return kind === SpanKind.SERVER || kind === SpanKind.CONSUMER ? agent : source;
   // A launch is the launcher's work. Any other span that names an agent is that agent's own.
   return attributes["lyceum.agent.executor"] === undefined ? agent : undefined;
-}
-
-function moveToService(item: Span | SdkLogRecord, agentId: string | undefined): void {
-  const service = serviceOf(agentId);
-  if (service !== undefined) assignService(item, service);
 }

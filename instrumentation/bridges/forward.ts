@@ -1,5 +1,6 @@
 // What the bridges share. A bridge turns the output of another logger into log records that carry the active span.
 import { type Context, context } from "@opentelemetry/api";
+import { processWide } from "../../src/packaging/process-wide.js";
 import { now } from "../../src/telemetry/clock.js";
 import { toAttributes, toText } from "../../src/telemetry/logs/fields.js";
 import { deliverLog, type LogEntry } from "../../src/telemetry/logs/log.js";
@@ -66,7 +67,7 @@ export type BridgeFilter = (agentId: string | undefined) => boolean;
 /** The filter of a bridge that a program made itself. */
 export const EVERYTHING: BridgeFilter = () => true;
 
-const installed = new WeakMap<object, { filters: Set<BridgeFilter>; remove(): void }>();
+const installed = processWide("bridges.1", () => new WeakMap<object, { filters: Set<BridgeFilter>; remove(): void }>());
 
 /**
  * Bridges a logger once, however many ask for that: the program, its set-up, or the agents on a pool host. The bridge

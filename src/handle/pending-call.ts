@@ -8,7 +8,7 @@ import { type OutgoingCall, type Stage, WAITING } from "../exchange/outbound/out
 import { CallerTrace, type CallFacts, isObserved } from "../telemetry/call-trace.js";
 import { inject, passOn } from "../telemetry/propagation.js";
 import { type CallTerms, type Frame, type Headers, Kind, NO_BODY, NO_TERMS } from "../wire/envelope.js";
-import { hasCode, LyceumError, quote } from "../wire/errors.js";
+import { hasCode, isReaderLeft, LyceumError, quote } from "../wire/errors.js";
 import { DONE, type Outcome, unwrap } from "../wire/outcome.js";
 import type { Binder } from "../wire/tags.js";
 import { encodeValue } from "../wire/value-writer.js";
@@ -179,7 +179,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
   }
 
   #abort(error: LyceumError): void {
-    this.#router?.cancel(this, error.code);
+    this.#router?.cancel(this, isReaderLeft(error) ? "LEFT" : error.code);
     this.#stream?.discard();
     this.fail(error);
   }
@@ -187,7 +187,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
   /** The reader has left the stream, by choice or because an item was malformed. */
   #leaveStream(error: Error | undefined): void {
     if (this.stage.at === "settled") return;
-    this.#router?.cancel(this, "CANCELLED");
+    this.#router?.cancel(this, error ? "CANCELLED" : "LEFT");
     if (error) this.fail(error);
     else this.settle(DONE);
   }

@@ -2,6 +2,7 @@
 // their number and of the calls that wait for them. A call pays nothing for these; they are read at each collection.
 import type { Meter, ObservableResult } from "@opentelemetry/api";
 import { within } from "../async/timers.js";
+import { processWide } from "../packaging/process-wide.js";
 import { meter } from "./scope.js";
 import { agentSetup, type PortableSetup, settings } from "./setup/settings.js";
 
@@ -31,11 +32,13 @@ interface LiveAgents {
 const COUNTS_AT_ONCE = 8;
 const COUNT_WAIT = 1000;
 
-// It is global, as the SDK may belong to another copy of the package than the agents do.
-const KEY = Symbol.for("lyceum.telemetry.liveAgents.1");
-const holder = globalThis as { [KEY]?: LiveAgents };
-holder[KEY] ??= { all: new Set(), byId: new Map(), types: new Set(), hasNames: false };
-const live = holder[KEY];
+// The SDK may belong to another copy of the package than the agents do.
+const live = processWide<LiveAgents>("telemetry.liveAgents.1", () => ({
+  all: new Set(),
+  byId: new Map(),
+  types: new Set(),
+  hasNames: false,
+}));
 
 /** Makes an agent known, until the function returned is called. */
 export function addLiveAgent(agent: LiveAgent): () => void {

@@ -6,14 +6,24 @@ import { meter } from "./scope.js";
 /** What a side does with a message: the caller sends it, and the agent processes it. */
 export type Operation = "send" | "process";
 
+const MAX_TYPES = 1000;
+/** By agent type. A measurement is cheapest with an object that has been seen before. */
+const knownAttributes = { send: new Map<string, Attributes>(), process: new Map<string, Attributes>() };
+
 /** The attributes that hold no id. The destination is an agent, and its type stands for all agents like it. */
 export function operationAttributes(operation: Operation, type: string): Attributes {
-  return {
+  const byType = knownAttributes[operation];
+  const known = byType.get(type);
+  if (known) return known;
+  if (byType.size >= MAX_TYPES) byType.clear();
+  const attributes = Object.freeze({
     "messaging.system": "lyceum",
     "messaging.operation.name": operation,
     "messaging.operation.type": operation,
     "messaging.destination.template": type,
-  };
+  });
+  byType.set(type, attributes);
+  return attributes;
 }
 
 type MessageInstruments = Record<Operation, { count: Counter; duration: Histogram }>;
@@ -49,8 +59,8 @@ export function measureMessage(
   const source = meter();
   if (!source) return;
   const { count, duration } = (instrumentsByMeter.get(source) ?? create(source))[operation];
-  const attributes = operationAttributes(operation, type);
-  if (errorType !== undefined) attributes["error.type"] = errorType;
+  const common = operationAttributes(operation, type);
+  const attributes = errorType === undefined ? common : { ...common, "error.type": errorType };
   count.add(1, attributes, context);
   duration.record(seconds, attributes, context);
 }

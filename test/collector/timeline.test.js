@@ -143,3 +143,34 @@ test.each([
   expect(run).toMatchObject({ code, stderr: expect.stringMatching(stderr), stdout: expect.stringMatching(stdout) });
   expect(run.stderr).not.toContain("\x1b");
 });
+
+test("Jaeger's JSON is read with its short ids and its references, and its refusals are explained", async () => {
+  const reference = { refType: "FOLLOWS_FROM", traceID: "abc", spanID: "1" };
+  const tags = [
+    { key: "span.kind", type: "string", value: "consumer" },
+    { key: "error", type: "bool", value: true },
+  ];
+  const span = {
+    traceID: "abc",
+    spanID: "2",
+    operationName: "Inbox/note",
+    startTime: 1e15,
+    duration: 5,
+    processID: "p1",
+  };
+  const trace = {
+    traceID: "abc",
+    spans: [{ ...span, tags, references: [reference] }],
+    processes: { p1: { serviceName: "app" } },
+  };
+  const cwd = scratchFolder({
+    "trace.json": JSON.stringify(trace),
+    "none.json": JSON.stringify({ data: null, errors: [{ code: 404, msg: "trace not found" }] }),
+    "v3.json": JSON.stringify({ error: { httpCode: 404, message: "No traces found" } }),
+  });
+  const { stdout, stderr, code } = await timeline(cwd, ".", "--json");
+  const [{ id, spans }] = JSON.parse(stdout).traces;
+  expect([code, id]).toEqual([1, "abc".padStart(32, "0")]);
+  expect(spans.at(-1)).toMatchObject({ parentId: "1".padStart(16, "0"), kind: "consumer", status: "error", links: [] });
+  expect(stderr).toMatch(/none\.json:1: .*Jaeger's answer "trace not found".*v3\.json:1: .*"No traces found"/s);
+});

@@ -83,3 +83,44 @@ test("a handler that prints to the bridged console does not loop", async () => {
   await printing.shutdown();
   expect(telemetry.logs()).toHaveLength(1);
 });
+
+const severities = () =>
+  telemetry.logs().map(({ severityNumber, severityText }) => `${severityNumber} ${severityText}`);
+
+test("every level of pino, winston and the console keeps its severity", async () => {
+  const viaPino = pino({ level: "trace", customLevels: { audit: 35 } }, pinoBridge());
+  for (const level of ["trace", "debug", "audit", "fatal"]) viaPino[level]("x");
+  const target = new Console(new PassThrough());
+  bridgeConsole(target);
+  target.trace("x");
+  const viaNpm = winston.createLogger({ level: "silly" });
+  const viaSyslog = winston.createLogger({ levels: winston.config.syslog.levels });
+  for (const logger of [viaNpm, viaSyslog]) bridgeWinston(logger);
+  for (const level of ["silly", "verbose"]) viaNpm[level]("x");
+  for (const level of ["notice", "crit", "emerg"]) viaSyslog[level]("x");
+  await expect
+    .poll(severities)
+    .toEqual([
+      "1 TRACE",
+      "5 DEBUG",
+      "11 INFO",
+      "21 FATAL",
+      "1 TRACE",
+      "1 SILLY",
+      "6 VERBOSE",
+      "10 NOTICE",
+      "18 CRIT",
+      "21 EMERG",
+    ]);
+});
+
+test("a field names the event, and a level for the bridge's scope applies", async () => {
+  const quiet = startTelemetry({ endpoint: false, logLevels: { pino: "warn" } });
+  const logger = pino({}, pinoBridge());
+  logger.info("unseen");
+  logger.warn({ "otel.event.name": "order.late", order: 7 }, "late");
+  await quiet.shutdown();
+  expect(telemetry.logs().map(({ eventName, attributes }) => [eventName, attributes])).toEqual([
+    ["order.late", { order: 7 }],
+  ]);
+});

@@ -1,8 +1,8 @@
 import { fileURLToPath } from "node:url";
-import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from "vitest";
 import { startNats } from "../../dist/testing/nats.js";
 import { startJaeger, startOtelCollector } from "../support/jaeger.js";
-import { scratchFolder, startNode } from "../support/processes.js";
+import { scratchFolder, startLyceum, startNode } from "../support/processes.js";
 
 const demo = fileURLToPath(new URL("../../examples/demo/main.js", import.meta.url));
 let jaeger;
@@ -62,6 +62,50 @@ test.each(["http/protobuf", "http/json", "grpc"])("the demo is one trace over %s
   const failure = { name: "Reader/read", tags: { "otel.status_description": expect.stringContaining("missing.md") } };
   expect(spans.filter(({ tags }) => tags.error)).toMatchObject([failure, failure]);
   expect(spans.flatMap(({ events }) => events).filter(({ event }) => event === "indexed")).toEqual([]);
+});
+
+describe("one run of the demo", () => {
+  let spans;
+  beforeEach(async () => {
+    spans ??= await surveyAs("demo", { OTEL_EXPORTER_OTLP_ENDPOINT: jaeger.otlpHttp });
+  });
+
+  test("is a map of its agents, the inline one too", async () => {
+    const links = async () => {
+      const { data } = JSON.parse(await jaeger.get(`/api/dependencies?endTs=${Date.now() + 1000}&lookback=3600000`));
+      return data.map(({ parent, child }) => `${parent} → ${child}`).filter((link) => !link.startsWith("demo-"));
+    };
+    await expect
+      .poll(async () => (await links()).sort())
+      .toEqual(["Coordinator → Indexer", "Coordinator → Reader", "demo → Coordinator"]);
+  });
+
+  test("is found by the searches that the docs recommend", async () => {
+    const { traceId, tags } = spans.find((span) => span.service === "Reader" && span.tags.error);
+    const found = async (service, query) =>
+      (await jaeger.traces(service, undefined, query)).map(([span]) => span.traceId);
+    expect(await found("Reader", { error: "true" })).toContain(traceId);
+    expect(await found("Indexer", { error: "true" })).toEqual([]);
+    for (const key of ["lyceum.agent.id", "lyceum.call.id"]) {
+      expect(await found("Reader", { [key]: tags[key] })).toContain(traceId);
+    }
+  });
+
+  test("is the same timeline from Jaeger's download and from its v3 API", async () => {
+    const { traceId } = spans[0];
+    const download = JSON.stringify(JSON.parse(await jaeger.get(`/api/traces/${traceId}`)), null, 2);
+    const cwd = scratchFolder({ "download.json": download, "v3.json": await jaeger.get(`/api/v3/traces/${traceId}`) });
+    const read = async (file) => {
+      const { stdout, stderr, code } = await startLyceum(["timeline", file, "--json"], { cwd }).ended;
+      expect({ stderr, code }).toEqual({ stderr: "", code: 0 });
+      return JSON.parse(stdout).traces;
+    };
+    const [fromDownload, fromV3] = await Promise.all([read("download.json"), read("v3.json")]);
+    expect(fromDownload).toMatchObject([{ id: traceId, name: "Coordinator/survey", spanCount: 14, errorCount: 2 }]);
+    // Jaeger's own format cuts starts and durations to whole microseconds.
+    const toMicroseconds = (_key, value) => (typeof value === "number" ? expect.closeTo(value, 2) : value);
+    expect(fromDownload).toEqual(JSON.parse(JSON.stringify(fromV3), toMicroseconds));
+  });
 });
 
 test("with LYCEUM_SPAN_EVENTS, log records of every process arrive as events on their spans", async () => {

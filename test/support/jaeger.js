@@ -1,6 +1,9 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { mkdtempSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { goTool } from "./go-tools.js";
 
@@ -9,18 +12,26 @@ const ATTEMPTS = 3;
 
 /**
  * Starts Jaeger with the shipped configuration on free loopback ports. `otlpHttp` and `otlpGrpc` are its OTLP
- * endpoints and `url` its UI; `traces(service, operation)` asks its query API.
+ * endpoints and `url` its UI; `traces(service, operation, tags)` asks its query API, and `get(path)` gives any answer.
  */
 export async function startJaeger() {
   const jaeger = await startWith("jaeger.yaml");
   const url = `http://127.0.0.1:${jaeger.ports.QUERY_HTTP_PORT}`;
-  async function traces(service, operation) {
-    const query = new URLSearchParams({ service, limit: 1000, ...(operation && { operation }) });
-    const response = await fetch(`${url}/api/traces?${query}`);
+  async function get(path) {
+    const response = await fetch(url + path);
     if (!response.ok) throw new Error(`Jaeger answered ${response.status}: ${await response.text()}`);
-    return ((await response.json()).data ?? []).map(spansOf);
+    return response.text();
   }
-  return { ...jaeger, url, traces };
+  async function traces(service, operation, tags = {}) {
+    const query = new URLSearchParams({
+      service,
+      limit: 1000,
+      tags: JSON.stringify(tags),
+      ...(operation && { operation }),
+    });
+    return (JSON.parse(await get(`/api/traces?${query}`)).data ?? []).map(spansOf);
+  }
+  return { ...jaeger, url, get, traces };
 }
 
 /** Starts the shipped OpenTelemetry Collector configuration in front of `jaeger`. Jaeger v2 is such a collector. */
@@ -49,11 +60,13 @@ async function startWith(file, env = {}, attempt = 1) {
   const binary = await goTool("jaeger");
   const config = fileURLToPath(new URL(`../../collector/config/${file}`, import.meta.url));
   const ports = await freePorts();
+  // Jaeger keeps its traces in a temporary folder, which it can't remove when it is killed.
+  const TMPDIR = mkdtempSync(join(tmpdir(), "lyceum-jaeger-"));
   const child = spawn(binary, ["--config", config], {
-    env: { ...process.env, ...env, ...ports, LISTEN_HOST: "127.0.0.1", OTEL_TRACES_SAMPLER: "always_off" },
+    env: { ...process.env, ...env, ...ports, TMPDIR, LISTEN_HOST: "127.0.0.1", OTEL_TRACES_SAMPLER: "always_off" },
     stdio: ["ignore", "ignore", "pipe"],
   });
-  const closed = once(child, "close");
+  const closed = once(child, "close").then(() => rmSync(TMPDIR, { recursive: true, force: true }));
   const kill = () => child.kill("SIGKILL");
   process.once("exit", kill);
   closed.finally(() => process.off("exit", kill));

@@ -1,5 +1,6 @@
 import { logs } from "@opentelemetry/api-logs";
 import { LoggerProvider } from "@opentelemetry/sdk-logs";
+import { createLogger } from "lyceum";
 import { captureTelemetry } from "lyceum/testing";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { createLog } from "../../dist/src/telemetry/logs/log.js";
@@ -72,4 +73,33 @@ test("spanEvents copies a record onto its span", () => {
       attributes: { left: 2, item: '{"name":"bolt"}', "lyceum.log.level": "warn" },
     },
   ]);
+});
+
+const written = (telemetry) =>
+  telemetry.logs().map(({ instrumentationScope, body }) => `${instrumentationScope.name} ${body}`);
+
+test.each([
+  [{ logLevel: "warn", logLevels: { Worker: "debug", db: "info" } }, undefined],
+  [{ logLevel: "debug", logLevels: { lyceum: "warn", db: "info" } }, "db=error"],
+  [{ logLevel: "warn" }, "error, Worker=debug, db = INFO"],
+])("a scope has the level set for it by %o and LYCEUM_LOG_LEVEL=%s", (options, variable) => {
+  vi.stubEnv("LYCEUM_LOG_LEVEL", variable);
+  onTestFinished(() => vi.unstubAllEnvs());
+  const telemetry = capture(options);
+  for (const each of [log, createLogger("db").child({ table: "orders" }), createLog()]) {
+    for (const level of ["debug", "info", "warn"]) each[level](level);
+  }
+  expect(written(telemetry)).toEqual([
+    "Worker debug",
+    "Worker info",
+    "Worker warn",
+    "db info",
+    "db warn",
+    "lyceum warn",
+  ]);
+});
+
+test("a logger needs a name, and levels by scope must be levels", () => {
+  expect(() => createLogger()).toThrow("A logger's name must be text");
+  expect(() => captureTelemetry({ logLevels: { db: "loud" } })).toThrow("logLevels must be an object with a level");
 });

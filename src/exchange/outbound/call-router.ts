@@ -2,7 +2,7 @@
 // its mailbox if it is not or if the call is durable. The router keeps the calls in order, whichever way each goes.
 import { BoundedSet } from "../../async/bounded-set.js";
 import { type Frame, frameHead, Kind, NO_TERMS, outcomeIn, writeTerms } from "../../wire/envelope.js";
-import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
+import { type CancelCode, LyceumError, quote } from "../../wire/errors.js";
 import { BYE, isBye, opensChannel } from "../channel/packet.js";
 import type { Subjects } from "../nats/subjects.js";
 import type { Message, Ticker, Transport, TransportWatcher } from "../nats/transport.js";
@@ -128,7 +128,7 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
   }
 
   /** Forgets a call whose caller gave up, and stops it wherever it is. */
-  cancel(call: OutgoingCall, code: ErrorCode): void {
+  cancel(call: OutgoingCall, code: CancelCode): void {
     const { stage } = call;
     if (!this.#calls.withdraw(call)) return;
     if (stage.at === "direct") stage.channel.withdraw(stage.packet);

@@ -2,7 +2,7 @@
 // not have started, and notices when the run is gone.
 import { Deferred } from "../../async/deferred.js";
 import { type Frame, frameHead, type Headers, Kind, NO_BODY, readFrame } from "../../wire/envelope.js";
-import type { ErrorCode } from "../../wire/errors.js";
+import type { CancelCode } from "../../wire/errors.js";
 import { Channel, type ChannelEnd } from "../channel/channel.js";
 import type { Message, Transport } from "../nats/transport.js";
 import type { Registry } from "../registry/registry.js";
@@ -127,7 +127,7 @@ export class CallerChannel implements ChannelEnd {
     this.#packets.withdraw(packet);
   }
 
-  sendCancel(call: number, code: ErrorCode): void {
+  sendCancel(call: number, code: CancelCode): void {
     this.#packets.send(frameHead(Kind.cancel, call, code), NO_BODY);
   }
 

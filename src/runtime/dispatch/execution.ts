@@ -7,7 +7,7 @@ import type { CallListener, IncomingCall } from "../../exchange/inbound/incoming
 import { AgentTrace, type CallFacts, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
 import { continuing } from "../../telemetry/propagation.js";
 import { type ChainLink, traceIdIn } from "../../wire/envelope.js";
-import { type ErrorCode, hasCode, LyceumError, messageOf, quote } from "../../wire/errors.js";
+import { type CancelCode, cancellation, hasCode, LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.js";
 import { MAX_CHAIN } from "../../wire/size-bounds.js";
 import { decodeValue, malformed } from "../../wire/value-reader.js";
@@ -210,9 +210,9 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     this.peers.persistence.get().delivery.dismiss(this.incoming, failed(error));
   }
 
-  cancel(code: ErrorCode, why?: string): void {
+  cancel(code: CancelCode, why?: string): void {
     const how = code === "TIMEOUT" ? "passed its deadline" : `was cancelled${why ? `: ${why}` : ""}`;
-    const error = new LyceumError(code, `The call to ${this.method} of agent ${quote(this.agent)} ${how}.`);
+    const error = cancellation(code, `The call to ${this.method} of agent ${quote(this.agent)} ${how}.`);
     if (this.#phase === "queued") {
       this.#cancelled = error;
       this.scheduler.remove(this, error);
