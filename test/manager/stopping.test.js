@@ -1,4 +1,6 @@
-import { Agent, action, loop, state, timer } from "lyceum";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
+import { Agent, action, loop, offload, state, task, timer } from "lyceum";
 import { captureTelemetry } from "lyceum/testing";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Deferred } from "../../dist/src/async/deferred.js";
@@ -114,3 +116,53 @@ test("under fake timers a timer follows the fake clock, and streams, stops and c
   await manager.launch(Stubborn, { shutdownGrace: 20 });
   await manager.close();
 });
+
+test.each(["shutdown", "error", "instance"])(
+  "nothing of an agent is kept by handles or managers after it stops: %s",
+  async (how) => {
+    setFlagsFromString("--expose-gc");
+    const collect = runInNewContext("gc");
+    const held = new Map();
+    const hold = (name, value) => held.set(name, new WeakRef(value)) && value;
+    const manager = await world.connect();
+    const peer = await manager.launch(Gated);
+    const children = [];
+    class Holder extends Agent {
+      static type = `Holder-${how}`;
+      data = state({});
+      beat = timer(60_000, () => {});
+      job = task(() => peer.count());
+      work = action(async () => {
+        this.data.value = hold("state", { list: [1] });
+        children.push(await this.manager.launch(Gated), await manager.launch(Gated));
+        await Promise.all([peer.count(), peer.$with({ durable: true }).count(), manager.find({ type: Gated }).count()]);
+        await offload(new URL("../offload/fixtures/work.js", import.meta.url), "sum", []);
+      });
+
+      constructor(settings) {
+        super();
+        this.settings = settings;
+        hold("agent", this);
+      }
+
+      fail() {
+        this.shutdown({ error: new Error("outer", { cause: new Error("inner") }) });
+      }
+      crash = action(() => this.fail());
+    }
+    const launch = () =>
+      how === "instance" ? manager.launch(new Holder({})) : manager.launch(Holder, { args: [hold("args", {})] });
+    const handle = await launch();
+    await handle.$with({ durable: true }).work();
+    await (await handle.job()).result();
+    await (how === "error" ? handle.crash() : handle.$shutdown());
+    const [ending] = await manager.wait([handle]);
+    const kept = async () => {
+      await new Promise(setImmediate);
+      collect();
+      return [...held].filter(([, reference]) => reference.deref()).map(([name]) => name);
+    };
+    await expect.poll(kept, { timeout: 10_000, interval: 100 }).toEqual([]);
+    expect(await manager.wait([handle, children[0]])).toMatchObject([ending, { reason: "closed" }]);
+  },
+);

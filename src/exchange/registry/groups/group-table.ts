@@ -20,7 +20,7 @@ export class GroupTable {
     let entry = this.#groups.get(key);
     if (!entry) {
       entry = { group: new Group(this.services, query), usedAt: 0 };
-      entry.group.start();
+      inCleanContext(entry.group.start.bind(entry.group));
       if (this.#groups.size >= MAX_GROUPS)
         this.#drop(Math.min(...[...this.#groups.values()].map(({ usedAt }) => usedAt)));
       this.#groups.set(key, entry);

@@ -2,6 +2,7 @@
 //
 // The members are read once. After that, `IndexWatch` tells of those that arrive. Those that leave are noticed when a
 // call is about to go to them: unless a member has just been heard, its run is pinged first.
+import { inCleanContext } from "../../../async/clean-context.js";
 import { within } from "../../../async/timers.js";
 import type { Transport, TransportWatcher } from "../../nats/transport.js";
 import type { Stores } from "../../storage/stores.js";
@@ -124,7 +125,7 @@ export class Group implements TransportWatcher {
     if (this.services.heardRun(member.id) === member.owner?.run) return true;
     let ping = this.#pings.get(member);
     if (!ping || performance.now() - ping.at > TRUSTED) {
-      ping = { at: performance.now(), answer: this.check([member]) };
+      ping = { at: performance.now(), answer: inCleanContext(() => this.check([member])) };
       this.#pings.set(member, ping);
     }
     return ping.answer;
@@ -164,12 +165,15 @@ export class Group implements TransportWatcher {
 
   #update(): Promise<void> {
     if (this.#nextUpdate) return this.#nextUpdate;
-    this.#nextUpdate = this.#lastUpdate.then(() => {
-      this.#nextUpdate = undefined;
-      return this.#doWhatIsDue();
+    // A promise that is kept also keeps the call in which it was made, and so that call's agent.
+    return inCleanContext(() => {
+      this.#nextUpdate = this.#lastUpdate.then(() => {
+        this.#nextUpdate = undefined;
+        return this.#doWhatIsDue();
+      });
+      this.#lastUpdate = this.#nextUpdate.catch(() => {});
+      return this.#nextUpdate;
     });
-    this.#lastUpdate = this.#nextUpdate.catch(() => {});
-    return this.#nextUpdate;
   }
 
   async #doWhatIsDue(): Promise<void> {
