@@ -27,7 +27,9 @@ export type { Ending } from "./agent/run-options.js";
 export { type Call, currentCall } from "./agent/scope.js";
 export { type State, type StateOptions, state } from "./agent/state.js";
 export type {
+  DurableTaskContext,
   NotifyOptions,
+  StepOptions,
   Task,
   TaskContext,
   TaskState,

@@ -1,5 +1,5 @@
 // The entry point `lyceum/testing`.
-export { type LocalOptions, localHandle } from "./local-handle.js";
+export { type LocalOptions, localHandle, relaunch } from "./local-handle.js";
 export { startNats, type TestServer, type TestServerOptions } from "./nats.js";
 export {
   type CapturedMetric,
@@ -7,3 +7,4 @@ export {
   type CaptureTelemetryOptions,
   captureTelemetry,
 } from "./telemetry.js";
+export { type TestClock, testClock } from "./test-clock.js";

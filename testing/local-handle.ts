@@ -1,34 +1,28 @@
 // `localHandle()`: runs an agent in the test's own process with no server, behind an ordinary handle.
-import { type Agent, type AgentServices, bindingOf, type ShutdownOptions } from "../src/agent/agent.js";
-import { AgentDefinition, type NamedAction } from "../src/agent/definition.js";
-import type { AgentStatus, Handle } from "../src/agent/handle.js";
+import { type Agent, bindingOf } from "../src/agent/agent.js";
+import { AgentDefinition } from "../src/agent/definition.js";
+import type { AgentStatus, Handle, HandleControls } from "../src/agent/handle.js";
 import type { Manager } from "../src/agent/manager.js";
-import { checkArguments } from "../src/agent/schema.js";
-import { type Call, scopes } from "../src/agent/scope.js";
-import type { NotifyOptions, WebhookOptions } from "../src/agent/task.js";
-import { LATE, within } from "../src/async/timers.js";
+import { scopes } from "../src/agent/scope.js";
+import type { NotifyOptions, Task, WebhookOptions } from "../src/agent/task.js";
+import { LATE, userDelay, within } from "../src/async/timers.js";
 import { randomName } from "../src/exchange/nats/subjects.js";
-import type { StopReason } from "../src/exchange/registry/agent-record.js";
 import type { WebhookRegistration } from "../src/exchange/storage/webhook-store.js";
-import { type CallSettings, createHandle, type Target } from "../src/handle/handle-proxy.js";
+import { type CallSettings, createHandle, type Target, targetOf } from "../src/handle/handle-proxy.js";
 import { generateId } from "../src/manager/launch-plan.js";
-import { isStream } from "../src/runtime/dispatch/stream-writer.js";
-import { isAbort } from "../src/runtime/errors.js";
+import type { TaskClock } from "../src/tasks/durable/durable-task-run.js";
 import { TaskClient, type TaskClientServices } from "../src/tasks/task-client.js";
-import { TaskRun } from "../src/tasks/task-run.js";
 import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
 import { allowedBy } from "../src/tasks/webhook-policy.js";
 import { plainFormat, webhookRegistrationFor } from "../src/tasks/webhook-registration.js";
-import { createLog } from "../src/telemetry/logs/log.js";
-import { agentTracer } from "../src/telemetry/scope.js";
 import { LyceumError, quote } from "../src/wire/errors.js";
-import { DEFAULT_LIMITS } from "../src/wire/limits.js";
 import { checkKeys, checkName } from "../src/wire/option-checks.js";
-import { errorOf, thrown } from "../src/wire/outcome.js";
-import type { Binder, Reference } from "../src/wire/tags.js";
-import { decodeValue } from "../src/wire/value-reader.js";
-import { encodeValue } from "../src/wire/value-writer.js";
+import type { Reference } from "../src/wire/tags.js";
+import { type LocalHome, LocalRun } from "./local-run.js";
+import { bind, copy } from "./local-values.js";
 import { MemoryHistory } from "./memory-history.js";
+import { MemoryJournal } from "./memory-journal.js";
+import { ManualClock, type TestClock } from "./test-clock.js";
 
 /** How `localHandle` runs its agent. */
 export interface LocalOptions {
@@ -37,99 +31,115 @@ export interface LocalOptions {
   manager?: Manager;
   /** Where `task.notify` may post, as for `connect`. */
   webhooks?: WebhookOptions;
+  /** From `testClock()`. Without one, sleeps take real time. */
+  clock?: TestClock;
 }
-
-/**
- * The handles and tasks that have been encoded into a value, by address, so that decoding gives the same objects back.
- */
-const passed = new Map<string, WeakRef<object>>();
-const bind: Binder = (reference) => passed.get(JSON.stringify(reference))?.deref();
 
 /** The local agents by id, for `currentCall().sourceHandle`. */
 const locals = new Map<string, WeakRef<LocalTarget>>();
-
-function copy(value: unknown, what: string): unknown {
-  const note = (reference: Reference, object: object) => passed.set(JSON.stringify(reference), new WeakRef(object));
-  return decodeValue(encodeValue(value, what, undefined, { onReference: note }), bind);
-}
 
 /**
  * A handle to an agent in this process, for unit tests with no server. Values, errors, schemas, streams and tasks
  * behave as in a real call. `onStart` runs before the first call, and `onStop` at `$shutdown`. Loops do not run.
  */
 export function localHandle<A extends Agent>(agent: A, options: LocalOptions = {}): Handle<A> {
-  checkKeys("localHandle()", options, ["id", "manager", "webhooks"]);
-  if (!bindingOf(agent)) {
-    throw new LyceumError(
-      "INVALID_ARGUMENT",
-      "localHandle() takes an instance of an agent: localHandle(new Counter()).",
-    );
+  checkKeys("localHandle()", options, ["id", "manager", "webhooks", "clock"]);
+  const { clock } = options;
+  if (clock !== undefined && !(clock instanceof ManualClock)) {
+    throw new LyceumError("INVALID_ARGUMENT", "clock must be one that testClock() has made.");
   }
-  const target = new LocalTarget(new AgentDefinition(agent), options);
-  target.bindAgent();
-  return createHandle(target) as Handle<A>;
+  const definition = definitionOf(agent, "localHandle(new Counter())");
+  const target = new LocalTarget(definition, options, clock);
+  target.open();
+  return target.handle() as Handle<A>;
 }
 
-class LocalTarget implements Target, AgentServices {
+/**
+ * Replaces the agent behind a local handle, as a deploy or a crash would. The new instance gets the old one's state,
+ * and runs its durable tasks again from their records.
+ */
+export async function relaunch(handle: HandleControls, agent: Agent): Promise<void> {
+  const target = targetOf(handle);
+  if (!(target instanceof LocalTarget)) {
+    throw new LyceumError(
+      "INVALID_ARGUMENT",
+      "relaunch() takes a handle from localHandle(). Launch a real agent again.",
+    );
+  }
+  await target.relaunch(definitionOf(agent, "relaunch(handle, new Counter())"));
+}
+
+function definitionOf(agent: Agent, example: string): AgentDefinition {
+  if (bindingOf(agent)) return new AgentDefinition(agent);
+  const name = example.slice(0, example.indexOf("("));
+  throw new LyceumError("INVALID_ARGUMENT", `${name}() takes an instance of an agent: ${example}.`);
+}
+
+class LocalTarget implements Target, LocalHome {
   readonly id: string;
   readonly reference: Reference;
-  readonly log: AgentServices["log"];
-  readonly tracer: AgentServices["tracer"];
-  readonly #abort = new AbortController();
-  readonly signal = this.#abort.signal;
-  readonly #tasks = new Map<string, { taskRun: TaskRun; history: MemoryHistory }>();
+  readonly manager: Manager | undefined;
+  readonly journal = new MemoryJournal();
+  readonly clock: TaskClock;
+  readonly #histories = new Map<string, MemoryHistory>();
   /** The answers to calls that had an `id`, for their repeats. */
   readonly #answers = new Map<string, Promise<unknown>>();
-  #started: Promise<unknown> | undefined;
-  #stopped: Promise<void> | undefined;
+  #run: LocalRun;
 
   constructor(
-    private readonly definition: AgentDefinition,
+    definition: AgentDefinition,
     private readonly options: LocalOptions,
+    private readonly testClock: ManualClock | undefined,
   ) {
-    const { type } = definition.profile;
-    this.id = options.id ?? generateId(type);
+    this.id = options.id ?? generateId(definition.profile.type);
     checkName("An agent's id", this.id);
     this.reference = ["Handle", this.id];
-    this.log = createLog({ id: this.id, type });
-    this.tracer = agentTracer(type);
+    this.manager = options.manager;
+    this.clock = testClock ?? { now: () => Date.now(), delay: userDelay };
+    this.#run = new LocalRun(definition, this);
   }
 
-  /** Does for the agent what a launch would. Its state is kept in memory only. */
-  bindAgent(): void {
+  open(): void {
     locals.set(this.id, new WeakRef(this));
-    this.definition.bind(this);
-    for (const [, cell] of this.definition.cells) cell.observer = { touch() {}, async save() {} };
+    this.testClock?.waitFor(() => this.#run.tasks.isReplaying);
+    this.#run.bindAgent();
   }
 
-  get manager(): Manager {
-    if (this.options.manager) return this.options.manager;
-    throw new LyceumError("UNAVAILABLE", "A local agent has no manager. Give it one: localHandle(agent, { manager }).");
+  async relaunch(definition: AgentDefinition): Promise<void> {
+    await this.#run.shutdown({});
+    this.#run = new LocalRun(definition, this, this.#run.snapshot());
+    this.#run.bindAgent();
+    await this.#run.start();
   }
 
-  self(): Handle {
+  handle(): Handle {
     return createHandle(this);
   }
 
-  async status(): Promise<AgentStatus> {
-    return this.#stopped ? "terminated" : "online";
+  history(id: string): MemoryHistory {
+    const history = this.#histories.get(id) ?? new MemoryHistory(id);
+    this.#histories.set(id, history);
+    return history;
   }
 
-  /** The agent passes its options here, and a handle whether to terminate. */
-  shutdown(how?: ShutdownOptions | boolean): Promise<void> {
-    const failed = typeof how === "object" && how.error !== undefined;
-    this.#stopped ??= this.#stop(failed ? "error" : "shutdown");
-    // The agent does not await its own request, and a later `$shutdown` reports what `onStop` threw.
-    this.#stopped.catch(() => {});
-    return this.#stopped;
+  async status(): Promise<AgentStatus> {
+    return this.#run.isStopped ? "terminated" : "online";
+  }
+
+  shutdown(): Promise<void> {
+    return this.#run.shutdown({});
   }
 
   async call(name: string, given: unknown[], options: CallSettings): Promise<unknown> {
-    const { definition, id } = this;
-    if (this.#stopped) throw new LyceumError("AGENT_TERMINATED", `Agent ${quote(id)} has been shut down.`);
+    const { id } = this;
+    const run = this.#run;
+    const { definition } = run;
+    if (run.isStopped) throw new LyceumError("AGENT_TERMINATED", `Agent ${quote(id)} has been shut down.`);
     const args = copy(given, "args") as unknown[];
-    this.#started ??= scopes.run({ agent: id }, () => definition.start());
-    if (name === "$ping" || name === "$describe") return this.#started.then(() => definition.describe(id));
+    const started = run.start();
+    // Each call reports a failed start by itself.
+    started.catch(() => {});
+    if (name === "$ping" || name === "$describe") return started.then(() => definition.describe(id));
     const action = definition.actions.get(name);
     if (!action) throw definition.unknownAction(id, name);
 
@@ -139,14 +149,15 @@ class LocalTarget implements Target, AgentServices {
     const call = {
       id: options.id ?? randomName(),
       source: source ?? "client:local",
-      sourceHandle: source === undefined ? undefined : locals.get(source)?.deref()?.self(),
-      signal: AbortSignal.any([abort.signal, this.signal]),
+      sourceHandle: source === undefined ? undefined : locals.get(source)?.deref()?.handle(),
+      signal: AbortSignal.any([abort.signal, run.signal]),
       deadline: Number.isFinite(timeout) ? Date.now() + timeout : undefined,
     };
-    const run = () => this.#answers.get(call.id) ?? this.#run(action, args, call);
-    const running = options.signal?.aborted ? new Promise(() => {}) : run();
+    const running = options.signal?.aborted
+      ? new Promise(() => {})
+      : (this.#answers.get(call.id) ?? run.run(action, args, call));
     if (options.id !== undefined && !options.signal?.aborted) this.#answers.set(call.id, running);
-    if (options.oneWay) return void running.catch((error) => this.log.error("A one-way message failed", { error }));
+    if (options.oneWay) return void running.catch((error) => run.log.error("A one-way message failed", { error }));
     const result = await within(timeout, running, options.signal);
     if (result !== LATE) return result;
     const [code, how] = options.signal?.aborted
@@ -156,76 +167,27 @@ class LocalTarget implements Target, AgentServices {
     throw abort.signal.reason;
   }
 
-  async #stop(reason: StopReason): Promise<void> {
-    this.#abort.abort(new LyceumError("CANCELLED", `Agent ${quote(this.id)} is stopping.`));
-    for (const { taskRun } of this.#tasks.values()) taskRun.interrupt();
-    const [start] = await Promise.allSettled(this.#started ? [this.#started] : []);
-    if (start?.status === "fulfilled") await scopes.run({ agent: this.id }, () => this.definition.agent.onStop(reason));
-  }
-
-  async #run({ name, member }: NamedAction, given: unknown[], call: Call): Promise<unknown> {
-    const { agent, profile } = this.definition;
-    await this.#started;
-    const args = member.input ? await checkArguments(`${profile.type}/${name}`, member.input, given) : given;
-    if (member.kind === "task")
-      return this.#startTask(call.id, name, (context) => member.run.call(agent, context, ...args));
-    const remotely = async <T>(work: () => T) => {
-      try {
-        return await scopes.run({ agent: this.id, call }, work);
-      } catch (error) {
-        throw isAbort(error, call.signal) ? call.signal.reason : errorOf(thrown(error), bind);
-      }
-    };
-    const result = await remotely(() => member.run.apply(agent, args));
-    if (!isStream(result)) return copy(result, "result");
-    const stream = (async function* () {
-      const items = result[Symbol.asyncIterator]();
-      try {
-        for (let step = await remotely(() => items.next()); !step.done; step = await remotely(() => items.next())) {
-          yield copy(step.value, "item");
-        }
-      } finally {
-        await items.return?.();
-      }
-    })();
-    return Object.assign(stream, { [Symbol.asyncDispose]: async () => void (await stream.return()) });
-  }
-
-  async #startTask(id: string, action: string, work: Parameters<TaskRun["run"]>[1]): Promise<TaskClient> {
-    if (!this.#tasks.has(id)) {
-      const history = new MemoryHistory(id);
-      const taskRun = new TaskRun(history, { agent: this.id, run: "local", action }, DEFAULT_LIMITS.maxValueBytes);
-      this.#tasks.set(id, { taskRun, history });
-      await taskRun.submit();
-      const subject = { id: this.id, type: this.definition.profile.type };
-      void scopes.run({ agent: this.id }, () => taskRun.run(subject, work, async () => {}));
-    }
-    const { taskRun, history } = this.#tasks.get(id) as { taskRun: TaskRun; history: MemoryHistory };
+  task(id: string): Task {
     const add = async (registration: WebhookRegistration) => {
       const webhook = await openWebhook(registration, { allow: allowedBy(this.options.webhooks) });
-      const claim = async () => true;
-      void deliver(registration, webhook, {
-        task,
-        format: plainFormat,
-        trace: undefined,
-        from: 0,
-        claim,
-        stopRetrying: this.signal,
-      });
+      const delivery = { task, format: plainFormat, trace: undefined, from: 0, claim: async () => true };
+      void deliver(registration, webhook, { ...delivery, stopRetrying: this.#run.signal });
     };
     const services: TaskClientServices = {
       webhookDispatcher: { add, standBy() {} },
       bind,
       grace: 0,
       signal: new AbortController().signal,
-      history: () => history,
+      history: () => this.history(id),
       runState: async () => "running",
-      async control(_agent, control, [, value]) {
+      agentState: async () => "running",
+      wake: async () => {},
+      control: async (_agent, control, [, value, key]) => {
         if (control === "$notify") return add(webhookRegistrationFor(id, value as NotifyOptions));
-        if (control === "$cancel") taskRun.cancel();
-        const accepted = control === "$cancel" || taskRun.reply(copy(value, "reply"));
-        await taskRun.written();
-        return accepted;
+        if (this.#run.isStopped) throw new LyceumError("AGENT_OFFLINE", `Agent ${quote(this.id)} has been shut down.`);
+        return this.#run.tasks.tell(id, (each) =>
+          control === "$cancel" ? each.cancel() : each.reply(copy(value, "reply"), key),
+        );
       },
     };
     const task = new TaskClient(services, id);

@@ -11,6 +11,9 @@ import { type Background, type Callable, MEMBER } from "./members.js";
 import { jsonSchemaOf } from "./schema.js";
 import type { StateCell } from "./state.js";
 
+/** The hidden action that has an agent look at its durable tasks. */
+export const WAKE = "$wake";
+
 /** An action with the name that spans give it. */
 export interface NamedAction {
   name: string;
@@ -155,6 +158,16 @@ export class AgentDefinition {
     throw new LyceumError("INVALID_ARGUMENT", message);
   }
 
+  get hasDurableTasks(): boolean {
+    for (const { member } of this.actions.values()) if (member.durable) return true;
+    return false;
+  }
+
+  /** Adds the action `WAKE`. It is no control, since it must be able to wait in a mailbox. */
+  onWake(run: () => unknown): void {
+    this.actions.set(WAKE, { name: WAKE, member: { kind: "action", run } });
+  }
+
   /** The error for a call to something that is not an action. */
   unknownAction(id: string, name: string): LyceumError {
     const known = this.#distinctActions().map((action) => action.name);
@@ -180,7 +193,7 @@ export class AgentDefinition {
   }
 
   #distinctActions(): NamedAction[] {
-    return [...new Set(this.actions.values())];
+    return [...new Set(this.actions.values())].filter(({ name }) => name !== WAKE);
   }
 
   #addAction(key: string, member: Callable): void {

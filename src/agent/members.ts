@@ -2,10 +2,10 @@
 // a record under the key MEMBER. The agent may be run by another copy of the package, so those records are plain data
 // whose keys must stay.
 import { LyceumError } from "../wire/errors.js";
-import { checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
+import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 import { noteMember } from "./construction.js";
 import type { Inputs, Outputs, Schema } from "./schema.js";
-import type { Task, TaskContext } from "./task.js";
+import type { DurableTaskContext, Task, TaskContext } from "./task.js";
 
 /** The key under which a field says that it is a member. */
 export const MEMBER: unique symbol = Symbol.for("lyceum.member");
@@ -26,6 +26,8 @@ export interface ActionOptions<S extends readonly Schema[] = readonly Schema[]> 
 export interface Callable<Args extends unknown[] = unknown[]> extends ActionOptions {
   readonly kind: "action" | "task";
   readonly run: AnyFunction;
+  /** The task goes on in the next run after a stop or a crash. */
+  readonly durable?: boolean;
   /** Only in the type. */
   readonly args?: Args;
   /** Starts a task from inside its agent. The runtime sets it. */
@@ -82,11 +84,19 @@ export function task<A extends unknown[], R>(
   run: (job: TaskContext, ...args: A) => R,
 ): Action<(...args: A) => Promise<Task<Awaited<R>>>>;
 export function task<const S extends readonly Schema[], R>(
-  options: ActionOptions<S> & { input: S },
+  options: ActionOptions<S> & { input: S; durable: true },
+  run: (job: DurableTaskContext, ...args: Outputs<S>) => R,
+): Action<(...args: Inputs<S>) => Promise<Task<Awaited<R>>>, Inputs<S>>;
+export function task<A extends unknown[], R>(
+  options: ActionOptions & { input?: undefined; durable: true },
+  run: (job: DurableTaskContext, ...args: A) => R,
+): Action<(...args: A) => Promise<Task<Awaited<R>>>>;
+export function task<const S extends readonly Schema[], R>(
+  options: ActionOptions<S> & { input: S; durable?: boolean },
   run: (job: TaskContext, ...args: Outputs<S>) => R,
 ): Action<(...args: Inputs<S>) => Promise<Task<Awaited<R>>>, Inputs<S>>;
 export function task<A extends unknown[], R>(
-  options: ActionOptions & { input?: undefined },
+  options: ActionOptions & { input?: undefined; durable?: boolean },
   run: (job: TaskContext, ...args: A) => R,
 ): Action<(...args: A) => Promise<Task<Awaited<R>>>>;
 export function task(first: unknown, second?: unknown): unknown {
@@ -130,7 +140,8 @@ function callable(kind: Callable["kind"], first: unknown, second: unknown): Call
     const message = `${kind}() takes an object of options and then the function, as in ${kind}({ name: "add" }, fn).`;
     throw new LyceumError("INVALID_ARGUMENT", message);
   }
-  checkKeys(`${kind}()`, first, ["name", "description", "input"]);
+  checkKeys(`${kind}()`, first, ["name", "description", "input", ...(kind === "task" ? ["durable"] : [])]);
+  checkFlag("durable", (first as Callable).durable);
   const { name, input } = first as ActionOptions;
   if (name !== undefined) checkName("An action's name", name);
   if (input !== undefined && !(Array.isArray(input) && input.every((schema) => schema?.["~standard"]))) {

@@ -84,6 +84,20 @@ export interface TaskContext {
   reject(reason: string): never;
 }
 
+/** How a step of a durable task runs. */
+export interface StepOptions {
+  /** Runs it again when it throws, at most `max` more times (3), first after `backoff` ms (100) and then twice as long each time. */
+  retry?: { max?: number; backoff?: number };
+}
+
+/** What a durable task's function is given. Its signal aborts at a cancel, and at a stop only after the grace. */
+export interface DurableTaskContext extends TaskContext {
+  /** Runs `work` and records its outcome. When the task runs again, a recorded step gives that outcome at once. */
+  step<T>(name: string, work: () => T, options?: StepOptions): Promise<Awaited<T>>;
+  /** Waits this many milliseconds, however often the agent stops meanwhile. */
+  sleep(ms: number): Promise<void>;
+}
+
 /** Where this process may post the updates of tasks. Public addresses are always allowed. */
 export interface WebhookOptions {
   /** Private addresses or ranges, such as `"10.0.0.0/8"`. The default is `LYCEUM_WEBHOOK_ALLOW`, split at commas. */

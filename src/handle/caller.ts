@@ -1,9 +1,11 @@
 // The calling side of one connection. It makes handles and task clients, and starts their calls.
+import { WAKE } from "../agent/definition.js";
 import type { Handle } from "../agent/handle.js";
 import type { Exchange } from "../exchange/exchange.js";
 import type { Query } from "../exchange/registry/agent-record.js";
 import { GroupTable } from "../exchange/registry/groups/group-table.js";
 import { TaskLog } from "../exchange/storage/task-log.js";
+import { agentState } from "../tasks/durable/offline-controls.js";
 import { TaskClient, type TaskClientServices } from "../tasks/task-client.js";
 import { WebhookDispatcher } from "../tasks/webhook-dispatcher.js";
 import { checkName } from "../wire/option-checks.js";
@@ -57,6 +59,8 @@ export class Caller {
       signal: transport.signal,
       history: (id) => new TaskLog(exchange, id),
       runState: (agent, run) => registry.runState(agent, run),
+      agentState: (agent) => agentState(registry, agent),
+      wake: (agent) => call(agent, undefined, WAKE, [], { oneWay: true, quiet: true }),
       control: (agent, name, args) => call(agent, undefined, name, args, asControl()),
     };
   }

@@ -46,7 +46,14 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
   readonly #children: Lazy<Manager>;
   readonly #persistence = new Lazy(() => this.#makePersistence());
   readonly #mailboxReader = new Lazy(() => this.#makeMailboxReader());
-  readonly #tasks = new Lazy(() => new TaskRunner(this.#context, this.#caller, this.#persistence));
+  readonly #tasks = new Lazy(
+    () =>
+      new TaskRunner(this.#context, {
+        caller: this.#caller,
+        persistence: this.#persistence,
+        mailbox: () => this.#lifecycle.listener.record.mailbox,
+      }),
+  );
   #deadlockDetector: DeadlockDetector | undefined;
   #log: Log | undefined;
   #tracer: AgentServices["tracer"] | undefined;

@@ -1,15 +1,18 @@
 // The `Task` that users hold. It reads the task's stored history, so it works from any process, and it sends replies
 // and cancellations to the task's agent.
+
 import { scopes } from "../agent/scope.js";
 import type { NotifyOptions, Task, TaskStatus, TaskUpdate } from "../agent/task.js";
 import { Deferred } from "../async/deferred.js";
 import { LATE, onAbort, pause, within } from "../async/timers.js";
+import { randomName } from "../exchange/nats/subjects.js";
 import type { RunState } from "../exchange/registry/agent-record.js";
-import type { StoredPage } from "../exchange/storage/task-log.js";
+import type { StoredPage, TaskPage } from "../exchange/storage/task-log.js";
 import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { checkKeys } from "../wire/option-checks.js";
 import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
+import { cancelAfter, replyAfter } from "./durable/offline-controls.js";
 import { decodeUpdate, failureAfter, isFinal, type TaskHistory } from "./updates.js";
 import { webhookRegistrationFor } from "./webhook-registration.js";
 
@@ -22,6 +25,10 @@ export interface TaskClientServices {
   readonly signal: AbortSignal;
   history(id: string): TaskHistory;
   runState(agent: string, run: string): Promise<RunState>;
+  /** Like `runState`, for all of an agent's runs to come: "running" for as long as another may start. */
+  agentState(agent: string): Promise<RunState>;
+  /** Tells an agent, through its mailbox if need be, that the history of a durable task has changed. */
+  wake(agent: string): Promise<unknown>;
   /** Calls one of an agent's own controls. */
   control(agent: string, name: string, args: unknown[]): Promise<unknown>;
   readonly webhookDispatcher: { add(registration: WebhookRegistration): Promise<void>; standBy(): void };
@@ -108,17 +115,16 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   async reply(value: unknown): Promise<void> {
-    await this.#reply(value);
+    await this.replyOnce(value, randomName());
   }
 
   /** A reply that the task takes once, however many send it under this key. Gives the index of its update. */
   async replyOnce(value: unknown, key: string): Promise<number> {
-    return (await this.#reply(value, key)) as number;
-  }
-
-  async #reply(...args: unknown[]): Promise<unknown> {
-    const { answer, state } = await this.#sendControl("$reply", [this.id, ...args]);
-    if (answer) return answer;
+    const { answer, state } = await this.#sendControl("$reply", [this.id, value, key], async (last) => {
+      if (last.durable?.reply?.key === key) return last.durable.reply.index;
+      return this.#append(replyAfter(this.id, last, value, key), last);
+    });
+    if (answer) return answer as number;
     throw new LyceumError(
       "INVALID_ARGUMENT",
       `Task ${quote(this.id)} is ${state}, so it takes no reply. Start a new one.`,
@@ -126,7 +132,7 @@ export class TaskClient<R = unknown> implements Task<R> {
   }
 
   async cancel(): Promise<void> {
-    await this.#sendControl("$cancel", [this.id]);
+    await this.#sendControl("$cancel", [this.id], (last) => this.#append(cancelAfter(this.id, last), last));
   }
 
   async notify(options: NotifyOptions): Promise<void> {
@@ -143,8 +149,23 @@ export class TaskClient<R = unknown> implements Task<R> {
     }
   }
 
-  /** Passes a control to the task's agent. Gives its answer, or the task's final state if it has finished. */
-  async #sendControl(control: string, args: unknown[]): Promise<{ answer?: unknown; state?: string }> {
+  /** Adds a page for an agent that is not running. Gives its update's index, or nothing if the history has moved on. */
+  async #append(page: TaskPage, last: StoredPage): Promise<number | undefined> {
+    if (!(await this.#history.append(page, last.sequence))) return undefined;
+    // The update is stored, and the agent's next run finds it even if this message is refused.
+    await this.#services.wake(last.agent).catch(() => {});
+    return page.first;
+  }
+
+  /**
+   * Passes a control to the task's agent. Gives its answer, or the task's final state if it has finished. For a durable
+   * task whose agent is not running, `withoutAgent` answers.
+   */
+  async #sendControl(
+    control: string,
+    args: unknown[],
+    withoutAgent: (last: StoredPage) => Promise<unknown>,
+  ): Promise<{ answer?: unknown; state?: string }> {
     for (let page = await this.#history.last(); ; page = await this.#lastPageOrFailLost()) {
       if (!page) throw this.#unknown();
       if (isFinal(page.state)) return { state: page.state };
@@ -153,6 +174,9 @@ export class TaskClient<R = unknown> implements Task<R> {
         if (answer) return { answer };
       } catch (error) {
         if (!hasCode(error, ...AGENT_GONE)) throw error;
+        const last = page.durable && (await this.#lastPageOrFailLost());
+        const answer = last && !isFinal(last.state) && (await withoutAgent(last));
+        if (answer) return { answer };
       }
       await pause(RETRY_INTERVAL, this.#services.signal);
     }
@@ -194,7 +218,7 @@ export class TaskClient<R = unknown> implements Task<R> {
     for (let absences = 0; ; absences++) {
       const page = await this.#history.last();
       if (!page || isFinal(page.state) || signals.some(({ aborted }) => aborted)) return page;
-      const state = await services.runState(page.agent, page.run);
+      const state = await (page.durable ? services.agentState(page.agent) : services.runState(page.agent, page.run));
       if (state === "running") return page;
       // Checks are counted, not time, so that an outage of our own connection is not held against the agent.
       if (state === "absent" && absences * RETRY_INTERVAL < services.grace && !recentLosses(services).has(page.run)) {

@@ -1,111 +1,108 @@
-// A task on its agent's side. It runs the user's function, and appends what happens to the task's history, in order.
+// A task on its agent's side. It runs the user's function, and tells the task's history what happens.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { TaskContext, TaskState } from "../agent/task.js";
 import { Deferred } from "../async/deferred.js";
-import type { TaskPage } from "../exchange/storage/task-log.js";
-import { spans, type TaskStates, type TracedAgent } from "../telemetry/spans.js";
+import { type SpanLink, spans, type TaskStates, type TracedAgent } from "../telemetry/spans.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import { checkKeys } from "../wire/option-checks.js";
 import { failed, thrown } from "../wire/outcome.js";
-import { encodeUpdate, failureAfter, isFinal, type TaskHistory, type UpdateDetail } from "./updates.js";
-
-/** Updates that wait together go in one page, up to about this size. */
-const PAGE_BYTES = 128 * 1024;
+import { HistoryWriter, type TaskOwner } from "./history-writer.js";
+import { canceled, failureAfter, isFinal, notAsking, type TaskHistory, type UpdateDetail } from "./updates.js";
 
 /** What `job.reject` throws. */
 class TaskRejected extends Error {
   override name = "TaskRejected";
 }
 
+/** The user's function, with the task's arguments. */
+export type TaskWork = (job: TaskContext) => unknown;
+
+/** A task that lives and dies with its run. A durable task extends this. */
 export class TaskRun {
-  #state: TaskState = "submitted";
-  #updatedAt = Date.now();
+  protected readonly writer: HistoryWriter;
+  protected readonly abort = new AbortController();
   /** The open question, as it was asked. */
-  #asked: UpdateDetail = {};
-  /** The sequence number of the last page written. An append fails if anyone else has written one since. */
-  #sequence = 0;
-  /** How many updates are stored. */
-  #storedUpdates = 1;
-  /** The index of the last update, stored or not. */
-  #lastIndex = 0;
-  readonly #unwritten: { state: TaskState; bytes: Uint8Array }[] = [];
-  /** The one write loop. It is set whenever there are unwritten updates. */
-  #writing: Promise<void> | undefined;
-  readonly #abort = new AbortController();
+  protected asked: UpdateDetail | undefined;
   /** Set while the function waits in `job.ask()`. */
   #answer: Deferred<unknown> | undefined;
   /** The index of each reply that had a key. */
   readonly #replies = new Map<unknown, number>();
   #traceState: TaskStates | undefined;
-  #error: unknown;
+  /** Why the task failed, if it has. Its span gets this. */
+  #failure: { error: unknown } | undefined;
 
   constructor(
-    private readonly history: TaskHistory,
-    private readonly owner: Pick<TaskPage, "agent" | "run" | "action" | "trace">,
-    private readonly maxBytes: number,
-  ) {}
+    protected readonly history: TaskHistory,
+    protected readonly owner: TaskOwner,
+    maxBytes: number,
+  ) {
+    this.writer = new HistoryWriter(history, owner, maxBytes, (error) => this.historyLost(error));
+  }
 
   get state(): TaskState {
-    return this.#state;
+    return this.#failure ? "failed" : this.writer.state;
+  }
+
+  /** False while the task only waits, in a way that lets its agent stop. */
+  get isWorking(): boolean {
+    return true;
   }
 
   /** Records the task. False if one with its id exists. */
-  async submit(): Promise<boolean> {
-    const page = { ...this.owner, state: this.#state, first: 0, updates: [encodeUpdate(this.#state, {})] };
-    this.#sequence = (await this.history.append(page, 0)) ?? 0;
-    return this.#sequence > 0;
+  submit(): Promise<boolean> {
+    return this.writer.begin();
   }
 
   /** Runs the task to its end. `commit` stores the agent's state, before the result is told. It never rejects. */
-  async run(agent: TracedAgent, work: (job: TaskContext) => unknown, commit: () => Promise<void>): Promise<void> {
+  async run(agent: TracedAgent, work: TaskWork, commit: () => Promise<void>, earlierRun?: SpanLink): Promise<void> {
     const run = async (traceState: TaskStates) => {
       this.#traceState = traceState;
       try {
-        this.#abort.signal.throwIfAborted();
-        this.#update("working", {});
-        const result = await work(this.#context());
+        this.abort.signal.throwIfAborted();
+        const result = await this.perform(work);
         await commit();
-        this.#update("completed", { result });
+        this.update("completed", { result });
       } catch (error) {
         await commit().catch(() => {});
-        this.#end("failed", error, thrown);
+        this.end("failed", error, thrown);
       }
       await this.written();
-      if (this.#state === "failed") throw this.#error;
+      if (this.#failure) throw this.#failure.error;
     };
-    await spans.task(agent, this.owner.action, this.history.id, run).catch(() => {});
+    await spans.task(agent, this.owner.action, this.history.id, run, earlierRun).catch(() => {});
   }
 
   /** Resolves when every update so far is stored, or can't be. */
-  async written(): Promise<void> {
-    await this.#writing;
+  written(): Promise<void> {
+    return this.writer.written();
   }
 
   /** False if the task has finished. With a key it is taken only once, and gives the index of its update. */
-  reply(reply: unknown, key?: unknown): boolean | number {
+  reply(reply: unknown, key?: unknown): boolean | number | Promise<boolean | number> {
     const question = this.#answer;
     const earlier = this.#replies.get(key);
     if (earlier) return earlier;
-    if (isFinal(this.#state)) return false;
-    if (!question) {
-      const message = `Task ${quote(this.history.id)} is not asking anything. Reply when its state is input-required.`;
-      throw new LyceumError("INVALID_ARGUMENT", message);
-    }
-    this.#update("working", { reply });
-    if (typeof key === "string") this.#replies.set(key, this.#lastIndex);
+    if (!this.writer.takesUpdates) return false;
+    if (!question) throw notAsking(this.history.id);
+    const index = this.writer.nextIndex;
+    this.update("working", { reply });
+    if (typeof key === "string") this.#replies.set(key, index);
     this.#answer = undefined;
+    this.asked = undefined;
     question.resolve(reply);
     return this.#replies.get(key) ?? true;
   }
 
-  cancel(): void {
-    this.#end("canceled", new LyceumError("CANCELLED", `Task ${quote(this.history.id)} was canceled.`));
+  /** False if this run has left the task to the next. */
+  cancel(): boolean {
+    this.end("canceled", canceled(this.history.id));
+    return isFinal(this.state);
   }
 
   /** Ends the task because its agent is stopping. */
   interrupt(): void {
     const message = `Agent ${quote(this.owner.agent)} stopped while it ran task ${quote(this.history.id)}. Start a new task.`;
-    this.#end("failed", new LyceumError("AGENT_LOST", message));
+    this.end("failed", new LyceumError("AGENT_LOST", message));
   }
 
   /**
@@ -113,123 +110,107 @@ export class TaskRun {
    * updates had all expired would be unknown.
    */
   restate(silence: number): void {
-    if (Date.now() - this.#updatedAt < silence) return;
+    if (Date.now() - this.writer.updatedAt < silence) return;
     try {
-      this.#update(this.#state, this.#answer ? this.#asked : {});
+      this.update(this.state, this.asked ?? {});
     } catch {
       // The question has been changed since, into something that can't travel.
-      this.#update(this.#state, {});
+      this.update(this.state, {});
     }
   }
 
   /**
-   * Stops the function if a client has marked the task as failed while the agent was disconnected. A task notices that
-   * at its next write, but one that is only waiting makes none.
+   * Looks whether a client has written to the history while the agent was away. A task notices that at its next write,
+   * but one that is only waiting makes none.
    */
-  async stopIfMarkedFailed(): Promise<void> {
-    const last = await this.history.last().catch(() => {});
-    if (!last || !isFinal(last.state) || isFinal(this.#state)) return;
-    this.#abandon(this.#failedByClient());
+  async checkHistory(): Promise<void> {
+    const page = await this.writer.foreignPage().catch(() => {});
+    if (page && this.writer.takesUpdates) this.historyLost();
   }
 
-  #failedByClient(): LyceumError {
-    return new LyceumError("AGENT_LOST", `Task ${quote(this.history.id)} was given up while its agent was away.`);
+  protected perform(work: TaskWork): unknown {
+    this.update("working", {});
+    return work(this.context());
   }
 
-  /** Fails the task in memory only, for when its history can no longer be written. */
-  #abandon(error: unknown): void {
-    this.#unwritten.length = 0;
-    this.#state = "failed";
-    this.#traceState?.("failed");
-    this.#stop(error);
-  }
-
-  #context(): TaskContext {
-    return {
+  protected context(): TaskContext {
+    const context: TaskContext = {
       id: this.history.id,
-      signal: this.#abort.signal,
-      progress: (progress) => this.#update(this.#state, { progress }),
-      artifact: (artifact) => this.#update(this.#state, { artifact }),
+      signal: this.abort.signal,
+      progress: (progress) => this.publish({ progress }),
+      artifact: (artifact) => this.publish({ artifact }),
       flush: () => this.written(),
+      // Not async: a cancel must not be an unhandled rejection for a function that has not awaited its question yet.
       ask: <T>(question: unknown, options?: { auth?: boolean }) => {
         try {
-          return this.#ask(question, options ?? {}) as Promise<T>;
+          checkKeys("job.ask()", options ?? {}, ["auth"]);
+          return this.ask(options?.auth ? "auth-required" : "input-required", question) as Promise<T>;
         } catch (error) {
           return Promise.reject(error);
         }
       },
       reject: (reason) => {
         const error = new TaskRejected(reason ?? "The task was rejected.");
-        this.#end("rejected", error, thrown);
+        this.end("rejected", error, thrown);
         throw error;
       },
     };
+    return Object.setPrototypeOf(context, NOT_DURABLE);
   }
 
-  /** Not async: a cancel must not be an unhandled rejection for a function that has not awaited its question yet. */
-  #ask(question: unknown, options: { auth?: boolean }): Promise<unknown> {
-    checkKeys("job.ask()", options, ["auth"]);
+  protected publish(detail: UpdateDetail): void {
+    this.update(this.state, detail);
+  }
+
+  protected ask(state: TaskState, question: unknown): Promise<unknown> {
     const answer = new Deferred<unknown>();
-    if (isFinal(this.#state)) {
-      answer.reject(this.#error ?? new LyceumError("CLOSED", "The task has finished."));
+    if (!this.writer.takesUpdates) {
+      answer.reject(this.endedError());
       return answer.promise;
     }
-    if (this.#answer) throw new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
-    this.#update(options.auth ? "auth-required" : "input-required", { question });
-    this.#asked = { question };
+    if (this.#answer) throw oneQuestionAtATime();
+    this.update(state, { question });
+    this.asked = { question };
     this.#answer = answer;
     return answer.promise;
   }
 
-  #end(state: TaskState, error: unknown, encode = failed): void {
-    if (isFinal(this.#state)) return;
-    this.#update(state, { error: encode(error) });
+  protected endedError(): unknown {
+    return this.abort.signal.reason ?? new LyceumError("CLOSED", "The task has finished.");
+  }
+
+  protected update(state: TaskState, detail: UpdateDetail): void {
+    const before = this.writer.state;
+    this.addToHistory(state, detail);
+    if (this.writer.state !== before) this.#traceState?.(state);
+  }
+
+  protected addToHistory(state: TaskState, detail: UpdateDetail): void {
+    this.writer.add(state, detail);
+  }
+
+  /** Finishes the task with an error, and aborts its function. */
+  protected end(state: TaskState, error: unknown, encode = failed): void {
+    if (!this.writer.takesUpdates) return;
+    this.update(state, { error: encode(error) });
+    if (state === "failed") this.#failure = { error };
     this.#stop(error);
   }
 
+  /** The history can no longer be written, so the task fails in memory. With no cause, a client has given it up. */
+  protected historyLost(cause?: unknown): void {
+    const message = `Task ${quote(this.history.id)} was given up while its agent was away.`;
+    const error = cause ?? new LyceumError("AGENT_LOST", message);
+    this.writer.close();
+    this.#failure ??= { error };
+    this.#traceState?.("failed");
+    this.#stop(error);
+    void this.#recordFailure(error);
+  }
+
   #stop(error: unknown): void {
-    this.#error ??= error;
-    this.#abort.abort(error);
+    this.abort.abort(error);
     this.#answer?.reject(error);
-  }
-
-  #update(state: TaskState, detail: UpdateDetail): void {
-    if (isFinal(this.#state)) return;
-    this.#unwritten.push({ state, bytes: encodeUpdate(state, detail, detail.error ? undefined : this.maxBytes) });
-    if (state !== this.#state) this.#traceState?.(state);
-    this.#state = state;
-    this.#lastIndex++;
-    this.#updatedAt = Date.now();
-    this.#writing ??= this.#write();
-  }
-
-  async #write(): Promise<void> {
-    // Wait a tick, so that updates made together are stored in one page.
-    await undefined;
-    try {
-      while (this.#unwritten.length > 0) {
-        let size = 0;
-        const over = this.#unwritten.findIndex(({ bytes }) => {
-          size += bytes.length;
-          return size > PAGE_BYTES;
-        });
-        const updates = this.#unwritten.splice(0, over < 0 ? Number.POSITIVE_INFINITY : Math.max(over, 1));
-        const page = {
-          ...this.owner,
-          state: updates.at(-1)?.state as string,
-          first: this.#storedUpdates,
-          updates: updates.map(({ bytes }) => bytes),
-        };
-        const sequence = await this.history.append(page, this.#sequence);
-        if (sequence === undefined) throw this.#failedByClient();
-        this.#sequence = sequence;
-        this.#storedUpdates += updates.length;
-      }
-    } catch (error) {
-      this.#abandon(error);
-      void this.#recordFailure(error);
-    }
-    this.#writing = undefined;
   }
 
   /** An agent that lives on must not leave the task as working, so this tries until the store is back. */
@@ -246,3 +227,14 @@ export class TaskRun {
     }
   }
 }
+
+export function oneQuestionAtATime(): LyceumError {
+  return new LyceumError("INVALID_ARGUMENT", "A task asks one question at a time. Await job.ask().");
+}
+
+function notDurable(): never {
+  throw new LyceumError("INVALID_ARGUMENT", "Only a durable task has steps and sleeps: task({ durable: true }, fn).");
+}
+
+/** What a task's context inherits, so that code without types learns what it has forgotten. */
+const NOT_DURABLE = { step: notDurable, sleep: notDurable };

@@ -2,6 +2,7 @@
 // history.
 import type { TaskState, TaskUpdate } from "../agent/task.js";
 import type { TaskLog, TaskPage } from "../exchange/storage/task-log.js";
+import { LyceumError, quote } from "../wire/errors.js";
 import { errorOf, failed, type Outcome } from "../wire/outcome.js";
 import type { Binder } from "../wire/tags.js";
 import { decodeValue } from "../wire/value-reader.js";
@@ -13,6 +14,11 @@ export type TaskHistory = Pick<TaskLog, "id" | "append" | "last" | "after" | "wa
 /** What an update says besides its state. An error is kept as an outcome, so that it arrives as a call's would. */
 export type UpdateDetail = Omit<TaskUpdate, "index" | "time" | "state" | "error"> & { error?: Outcome };
 
+/** Whether a task in this state waits for a reply. */
+export function isAsking(state: string): boolean {
+  return state === "input-required" || state === "auth-required";
+}
+
 /** Whether a task in this state never changes again. */
 export function isFinal(state: string): boolean {
   return state === "completed" || state === "canceled" || state === "failed" || state === "rejected";
@@ -23,10 +29,23 @@ export function encodeUpdate(state: TaskState, detail: UpdateDetail, maxBytes?: 
   return encodeValue({ time: new Date(), state, ...detail }, "job", maxBytes);
 }
 
-/** The page that ends a task as failed, for when the task's own run can't write that. */
+/** The page with which a client adds one update, for when the task's own run can't. */
+export function pageAfter(last: TaskPage, state: TaskState, detail: UpdateDetail): TaskPage {
+  return { ...last, state, first: last.first + last.updates.length, updates: [encodeUpdate(state, detail)] };
+}
+
+/** The page that ends a task as failed. */
 export function failureAfter(last: TaskPage, error: unknown): TaskPage {
-  const updates = [encodeUpdate("failed", { error: failed(error) })];
-  return { ...last, state: "failed", first: last.first + last.updates.length, updates };
+  return pageAfter(last, "failed", { error: failed(error) });
+}
+
+export function canceled(id: string): LyceumError {
+  return new LyceumError("CANCELLED", `Task ${quote(id)} was canceled.`);
+}
+
+export function notAsking(id: string): LyceumError {
+  const message = `Task ${quote(id)} is not asking anything. Reply when its state is input-required.`;
+  return new LyceumError("INVALID_ARGUMENT", message);
 }
 
 /** A stored update as subscribers get it. */

@@ -6,6 +6,7 @@ import { emitLog, hasLogProvider, type LogFields, type LogLevel } from "./logs/l
 
 const AGENT = "lyceum.agent.id";
 const CALL = "lyceum.call.id";
+const TASK = "lyceum.task.id";
 
 /** For records from a timer or a socket, whose active context belongs to whoever happened to create it. */
 function logUntraced(level: LogLevel, message: string, fields: LogFields, agent?: string): void {
@@ -72,6 +73,21 @@ export const report = {
       "warn",
       `This ${type} takes over the state that a ${storedBy} stored under the same id. Unless the class was renamed, give the two different ids.`,
       {},
+      agent,
+    ),
+  taskResumed: (agent: string, task: string) => logAbout("debug", "A durable task goes on", { [TASK]: task }, agent),
+  taskNotStored: (agent: string, task: string, error: unknown) =>
+    logUntraced(
+      throttled("task"),
+      "A durable task can't be stored; it goes on from its record once it can",
+      { [TASK]: task, reason: messageOf(error) },
+      agent,
+    ),
+  stepRetrying: (agent: string, task: string, step: string, delay: number, error: unknown) =>
+    logAbout(
+      "warn",
+      "A step failed; trying again",
+      { [TASK]: task, step, delay_ms: delay, reason: messageOf(error) },
       agent,
     ),
   started: (agent: string) => logAbout("debug", "Agent started", {}, agent),

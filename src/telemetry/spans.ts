@@ -91,11 +91,20 @@ export const spans = {
       return work((failures) => span?.setAttribute("lyceum.broadcast.failures", failures));
     }),
   offload: <T>(name: string, work: () => T) => inSpan(`offload ${name}`, {}, work),
-  task: <T>(agent: TracedAgent, action: string, id: string, work: (note: TaskStates) => T) =>
-    inSpan(`task ${agent.type}/${action}`, { ...attributesOf(agent), "lyceum.task.id": id }, () => {
-      const span = isTracing() ? trace.getActiveSpan() : undefined;
-      return work((state) => {
-        span?.setAttribute("lyceum.task.state", state).addEvent(state, spanTime(now()));
-      });
-    }),
+  /** One attempt at a step of a durable task. */
+  step: <T>(agent: TracedAgent, task: string, name: string, attempt: number, work: () => T) =>
+    inSpan(`step ${name}`, { ...attributesOf(agent), "lyceum.task.id": task, "lyceum.step.attempt": attempt }, work),
+  /** `earlierRun` is the span that a durable task had in the run before. */
+  task: <T>(agent: TracedAgent, action: string, id: string, work: (note: TaskStates) => T, earlierRun?: SpanLink) =>
+    inSpan(
+      `task ${agent.type}/${action}`,
+      { ...attributesOf(agent), "lyceum.task.id": id },
+      () => {
+        const span = isTracing() ? trace.getActiveSpan() : undefined;
+        return work((state) => {
+          span?.setAttribute("lyceum.task.state", state).addEvent(state, spanTime(now()));
+        });
+      },
+      earlierRun,
+    ),
 };

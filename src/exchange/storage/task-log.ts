@@ -9,6 +9,18 @@ import type { StoredMessage } from "./stored-message.js";
 import type { Stores } from "./stores.js";
 import type { StreamStore } from "./stream-store.js";
 
+/** What a durable task has published up to the end of a page, so that its next run publishes none of it again. */
+export interface DurableMarks {
+  /** How many progress and artifact updates each unfinished step has made. Those outside any step are under "". */
+  published: Map<string, number>;
+  /** How many questions it has asked. */
+  questions: number;
+  /** The name and the update's index of the last reply, so that a repeat of it is known. */
+  reply?: { key: string; index: number } | undefined;
+  /** The span of the run that wrote the page. */
+  span?: { traceId: string; spanId: string; traceFlags: number } | undefined;
+}
+
 /** One write to a task's log: whose task it is, the state it is now in, and one or more encoded updates. */
 export interface TaskPage {
   agent: string;
@@ -20,6 +32,8 @@ export interface TaskPage {
   /** The index of its first update, which can't be counted once earlier pages have expired. */
   first: number;
   updates: Uint8Array[];
+  /** Only a durable task has it. Such a task does not fail when its run ends. */
+  durable?: DurableMarks | undefined;
 }
 
 /** A page as it was read. */
@@ -50,9 +64,9 @@ export class TaskLog {
 
   /** Adds a page after the one with this sequence number (0 for none). Gives nothing if another got there first. */
   async append(given: TaskPage, after: number): Promise<number | undefined> {
-    const { agent, run, action, trace, state, first, updates } = given;
+    const { agent, run, action, trace, state, first, updates, durable } = given;
     await this.#store.create();
-    const page = { v: FORMAT, agent, run, action, trace, state, first, updates };
+    const page = { v: FORMAT, agent, run, action, trace, state, first, updates, ...(durable && { durable }) };
     const bytes = encodeValue(page, "update", Number.POSITIVE_INFINITY);
     const position = await this.#store.put(this.#key, bytes, { expected: after });
     return typeof position === "string" ? undefined : position.sequence;

@@ -2,9 +2,9 @@
 import type { TaskState } from "../../agent/task.js";
 import type { Exchange } from "../../exchange/exchange.js";
 import type { AwaitedCall } from "../../exchange/outbound/awaited-calls.js";
+import type { RunningTask } from "../../tasks/task-table.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
 import type { Execution, Phase } from "../dispatch/execution.js";
-import type { RunningTask } from "../dispatch/task-runner.js";
 import type { RunContext } from "../run-context.js";
 import type { StateUser } from "../state/state-holders.js";
 import type { BackgroundActivity } from "./background-work.js";

@@ -142,7 +142,8 @@ export class Lifecycle {
   async #start(waiter: Waiter): Promise<void> {
     const { context } = this;
     const { id, definition, plan } = context;
-    const { exchange, receiver, dispatcher, background, persistence } = this.parts;
+    const { exchange, receiver, dispatcher, background, persistence, tasks } = this.parts;
+    definition.onWake(() => tasks.get().wake());
     await exchange.host();
     const owner = { peer: exchange.peer, run: plan.run, host: hostname(), pid: process.pid };
     const claim = { ephemeral: plan.terminateOnError, unused: plan.unused };
@@ -159,6 +160,7 @@ export class Lifecycle {
       if (definition.cells.length > 0) await persistence.get().load();
       await background.run("hook", "onStart", () => definition.start(), waiter);
       await saveState(context, persistence);
+      if (definition.hasDurableTasks && !plan.unused && !this.#request) await tasks.get().resume();
       report.started(id);
     });
     if (this.#request) return;
@@ -191,6 +193,7 @@ export class Lifecycle {
     this.#abortRunningWork();
     const hasStarted = await this.#waitForRunningWork(starting, grace);
     dispatcher.abandonRunning();
+    const tasksLeft = tasks.ifMade?.leave();
     // The id may have been claimed only during the wait.
     await (callersSentAway ?? (this.#listener && this.#sendCallersAway(request, storeWait)));
 
@@ -198,7 +201,7 @@ export class Lifecycle {
     if (hasStarted) await this.#step("onStop", grace, onStop);
     await children.ifMade?.close().catch((error) => this.#keepFault(error));
     await this.#step("its last writes", storeWait, () =>
-      Promise.all([tasks.ifMade?.interrupt(), hasStarted && persistence.ifMade?.flush()]),
+      Promise.all([tasksLeft, tasks.ifMade?.interrupt(), hasStarted && persistence.ifMade?.flush()]),
     );
     this.#state = "stopped";
     this.#codeFinished.resolve();
@@ -226,6 +229,7 @@ export class Lifecycle {
     const { id, plan, signal } = this.context;
     const { dispatcher, tasks } = this.parts;
     this.stopping.abort(new LyceumError("CANCELLED", `Agent ${quote(id)} is stopping.`));
+    tasks.ifMade?.drain();
     if (!plan.cancelActionsOnShutdown) return;
     // A durable call gets the grace, since one that is cut short must run again.
     for (const each of dispatcher.running) if (!each.incoming.terms.durable) each.abort(signal.reason);

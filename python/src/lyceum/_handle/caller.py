@@ -53,6 +53,10 @@ class Caller:
     def new_call(self, id: str, action: str, options: SendOptions) -> PendingCall:
         return PendingCall(self.exchange, self.bind, next(self._numbers), id, action, options)
 
+    async def wake(self, id: str) -> None:
+        """Has an agent look at its durable tasks, through its mailbox if need be."""
+        await AgentTarget(self, id).begin("$wake", encode_value([]), SendOptions(one_way=True, quiet=True))
+
     async def control(self, id: str, name: str, *args: object) -> Any:
         """Calls one of an agent's own controls."""
         body = encode_value(args, "args", self._max_bytes)

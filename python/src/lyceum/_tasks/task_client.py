@@ -9,9 +9,9 @@ from datetime import UTC, datetime
 from itertools import count
 from typing import Any, Literal, NamedTuple, Protocol
 
-from .._errors import LyceumError, quote
+from .._errors import ErrorCode, LyceumError, quote
 from .._exchange.exchange import Exchange
-from .._exchange.nats.subjects import token
+from .._exchange.nats.subjects import random_name, token
 from .._exchange.storage.stored_message import StoredMessage
 from .._wire.envelope import Kind, check_format
 from .._wire.outcome import Outcome, error_of, failed
@@ -67,6 +67,8 @@ class TaskCaller(Protocol):
 
     async def control(self, id: str, name: str, *args: object) -> Any: ...
 
+    async def wake(self, id: str) -> None: ...
+
 
 class _Page(NamedTuple):
     """One stored message of a task's history: some updates, and the state after them."""
@@ -120,7 +122,7 @@ class Task(Addressed):
 
     async def reply(self, value: object) -> None:
         """Answers the question that the task is asking."""
-        if state := await self._tell("$reply", value):
+        if state := await self._tell("$reply", value, random_name()):
             message = f"Task {quote(self.id)} is {state}, so it takes no reply. Start a new one."
             raise LyceumError("INVALID_ARGUMENT", message)
 
@@ -145,8 +147,32 @@ class Task(Addressed):
             except LyceumError as error:
                 if error.code not in _GONE:
                     raise
+                if page.fields.get("durable") and await self._tell_without_agent(control, *args):
+                    return None
             await asyncio.sleep(_RECHECK_EVERY)
         raise self._unknown()
+
+    async def _tell_without_agent(self, control: str, reply: object = None, key: object = None) -> bool:
+        """Adds a reply or a cancel to the history of a durable task, where its agent's next run finds it."""
+        if not (page := await self._settled_page()) or page.fields["state"] in _FINAL:
+            return False
+        last = page.fields
+        if control == "$cancel":
+            data = _page_after(last, "canceled", error=_outcome("CANCELLED", f"Task {quote(self.id)} was canceled."))
+        elif (last["durable"].get("reply") or {}).get("key") == key:
+            return True
+        elif last["state"].endswith("-required"):
+            marks = last["durable"] | {"reply": {"key": key, "index": last["first"] + len(last["updates"])}}
+            data = _page_after(last | {"durable": marks}, "working", reply=reply)
+        else:
+            message = f"Task {quote(self.id)} is not asking anything. Reply when its state is input-required."
+            raise LyceumError("INVALID_ARGUMENT", message)
+        if isinstance(await self._exchange.tasks.put(self._key, data, expected=page.sequence), str):
+            return False
+        # The update is stored, and the agent's next run finds it even if this message is refused.
+        with suppress(LyceumError):
+            await self._caller.wake(last["agent"])
+        return True
 
     async def _read(self, through: float, changed: asyncio.Event | None) -> AsyncGenerator[TaskUpdate, None]:
         """The updates until the page `through`, or until the task ends."""
@@ -174,7 +200,7 @@ class Task(Addressed):
             page = await self._page(await exchange.tasks.last(self._key))
             if not page or page.fields["state"] in _FINAL:
                 return page
-            state = await exchange.registry.run_state(page.fields["agent"], page.fields["run"])
+            state = await self._owner_state(page.fields)
             if state == "running":
                 return page
             # Counting checks rather than time leaves out our own time off the server.
@@ -185,12 +211,19 @@ class Task(Addressed):
 
     def _failure_after(self, last: dict[str, Any]) -> bytes:
         message = f"Agent {quote(last['agent'])} was lost while it ran task {quote(self.id)}. Start a new task."
-        error = {"kind": "failed", "body": failed(LyceumError("AGENT_LOST", message)).body}
-        update = encode_value({"time": datetime.now(UTC), "state": "failed", "error": error})
-        page = {key: value for key, value in last.items() if value is not None}
-        return encode_value(
-            page | {"state": "failed", "first": last["first"] + len(last["updates"]), "updates": [update]}
-        )
+        return _page_after(last, "failed", error=_outcome("AGENT_LOST", message))
+
+    async def _owner_state(self, last: dict[str, Any]) -> str:
+        """A durable task outlives its run, so it counts as running for as long as its agent may be started again."""
+        registry, run = self._exchange.registry, last["run"]
+        if last.get("durable"):
+            record = await registry.read(last["agent"])
+            if not record or record["status"] == "terminated":
+                return "ended"
+            if not (record.get("ephemeral") and record.get("owner")):
+                return "running"
+            run = record["owner"]["run"]
+        return await registry.run_state(last["agent"], run)
 
     async def _page(self, entry: StoredMessage | None) -> _Page | None:
         if not entry or not (data := await self._exchange.tasks.load(entry)):
@@ -208,3 +241,14 @@ class Task(Addressed):
     def _unknown(self) -> LyceumError:
         message = f"There is no task {quote(self.id)}. Check the id and the namespace; old tasks expire."
         return LyceumError("INVALID_ARGUMENT", message)
+
+
+def _outcome(code: ErrorCode, message: str) -> dict[str, object]:
+    return {"kind": "failed", "body": failed(LyceumError(code, message)).body}
+
+
+def _page_after(last: dict[str, Any], state: str, **detail: object) -> bytes:
+    """The page with which a client adds one update."""
+    update = encode_value({"time": datetime.now(UTC), "state": state, **detail})
+    page = {key: value for key, value in last.items() if value is not None}
+    return encode_value(page | {"state": state, "first": last["first"] + len(last["updates"]), "updates": [update]})
