@@ -1,6 +1,7 @@
 // The public types of the manager and its options. src/manager implements them.
 import type { NatsConnection, NatsOptions } from "../exchange/nats/connection.js";
 import type { Query } from "../exchange/registry/agent-record.js";
+import type { StreamChoices } from "../exchange/storage/stream-options.js";
 import type { Limits } from "../wire/limits.js";
 import type { Agent, AgentClass } from "./agent.js";
 import type { Handle, HandleControls } from "./handle.js";
@@ -25,6 +26,8 @@ export interface ConnectOptions {
   connection?: NatsConnection;
   /** How many servers of a cluster keep the namespace's data. Giving it changes it for everyone. */
   replicas?: number;
+  /** The sizes of the namespace's streams, and the servers that keep them. Giving one changes it for everyone. */
+  streams?: StreamChoices;
   limits?: Partial<Limits>;
   /** With `false`, hosting agents starts no monitor thread and no second connection, and the host has no lease. */
   monitor?: boolean;

@@ -12,6 +12,7 @@ const OPTIONS: (keyof ConnectOptions)[] = [
   "nkeyFile",
   "connection",
   "replicas",
+  "streams",
   "limits",
   "monitor",
   "webhooks",

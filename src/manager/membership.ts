@@ -3,7 +3,7 @@ import type { ConnectOptions } from "../agent/manager.js";
 import { Exchange } from "../exchange/exchange.js";
 import { completeSettings, openConnection, type ServerSettings, settingsOf } from "../exchange/nats/connection.js";
 import { Subjects } from "../exchange/nats/subjects.js";
-import type { StreamOptions } from "../exchange/storage/stores.js";
+import { checkStreamChoices, type StreamOptions } from "../exchange/storage/stream-options.js";
 import { Caller } from "../handle/caller.js";
 import { closeOffload } from "../offload/offload.js";
 import { allowedBy } from "../tasks/webhook-policy.js";
@@ -57,7 +57,7 @@ export async function openMembership(options: ConnectOptions): Promise<Membershi
   const settings = {
     namespace,
     limits: resolveLimits(options.limits),
-    streamOptions: { replicas, maxMailbox, taskRetention },
+    streamOptions: { ...checkStreamChoices(options.streams), replicas, maxMailbox, taskRetention },
     allowedWebhooks: allowedBy(options.webhooks),
     monitor: options.monitor ?? true,
   };

@@ -44,6 +44,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
   readonly #dispatcher: Dispatcher;
   readonly #background: BackgroundWork;
   readonly #children: Lazy<Manager>;
+  readonly #stateRepository = new Lazy(() => new StateRepository(this.#caller.exchange, this.id));
   readonly #persistence = new Lazy(() => this.#makePersistence());
   readonly #mailboxReader = new Lazy(() => this.#makeMailboxReader());
   readonly #tasks = new Lazy(
@@ -177,6 +178,10 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
     return this.#dispatcher.moveToMailbox(from);
   }
 
+  findStateLoss(): Promise<LyceumError | undefined> | undefined {
+    return this.#stateRepository.ifMade?.findLoss();
+  }
+
   evicted(error: LyceumError): void {
     if (!this.#lifecycle.isAskedToStop) report.evicted(this.id, error);
     void this.stop({ reason: error.code === "ID_TAKEN" ? "replaced" : "error", error });
@@ -222,7 +227,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
     const { id, plan } = this.#context;
     const { exchange } = this.#caller;
     return new Persistence(this.#context, {
-      repository: new StateRepository(exchange, id),
+      repository: this.#stateRepository.get(),
       mailbox: this.#lifecycle.listener.mailbox,
       ownsId: async () => (await exchange.registry.read(id))?.owner?.run === plan.run,
       stop: (request) => void this.stop(request),

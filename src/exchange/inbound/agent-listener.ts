@@ -14,8 +14,10 @@ import { notOnline, terminated } from "../registry/agent-errors.js";
 import type { AgentRecord, Ended } from "../registry/agent-record.js";
 import type { Presence } from "../registry/presence.js";
 import type { Registry } from "../registry/registry.js";
-import { announcedSequence } from "../storage/stored-message.js";
+import { storeWentBack } from "../storage/store-errors.js";
+import { announcedIn } from "../storage/stored-message.js";
 import type { Stores } from "../storage/stores.js";
+import type { ReplacementWatcher } from "../storage/upkeep/stream-keeper.js";
 import { AgentChannel, type AgentChannelUser, type DirectCallReceiver } from "./agent-channel.js";
 import { readJsonCall, refuseJson } from "./json-call.js";
 import { Mailbox, type MailboxOwner } from "./mailbox.js";
@@ -32,7 +34,9 @@ export interface ListenerServices {
 export interface CallReceiver extends DirectCallReceiver {
   /** There is mail up to this sequence number. */
   mail(sequence: number): void;
-  /** The agent can't go on: another run owns its id, or the connection is closed. */
+  /** Gives an error if the store has lost state that this run wrote. */
+  findStateLoss(): Promise<LyceumError | undefined> | undefined;
+  /** The agent can't go on: another run owns its id, the store has gone back in time, or the connection is closed. */
   evicted(error: LyceumError): void;
 }
 
@@ -50,7 +54,7 @@ const FLUSH_WAIT = 2000;
 /** In a cluster, a run that has callers checks its ownership once in this many times `limits.reconnectGrace`. */
 const GRACES_PER_CHECK = 5;
 
-export class AgentListener implements TransportWatcher, AgentChannelUser, MailboxOwner {
+export class AgentListener implements TransportWatcher, ReplacementWatcher, AgentChannelUser, MailboxOwner {
   readonly subject: string;
   readonly mailbox: Mailbox;
   #disconnects = 0;
@@ -63,6 +67,8 @@ export class AgentListener implements TransportWatcher, AgentChannelUser, Mailbo
   #channelsOpened = 0;
   #ending: Ended | undefined;
   #checkedAt = performance.now();
+  /** When the connection last dropped, in epoch milliseconds, until the run has been verified after that. */
+  #awaySince: number | undefined;
 
   constructor(
     private readonly services: ListenerServices,
@@ -86,9 +92,11 @@ export class AgentListener implements TransportWatcher, AgentChannelUser, Mailbo
 
   /** Listens, and tells the receiver of the mail that waits before any new call. */
   async open(): Promise<void> {
-    const { transport } = this.services;
+    const { transport, stores } = this.services;
     transport.watch(this);
     this.services.presence.onTakeover(this.run, () => this.confirmOwnership());
+    stores.registry.watchReplacement(this);
+    stores.mail.watchReplacement(this);
     this.#subscription = transport.subscribe(this.subject, (message) => this.#receive(message));
     await this.#resume();
     if (this.#subscription.isClosed() && !transport.failure) {
@@ -102,7 +110,9 @@ export class AgentListener implements TransportWatcher, AgentChannelUser, Mailbo
     const record = await this.services.registry.read(this.record.id);
     if (record?.owner?.run === this.run) return;
     const message = "The agent was off the server for too long, and its id has been taken over or terminated.";
-    const error = new LyceumError("ID_TAKEN", message);
+    const error = this.#wentBack(record)
+      ? storeWentBack(this.record.id, "record")
+      : new LyceumError("ID_TAKEN", message);
     if (this.#state !== "closed") this.receiver.evicted(error);
     throw error;
   }
@@ -161,18 +171,31 @@ export class AgentListener implements TransportWatcher, AgentChannelUser, Mailbo
     this.#state = "closed";
     this.#subscription?.unsubscribe();
     this.services.transport.unwatch(this);
+    this.services.stores.registry.unwatchReplacement(this);
+    this.services.stores.mail.unwatchReplacement(this);
     this.services.presence.offTakeover(this.run);
     for (const channel of this.#allChannels()) channel.close();
   }
 
   disconnected(): void {
     this.#disconnects++;
+    this.#awaySince ??= Date.now();
+    this.mailbox.rewinds.suspect();
     if (this.#state === "open") this.#state = "verifying";
   }
 
   reconnected(): void {
     for (const channel of this.#allChannels()) channel.reconnected();
     if (this.#state === "verifying") void this.#verify();
+  }
+
+  /** The store may be another one now, as after a reconnect. Calls go on while that is checked. */
+  streamReplaced(): void {
+    this.mailbox.rewinds.suspect();
+    if (this.#state !== "open") return;
+    this.#confirmStore()
+      .then(async () => this.receiver.mail(await this.mailbox.lastSequence()))
+      .catch(() => {});
   }
 
   failed(error: LyceumError): void {
@@ -184,12 +207,30 @@ export class AgentListener implements TransportWatcher, AgentChannelUser, Mailbo
     this.confirmOwnership().catch(() => {});
   }
 
+  /** Whether a record that does not name this run is from before its claim. Only a long absence explains a missing one. */
+  #wentBack(record: AgentRecord | undefined): boolean {
+    if (record) return record.since <= this.record.since;
+    return Date.now() - (this.#awaySince ?? Date.now()) < this.services.transport.limits.terminatedRetention;
+  }
+
+  /** Throws, and stops the run, unless the store still has its record and its state. */
+  async #confirmStore(): Promise<void> {
+    await this.confirmOwnership();
+    this.#awaySince = undefined;
+    // The mail stream may be the only one that is gone. Nothing else would make it again.
+    this.services.stores.mail.create().catch(() => {});
+    const loss = await this.receiver.findStateLoss();
+    if (!loss) return;
+    this.receiver.evicted(loss);
+    throw loss;
+  }
+
   async #verify(): Promise<void> {
     const { transport } = this.services;
     const disconnects = this.#disconnects;
     while (this.#state === "verifying" && this.#disconnects === disconnects && !transport.signal.aborted) {
       try {
-        await this.confirmOwnership();
+        await this.#confirmStore();
         return await this.#resume(disconnects);
       } catch (error) {
         if (hasCode(error, "ID_TAKEN")) return;
@@ -218,8 +259,11 @@ export class AgentListener implements TransportWatcher, AgentChannelUser, Mailbo
       if (this.#held.length < MAX_HELD) this.#held.push(message);
       return;
     }
-    const stored = announcedSequence(message);
-    if (stored) return this.receiver.mail(stored);
+    const stored = announcedIn(message);
+    if (stored) {
+      this.mailbox.rewinds.noteAnnounced(stored);
+      return this.receiver.mail(stored.sequence);
+    }
     if (message.reply && !subjects.allowsReply(message.reply)) {
       return report.malformed(malformed("its reply subject belongs to the server or to an agent"), this.record.id);
     }

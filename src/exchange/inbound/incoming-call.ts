@@ -2,7 +2,7 @@
 import { type CallTerms, type Headers, Kind, NO_BODY } from "../../wire/envelope.js";
 import type { ErrorCode } from "../../wire/errors.js";
 import { DONE, type Outcome } from "../../wire/outcome.js";
-import type { StoredPosition } from "../storage/stream-store.js";
+import type { Sighting, StoredPosition } from "../storage/stream-store.js";
 
 /** The way back to a caller. */
 export interface Replier {
@@ -20,9 +20,7 @@ export interface CallListener {
 }
 
 /** How a call lay in the mailbox. */
-export interface Mailed extends StoredPosition {
-  /** When it was stored, in epoch milliseconds. */
-  time: number;
+export interface Mailed extends StoredPosition, Sighting {
   /** Its sender had to repeat it, so there may be another copy. */
   again: boolean;
 }

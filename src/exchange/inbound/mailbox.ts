@@ -14,6 +14,7 @@ import type { StoredMessage } from "../storage/stored-message.js";
 import type { Stores } from "../storage/stores.js";
 import type { StreamStore } from "../storage/stream-store.js";
 import { IncomingCall, type Mailed } from "./incoming-call.js";
+import { RewindDetector } from "./rewind-detector.js";
 
 /** A call that came from the mailbox. */
 export type Mail = IncomingCall & { mailed: Mailed };
@@ -28,7 +29,7 @@ export interface MailboxOwner {
   readonly record: Pick<AgentRecord, "id" | "mailbox">;
   /** How often the run has lost its connection. */
   readonly disconnects: number;
-  /** Throws ID_TAKEN if another run has the id now. */
+  /** Throws ID_TAKEN if another run has the id now, and UNAVAILABLE if the store has lost its record. */
   confirmOwnership(): Promise<void>;
   /** The channel on which to answer the caller at this address. */
   channelTo(from: string): { attach(call: IncomingCall): void };
@@ -50,6 +51,7 @@ const TAKEN_REMEMBERED = 10_000;
 const BATCH = 200;
 
 export class Mailbox {
+  readonly rewinds: RewindDetector;
   readonly #store: StreamStore;
   readonly #key: string;
   /** The latest calls taken, as `peer-number`. Both sets are made on first use, to keep an idle agent small. */
@@ -64,6 +66,7 @@ export class Mailbox {
   ) {
     this.#store = services.stores.mail;
     this.#key = mailboxKey(owner.record.id, owner.record.mailbox);
+    this.rewinds = new RewindDetector(this.#store, this.#key);
   }
 
   /** The sequence number of the newest message, or 0. It waits for those that this run is storing. */
@@ -80,6 +83,8 @@ export class Mailbox {
   async read(from: number, upTo: number, count: number): Promise<{ mail: Mail[]; through?: number }> {
     for (const each of this.#lateMessages ?? []) if (each.sequence < from) this.#lateMessages?.delete(each);
     const found = await this.#store.range(this.#key, from, Math.min(count, upTo - from + 1));
+    // The store may have gone back during the read, and the reader must first find out where to go on.
+    if (this.rewinds.isSuspected) return { mail: [], through: from - 1 };
     const entries = found.filter(({ sequence }) => sequence <= upTo);
     const mail: Mail[] = [];
     let through: number | undefined;
@@ -87,6 +92,7 @@ export class Mailbox {
       // One large message at a time bounds the memory.
       if (entry.parts && through !== undefined) break;
       through = entry.sequence;
+      this.rewinds.noteRead(entry);
       const call = await this.#readCall(entry);
       if (call) mail.push(call);
     }
@@ -182,6 +188,7 @@ export class Mailbox {
         id: randomName(),
         headers: call.headers,
         behind,
+        hasReader: true,
         confirm: () => this.owner.confirmOwnership(),
       })
       .catch((error) => {
@@ -218,7 +225,8 @@ export class Mailbox {
     try {
       const { from, call: number, action, terms, again = false, body } = readMailboxMessage(bytes);
       const call = new IncomingCall(peerIn(from), from, number, action, terms, body, entry.headers);
-      return Object.assign(call, { mailed: { sequence: entry.sequence, parts: entry.parts, time: entry.time, again } });
+      const { sequence, parts, time, readAt } = entry;
+      return Object.assign(call, { mailed: { sequence, parts, time, readAt, again } });
     } catch (error) {
       // A later release may be able to read it.
       const parked = { id: `unreadable-${entry.sequence}`, reason: messageOf(error), letter: bytes };

@@ -1,11 +1,14 @@
-// A quicker way to make the two most frequent JetStream requests.
-import { JetStreamApiError } from "@nats-io/jetstream";
+// A quicker way to make JetStream requests.
+import { JetStreamApiCodes, JetStreamApiError, type StreamInfo } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import type { LyceumError } from "../../wire/errors.js";
 import type { Message, Subscription, Ticker, Transport, TransportWatcher } from "./transport.js";
 
 /** How long JetStream gets to answer one try. */
 export const REQUEST_TIMEOUT = 3000;
+
+/** Nothing subscribes to a request's subject: its stream has no leader just now, or does not exist. */
+export class NoResponder extends Error {}
 
 interface Request {
   subject: string;
@@ -15,8 +18,8 @@ interface Request {
 }
 
 /**
- * The two JetStream requests that every mailbox message needs: storing and deleting. The client's own way makes a
- * timer and an error with its stack for each, even when it succeeds, and that is most of the request's cost.
+ * Sends requests through one inbox. The client's own way makes a timer and an error with its stack for each, even when
+ * it succeeds, and that is most of the request's cost.
  */
 export class JetStreamRequests implements Ticker, TransportWatcher {
   readonly #inbox: string;
@@ -45,6 +48,20 @@ export class JetStreamRequests implements Ticker, TransportWatcher {
   /** Any request of the JetStream API, such as `STREAM.INFO.NAME`, with its answer as it is. */
   api<T>(path: string, query: object): Promise<T> {
     return this.#ask(`$JS.API.${path}`, JSON.stringify(query));
+  }
+
+  /** A stream's settings and state. While it has no leader a follower answers, and that counts as passing trouble. */
+  async streamInfo(stream: string, query: object = {}): Promise<StreamInfo> {
+    const info = await this.api<StreamInfo>(`STREAM.INFO.${stream}`, query);
+    if (info.cluster && !info.cluster.leader) throw new Error(`the stream ${stream} has no leader`);
+    return info;
+  }
+
+  /** Throws the server's error if a stream does not exist. It passes if that can't be found out just now. */
+  async requireStream(stream: string): Promise<void> {
+    await this.streamInfo(stream).catch((error) => {
+      if (error instanceof JetStreamApiError && error.code === JetStreamApiCodes.StreamNotFound) throw error;
+    });
   }
 
   tick(now: number): void {
@@ -85,7 +102,7 @@ export class JetStreamRequests implements Ticker, TransportWatcher {
     if (!request) return;
     this.#open.delete(message.subject);
     try {
-      if (message.data.length === 0) throw new Error(`no stream answers on ${request.subject}`);
+      if (message.data.length === 0) throw new NoResponder(`no stream answers on ${request.subject}`);
       const answer = message.json<{ error?: ConstructorParameters<typeof JetStreamApiError>[0] }>();
       if (answer.error) throw new JetStreamApiError(answer.error);
       request.resolve(answer as never);

@@ -9,14 +9,23 @@ import { asDenial, type Transport } from "./transport.js";
 
 /** The server's numbers for the errors that mean something here. */
 export const ApiCode = {
+  accountFull: 10002,
   consumerNotFound: 10014,
+  serverFull: 10023,
+  tooManyConsumers: 10026,
+  tooManyStreams: 10027,
   noMessage: 10037,
   sequenceNotFound: 10043,
+  noStorageToReserve: 10047,
+  messageTooLarge: 10054,
   deleteFailed: 10057,
   streamExists: 10058,
   streamNotFound: 10059,
   wrongSequence: 10071,
   storeFailed: 10077,
+  sizeRequired: 10113,
+  noTier: 10120,
+  sizeTooLarge: 10122,
 } as const;
 
 /** Errors that pass: no leader yet, no peers yet, stream offline, a write still being agreed on, too busy. */
@@ -41,6 +50,7 @@ export function apiCode(error: unknown): number | undefined {
 /** Runs JetStream operations: a bounded number at a time, and again for as long as the trouble may pass. */
 export class JetStream {
   #failedTries = 0;
+  #droppedAt = Number.NEGATIVE_INFINITY;
   readonly #requests: JetStreamRequests;
   #manager: Promise<JetStreamManager> | undefined;
   readonly #waiting = new Queue<() => void>();
@@ -57,9 +67,15 @@ export class JetStream {
     return this.#failedTries;
   }
 
+  /** When the connection last dropped, as `performance.now()` counts. */
+  get droppedAt(): number {
+    return this.#droppedAt;
+  }
+
   /** From now on, tries that are under way fail at once when the connection drops. */
   start(): void {
     const abandon = () => {
+      this.#droppedAt = performance.now();
       for (const reject of this.#unanswered) reject(new Error("the connection dropped"));
     };
     this.transport.watch(this.#requests);
@@ -127,11 +143,40 @@ function isPermanent(error: unknown): boolean {
   return name === "InvalidArgumentError" || error instanceof TypeError || cause instanceof JetStreamApiError;
 }
 
-/** The error for an operation that JetStream would not or could not do. */
+const MAKE_ROOM = "Run or terminate agents that have mail, terminate those that are not needed, or raise the limit.";
+
+/** What to do about each limit of an account, a server or a stream. */
+const LIMIT_ADVICE: Record<number, string> = {
+  [ApiCode.accountFull]: `The NATS account is at its storage limit, max_file. ${MAKE_ROOM}`,
+  [ApiCode.serverFull]: `The NATS server is at its storage limit, max_file_store. ${MAKE_ROOM}`,
+  [ApiCode.tooManyConsumers]:
+    "Each process that hosts agents needs one consumer. Raise max_consumers, or use fewer processes.",
+  [ApiCode.tooManyStreams]: "A namespace needs two streams, and a third for tasks. Raise the account's max_streams.",
+  [ApiCode.noStorageToReserve]:
+    "The account's max_file or the server's max_file_store has no room for the stream. Raise it, or lower streams.maxBytes.",
+  [ApiCode.messageTooLarge]: "Take max_msg_size off the namespace's streams.",
+  [ApiCode.sizeRequired]: "The account has max_bytes_required. Give the option streams.maxBytes.",
+  [ApiCode.noTier]: "The account allows no stream with this number of replicas. Change the option `replicas`.",
+  [ApiCode.sizeTooLarge]: "Lower streams.maxBytes, or raise the account's disk_max_stream_bytes.",
+};
+
+/** Which storage is full, if a write was refused for that. */
+export function fullStorage(error: unknown): "stream" | "store" | undefined {
+  const code = apiCode(error);
+  if (code === ApiCode.accountFull || code === ApiCode.serverFull) return "store";
+  return code === ApiCode.storeFailed && /maximum (bytes|messages) exceeded/.test(messageOf(error))
+    ? "stream"
+    : undefined;
+}
+
+/** The error for an operation that JetStream would not or could not do. It is `OVERLOADED` if storage is full. */
 export function refusal(cause: unknown): LyceumError {
-  return new LyceumError(
-    "UNAVAILABLE",
-    `JetStream failed an operation: ${messageOf(cause)}. Check the server's log, its storage limits and that most of its nodes are up.`,
-    { cause },
-  );
+  const full = fullStorage(cause);
+  const advice =
+    full === "stream"
+      ? `One of the namespace's streams is at its max_bytes or max_msgs; streams.maxBytes sets the first. ${MAKE_ROOM}`
+      : (LIMIT_ADVICE[apiCode(cause) ?? 0] ??
+        "Check the server's log, its storage limits and that most of its nodes are up.");
+  const message = `JetStream failed an operation: ${messageOf(cause)}. ${advice}`;
+  return new LyceumError(full ? "OVERLOADED" : "UNAVAILABLE", message, { cause });
 }

@@ -7,15 +7,16 @@ import { DONE } from "../../wire/outcome.js";
 import { randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
 import { mailboxFull, notOnline } from "../registry/agent-errors.js";
+import type { Registry } from "../registry/registry.js";
 import { mailboxKey } from "../storage/keys.js";
 import type { Parts } from "../storage/parts.js";
 import type { Stores } from "../storage/stores.js";
 import type { StoredPosition } from "../storage/stream-store.js";
 import type { AgentLocation } from "./agent-locator.js";
-import { type MailboxWatcher, waitsInVain } from "./mailbox-watcher.js";
+import { type MailboxWatcher, mailboxClosed, waitsInVain } from "./mailbox-watcher.js";
 import type { OpenCalls } from "./open-calls.js";
 import type { OutgoingCall } from "./outgoing-call.js";
-import { SentMessage } from "./sent-message.js";
+import { findSent, SentMessage } from "./sent-message.js";
 
 /** The most messages that are being stored at one time. */
 const BATCH = 200;
@@ -24,6 +25,7 @@ const REMEMBER_WITHDRAWN = 10_000;
 export interface MailboxSenderServices {
   readonly transport: Pick<Transport, "partSize">;
   readonly stores: Pick<Stores, "mail">;
+  readonly registry: Pick<Registry, "read">;
   finishLater(work: Promise<unknown>): void;
 }
 
@@ -83,7 +85,8 @@ export class MailboxSender {
     this.#withdrawn.set(call, performance.now());
     if (!position) return;
     const { services, addresses } = this;
-    const removal = services.stores.mail.remove(position);
+    const { mail } = services.stores;
+    const removal = findSent(mail, position, addresses.address, call).then((entry) => entry && mail.remove(entry));
     services.finishLater(removal.catch((error) => report.notWithdrawn(addresses.id, error)));
   }
 
@@ -99,7 +102,8 @@ export class MailboxSender {
     }
   }
 
-  async #store(call: OutgoingCall, { mailbox, type }: AgentLocation, behind: Promise<void> | undefined): Promise<void> {
+  async #store(call: OutgoingCall, location: AgentLocation, behind: Promise<void> | undefined): Promise<void> {
+    const { mailbox, type, channel } = location;
     const { id, address } = this.addresses;
     const { number, action, body, headers, deadline, stage } = call;
     const message = { from: address, call: number, action, terms: { ...call.terms, deadline }, body };
@@ -111,7 +115,19 @@ export class MailboxSender {
     };
     this.calls.move(call, { at: "storing" });
     call.sent(type);
-    const options = { id: `${randomName()}${number}`, headers, again, behind };
+    // The trouble may have been the loss of the store. Nobody would ever read a mailbox that went with it.
+    const confirm = async () => {
+      const record = await this.services.registry.read(id);
+      if (record?.mailbox !== mailbox && call.stage.at === "storing") throw mailboxClosed(id, record);
+    };
+    const options = {
+      id: `${randomName()}${number}`,
+      headers,
+      again,
+      behind,
+      confirm,
+      hasReader: channel !== undefined,
+    };
     const position = await this.services.stores.mail.put(mailboxKey(id, mailbox), bytes, options);
     if (typeof position === "string") throw mailboxFull(id);
     this.#stored(call, mailbox, position);

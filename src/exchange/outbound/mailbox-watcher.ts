@@ -11,7 +11,7 @@ import type { Registry } from "../registry/registry.js";
 import type { Stores } from "../storage/stores.js";
 import type { OpenCalls } from "./open-calls.js";
 import type { OutgoingCall, Stage } from "./outgoing-call.js";
-import type { SentMessage } from "./sent-message.js";
+import { findSent, type SentMessage } from "./sent-message.js";
 
 const CHECK_EVERY = 500;
 /** A call that has waited this long is worth a warning. */
@@ -30,6 +30,8 @@ export interface MailboxWatcherUser {
   readonly id: string;
   /** The agent's subject. */
   readonly subject: string;
+  /** Where the agent sends its answers. */
+  readonly address: string;
   /** The sequence number of the newest message sent. */
   readonly lastMail: number;
   cancel(call: OutgoingCall, code: ErrorCode): void;
@@ -109,7 +111,7 @@ export class MailboxWatcher {
       oldest = Math.min(oldest, message.storedAt);
       // A plain call that a run had taken may have run, so it must not fail as one that never started.
       if (message.state === "orphaned" && !call.terms.durable) continue;
-      if (message.mailbox !== openMailbox) calls.fail(call, terminated(user.id, record));
+      if (message.mailbox !== openMailbox) calls.fail(call, mailboxClosed(user.id, record));
       else if (abandoned || waitsInVain(call, record)) {
         user.cancel(call, "CANCELLED");
         call.fail(abandoned ? abandonedAgent(user.id) : notOnline(user.id, record));
@@ -150,7 +152,7 @@ export class MailboxWatcher {
     for (const [call, message] of this.calls.inMailbox()) {
       const kind = call.terms.durable ? "durable" : "plain";
       if (found[kind] && message.state === "stored") continue;
-      if (await stores.mail.at(message.position.sequence)) {
+      if (await findSent(stores.mail, message.position, this.user.address, call.number)) {
         found[kind] = true;
         message.markStored();
         continue;
@@ -182,6 +184,15 @@ export class MailboxWatcher {
  */
 export function waitsInVain({ terms }: OutgoingCall, record: AgentRecord | undefined): boolean {
   return Boolean(record?.ending?.gaveUp) && !terms.oneWay && !terms.durable;
+}
+
+/** The error for a call whose mailbox is not the one that the agent's record names as open. */
+export function mailboxClosed(id: string, record: AgentRecord | undefined): LyceumError {
+  if (record?.status === "terminated") return terminated(id, record);
+  return new LyceumError(
+    "AGENT_TERMINATED",
+    `The mailbox of agent ${quote(id)} that this call went to is gone: the agent was terminated, or the NATS store has lost it. Make the call again once the agent is launched.`,
+  );
 }
 
 function abandonedAgent(id: string): LyceumError {

@@ -1,5 +1,29 @@
 // What a caller knows about the mailbox message that holds one of its calls.
-import type { StoredPosition } from "../storage/stream-store.js";
+import { readMailboxMessage } from "../../wire/mailbox-message.js";
+import { peerIn } from "../nats/subjects.js";
+import type { StoredMessage } from "../storage/stored-message.js";
+import type { StoredPosition, StreamStore } from "../storage/stream-store.js";
+
+/**
+ * The message of one of our calls, if it is still in the mailbox. Its sequence number alone does not tell: a store that
+ * has gone back in time gives that number to somebody else's message. `address` is any of this manager's addresses.
+ */
+export async function findSent(
+  mail: Pick<StreamStore, "at">,
+  { sequence, parts }: StoredPosition,
+  address: string,
+  call: number,
+): Promise<StoredMessage | undefined> {
+  const entry = await mail.at(sequence);
+  if (!entry || entry.parts?.key !== parts?.key) return undefined;
+  if (parts) return entry;
+  try {
+    const message = readMailboxMessage(entry.data);
+    return message.call === call && peerIn(message.from) === peerIn(address) ? entry : undefined;
+  } catch {
+    return undefined;
+  }
+}
 
 type State =
   /** In the mailbox, as far as is known. */

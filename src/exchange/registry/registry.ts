@@ -1,7 +1,8 @@
 // The records of a namespace's agents. Every change is a compare-and-set, so an id never has two owners.
 import { mapBounded } from "../../async/concurrency.js";
+import { storageReport } from "../../telemetry/storage-reports.js";
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
-import { LyceumError, quote } from "../../wire/errors.js";
+import { hasCode, LyceumError, quote } from "../../wire/errors.js";
 import { readJsonObject } from "../../wire/json.js";
 import { randomName, token } from "../nats/subjects.js";
 import { mailboxKey } from "../storage/keys.js";
@@ -94,16 +95,21 @@ export class Registry {
     ending: Ended | undefined,
     applies: (record: AgentRecord) => boolean | Promise<boolean>,
   ): Promise<boolean> {
-    let indexEntries: number[] = [];
-    const { before, after } = await this.update(id, async (old) => {
-      if (!old || old.status === "terminated" || !(await applies(old))) return undefined;
-      // Read before the change and deleted by number after it, so that a launch that follows keeps its own.
-      if (terminate) indexEntries = await this.#indexEntries(indexKeys(old));
-      const { owner: _owner, missingSince: _missing, ...rest } = old;
-      return { ...rest, status: terminate ? "terminated" : "offline", since: Date.now(), ending: ending ?? old.ending };
-    });
-    if (!before || !after) return false;
-    if (terminate) await Promise.all([this.#deleteIndexEntries(indexEntries), this.#emptyMailbox(before)]);
+    const tryToEnd = () =>
+      this.#end(id, terminate, ending, applies).catch((error) => {
+        if (terminate && hasCode(error, "OVERLOADED")) return "no room" as const;
+        throw error;
+      });
+    const first = await tryToEnd();
+    if (first !== "no room") return first;
+    // Terminating is the way out of a full store, so it must not need room: the mail goes first, and at worst all else.
+    const record = await this.read(id);
+    if (!record || !(await applies(record))) return false;
+    await this.#emptyMailbox(record);
+    const second = await tryToEnd();
+    if (second !== "no room") return second;
+    await this.forget(id, ({ since }) => since === record.since);
+    storageReport.forgotten(id);
     return true;
   }
 
@@ -173,6 +179,25 @@ export class Registry {
       const position = await this.stores.registry.put(`agent.${token(id)}`, bytes, { expected: sequence });
       if (position !== "conflict") return { before, after };
     }
+  }
+
+  async #end(
+    id: string,
+    terminate: boolean,
+    ending: Ended | undefined,
+    applies: (record: AgentRecord) => boolean | Promise<boolean>,
+  ): Promise<boolean> {
+    let indexEntries: number[] = [];
+    const { before, after } = await this.update(id, async (old) => {
+      if (!old || old.status === "terminated" || !(await applies(old))) return undefined;
+      // Read before the change and deleted by number after it, so that a launch that follows keeps its own.
+      if (terminate) indexEntries = await this.#indexEntries(indexKeys(old));
+      const { owner: _owner, missingSince: _missing, ...rest } = old;
+      return { ...rest, status: terminate ? "terminated" : "offline", since: Date.now(), ending: ending ?? old.ending };
+    });
+    if (!before || !after) return false;
+    if (terminate) await Promise.all([this.#deleteIndexEntries(indexEntries), this.#emptyMailbox(before)]);
+    return true;
   }
 
   async #open(id: string, profile: Profile, unused: boolean, change: Change): Promise<AgentRecord | undefined> {

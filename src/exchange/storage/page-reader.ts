@@ -14,11 +14,6 @@ export interface ScannedMessage {
   data: Uint8Array;
 }
 
-interface StreamInfo {
-  total?: number;
-  state: { last_seq: number; num_subjects?: number; subjects?: Record<string, number> };
-}
-
 /** The most keys that the server lists in one answer. For each further answer it would sort them all again. */
 const MAX_LISTED = 100_000;
 /** In a stream with more keys than this, a filter that matches a good share of them is not worth trying to list. */
@@ -41,7 +36,7 @@ export class PageReader {
   async list(filter: string, { broad = false } = {}): Promise<Map<string, number> | undefined> {
     const { name, root } = this.stream;
     const info = await this.jetStream.run(async ({ requests, again }) => {
-      const ask = (query: object) => requests.api<StreamInfo>(`STREAM.INFO.${name}`, query);
+      const ask = (query: object) => requests.streamInfo(name, query);
       // A try that got no answer may have asked for too much.
       if ((broad || again) && ((await ask({})).state.num_subjects ?? 0) > LARGE_STREAM) return "too many";
       return ask({ subjects_filter: `${root}.${filter}` });
@@ -60,8 +55,7 @@ export class PageReader {
 
   /** The sequence number of the last message that was stored, or 0. */
   async lastSequence(): Promise<number> {
-    const path = `STREAM.INFO.${this.stream.name}`;
-    const info = await this.jetStream.run(({ requests }) => requests.api<StreamInfo>(path, {}), nothingThere);
+    const info = await this.jetStream.run(({ requests }) => requests.streamInfo(this.stream.name), nothingThere);
     return info?.state.last_seq ?? 0;
   }
 

@@ -1,8 +1,10 @@
 // A message that is too large for the server is stored in parts. The message itself then only points to them.
 import { PubHeaders } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
+import { hasCode } from "../../wire/errors.js";
 import { malformed } from "../../wire/value-reader.js";
 import type { JetStream } from "../nats/jetstream.js";
+import { NoResponder } from "../nats/jetstream-requests.js";
 import { randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
 
@@ -40,12 +42,24 @@ export class PartStore {
     const headers = this.transport.headers(
       ttl === undefined ? {} : { [PubHeaders.MessageTTL]: `${Math.ceil(ttl / 1000) + 60}s` },
     );
+    const { name, root } = this.stream;
+    const put = (at: number) =>
+      this.jetStream.run(({ requests }) =>
+        requests
+          .publish(this.#subject(key, at), data.subarray(at * size, (at + 1) * size), headers)
+          .catch(async (error) => {
+            if (error instanceof NoResponder) await requests.requireStream(name);
+            throw error;
+          }),
+      );
     for (const group of groups(parts.count)) {
-      const put = (at: number) =>
-        this.jetStream.run(({ requests }) =>
-          requests.publish(this.#subject(key, at), data.subarray(at * size, (at + 1) * size), headers),
-        );
-      await Promise.all(group.map(put));
+      const failure = (await Promise.allSettled(group.map(put))).find((each) => each.status === "rejected");
+      if (!failure) continue;
+      // The parts that did fit would keep the store full.
+      if (hasCode(failure.reason, "OVERLOADED")) {
+        await this.jetStream.run(({ manager }) => manager.streams.purge(name, { filter: `${root}.${key}.*` }));
+      }
+      throw failure.reason;
     }
     return parts;
   }
@@ -73,11 +87,12 @@ export class PartStore {
   #piece(subject: string): Promise<Uint8Array | undefined> {
     const { name } = this.stream;
     const query = { last_by_subj: subject };
-    // A part never changes, so any replica that has it will do. Only the leader can say that there is none.
-    return this.jetStream.run(
-      async ({ manager }) =>
-        ((await manager.direct.getMessage(name, query)) ?? (await manager.streams.getMessage(name, query)))?.data,
-    );
+    // A part never changes, and its name is never used again, so any copy of the stream that has it will do. Only the
+    // leader can say that there is none.
+    return this.jetStream.run(async ({ manager }) => {
+      const copy = await manager.direct.getMessage(name, query).catch(() => null);
+      return (copy ?? (await manager.streams.getMessage(name, query)))?.data;
+    });
   }
 
   #subject(key: string, at: number): string {

@@ -1,10 +1,11 @@
 // Stores an agent's state, and receipts: the answers to named calls, kept so that a repeated call does not run again.
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
-import { quote } from "../../wire/errors.js";
+import { type LyceumError, quote } from "../../wire/errors.js";
 import type { Outcome } from "../../wire/outcome.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import { token } from "../nats/subjects.js";
+import { storeWentBack } from "./store-errors.js";
 import type { Stores } from "./stores.js";
 import type { StoredPosition, StreamStore } from "./stream-store.js";
 
@@ -39,6 +40,8 @@ export class StateRepository {
   readonly #key: string;
   /** Where the record was when this run last read or wrote it. A write succeeds only if it is still there. */
   #position: StoredPosition = { sequence: 0, parts: undefined };
+  /** The sequence number of this run's last write, or 0. */
+  #lastWrite = 0;
 
   constructor(
     private readonly services: { readonly stores: Pick<Stores, "registry">; finishLater(work: Promise<unknown>): void },
@@ -66,11 +69,23 @@ export class StateRepository {
   async write({ type, cells, answered, tries }: StateRecord): Promise<boolean> {
     const bytes = encodeValue({ v: FORMAT, type, cells, answered, tries }, "state", NO_LIMIT);
     const position = await this.#store.put(this.#key, bytes, { expected: this.#position.sequence });
-    if (typeof position === "string") return false;
+    if (typeof position === "string") {
+      const loss = await this.findLoss();
+      if (loss) throw loss;
+      return false;
+    }
+    this.#lastWrite = position.sequence;
     const { parts } = this.#position;
     this.#position = position;
     if (parts) this.services.finishLater(this.#store.discard(parts).catch(() => {}));
     return true;
+  }
+
+  /** Gives an error if the store no longer has this run's last write, nor a later one. */
+  async findLoss(): Promise<LyceumError | undefined> {
+    const written = this.#lastWrite;
+    const isLost = written > 0 && ((await this.#store.last(this.#key))?.sequence ?? 0) < written;
+    return isLost ? storeWentBack(this.id, "state") : undefined;
   }
 
   async receipt(call: string): Promise<Outcome | undefined> {

@@ -1,15 +1,11 @@
-// The streams that a namespace has, and the settings of each.
-import { DiscardPolicy } from "@nats-io/jetstream";
-import type { Limits } from "../../wire/limits.js";
+// The streams that a namespace has, and the settings of each. Another stream needs an entry here, and its name in
+// stream-options.ts.
 import type { JetStream } from "../nats/jetstream.js";
 import type { Subjects } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
-import { type StoreSettings, StreamStore } from "./stream-store.js";
-
-/** What the user chose of the settings that belong to the whole namespace. */
-export interface StreamOptions extends Partial<Pick<Limits, "maxMailbox" | "taskRetention">> {
-  replicas?: number;
-}
+import type { StreamOptions } from "./stream-options.js";
+import { StreamStore } from "./stream-store.js";
+import type { Settings, StoreSettings } from "./upkeep/stream-settings.js";
 
 /** The three streams of a namespace. They are apart because a stream has one rule for what it keeps. */
 export interface Stores {
@@ -22,7 +18,6 @@ export interface Stores {
 }
 
 const NANOS = 1_000_000;
-const DEDUPLICATION = 120_000;
 /** One consumer for each process that hosts agents. */
 const MAX_HOSTS = 100_000;
 
@@ -32,38 +27,64 @@ export function openStores(
   { namespace, root }: Subjects,
   choices: StreamOptions,
 ): Stores {
-  const { maxMailbox, taskRetention } = transport.limits;
-  const replicas = choices.replicas === undefined ? {} : { num_replicas: choices.replicas };
-  const open = (name: string, config: StoreSettings["config"], chosen: StoreSettings["chosen"] = {}) =>
+  const open = (name: keyof Stores, settings: Omit<StoreSettings, "name" | "root">) =>
     new StreamStore(transport, jetStream, {
+      ...settings,
       name: `LYCEUM_${namespace}_${name.toUpperCase()}`,
       root: `${root}.${name}`,
-      config,
-      chosen: { ...chosen, ...replicas },
+      chosen: { ...settings.chosen, ...chosenFor(name, choices) },
     });
+  const { maxMailbox, taskRetention } = transport.limits;
   const bound = { max_msgs_per_subject: maxMailbox };
-  const age = {
-    max_age: Math.max(taskRetention, 100) * NANOS,
-    duplicate_window: Math.min(Math.max(taskRetention, 100), DEDUPLICATION) * NANOS,
-  };
+  const age = { max_age: Math.max(taskRetention, 100) * NANOS };
   return {
-    registry: open("registry", { max_msgs_per_subject: 1, allow_msg_ttl: true, max_consumers: MAX_HOSTS }),
-    mail: open(
-      "mail",
-      {
-        ...bound,
-        discard: DiscardPolicy.New,
+    registry: open("registry", {
+      required: {
+        max_msgs_per_subject: 1,
+        discard: "new",
+        discard_new_per_subject: false,
+        max_age: 0,
+        allow_msg_ttl: true,
+      },
+      initial: { max_consumers: MAX_HOSTS },
+      chosen: {},
+      share: 1 / 4,
+      whenShort: "keeps-reserve",
+    }),
+    mail: open("mail", {
+      required: {
+        discard: "new",
         discard_new_per_subject: true,
-        duplicate_window: DEDUPLICATION * NANOS,
+        max_age: 0,
         // The server itself tells an agent of new mail, so no agent needs a consumer and none has to poll.
         republish: { src: `${root}.mail.box.*.*`, dest: `${root}.call.{{wildcard(1)}}`, headers_only: true },
       },
-      choices.maxMailbox === undefined ? {} : bound,
-    ),
-    tasks: open(
-      "tasks",
-      { ...age, republish: { src: `${root}.tasks.log.*`, dest: `${root}.task.{{wildcard(1)}}`, headers_only: true } },
-      choices.taskRetention === undefined ? {} : age,
-    ),
+      initial: bound,
+      chosen: choices.maxMailbox === undefined ? {} : bound,
+      share: 1 / 4,
+      whenShort: "leaves-room",
+    }),
+    tasks: open("tasks", {
+      required: {
+        discard: "new",
+        max_msgs_per_subject: -1,
+        republish: { src: `${root}.tasks.log.*`, dest: `${root}.task.{{wildcard(1)}}`, headers_only: true },
+      },
+      initial: age,
+      chosen: choices.taskRetention === undefined ? {} : age,
+      share: 1 / 4,
+    }),
+  };
+}
+
+/** The user's choices that any stream can have. */
+function chosenFor(name: keyof Stores, { replicas, maxBytes, placement }: StreamOptions): Settings {
+  const size = maxBytes?.[name];
+  const { cluster, tags } = placement ?? {};
+  const place = { ...(cluster && { cluster }), ...(tags?.length && { tags }) };
+  return {
+    ...(replicas && { num_replicas: replicas }),
+    ...(size && { max_bytes: Math.floor(size) }),
+    ...(Object.keys(place).length > 0 && { placement: place as Settings["placement"] }),
   };
 }

@@ -71,7 +71,9 @@ export class WebhookStore {
   }
 
   async finish(sequence: number): Promise<void> {
-    await this.#store.delete(sequence);
+    // In a store that has gone back in time, the number may be that of some agent's state by now.
+    const entry = await this.#store.at(sequence);
+    if (entry?.subject.startsWith(`${this.#store.settings.root}.hook.`)) await this.#store.remove(entry);
   }
 
   remove(key: string): Promise<void> {

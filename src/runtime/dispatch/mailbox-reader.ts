@@ -7,6 +7,7 @@ import type { Exchange } from "../../exchange/exchange.js";
 import type { AgentListener } from "../../exchange/inbound/agent-listener.js";
 import type { Mail } from "../../exchange/inbound/mailbox.js";
 import { report } from "../../telemetry/reports.js";
+import { storageReport } from "../../telemetry/storage-reports.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
 import type { Lazy } from "../lazy.js";
@@ -59,7 +60,7 @@ export class MailboxReader {
   /** Notes that there is mail up to a sequence number. False if that mail has been read. */
   expect(upTo: number): boolean {
     this.#expected = Math.max(this.#expected, upTo);
-    return upTo > this.#readThrough;
+    return upTo > this.#readThrough || this.listener.mailbox.rewinds.isSuspected;
   }
 
   /** Takes the next messages up to a sequence number, at most one for each free slot. */
@@ -69,7 +70,7 @@ export class MailboxReader {
     if (!read || signal.aborted) return { admitted: [], done: false };
     if (read.through === undefined) {
       if (this.#expected <= upTo) this.#expected = this.#readThrough;
-      return { admitted: [], done: true };
+      return { admitted: [], done: !this.listener.mailbox.rewinds.isSuspected };
     }
     // The batch ends before the first suspect, or is that suspect alone.
     const suspect = read.mail.findIndex((call) => this.#isSuspect(call));
@@ -77,7 +78,8 @@ export class MailboxReader {
     this.#readThrough = suspect < 0 ? read.through : (mail.at(-1) as Mail).mailed.sequence;
     const admitted = await Promise.all(mail.map((call) => this.#retrying(() => this.#admit(call))));
     const wanted = admitted.filter((each) => each !== undefined).filter((each) => !this.#dropIfWithdrawn(each));
-    const batch: MailBatch = { admitted: wanted, done: this.#readThrough >= upTo };
+    const done = this.#readThrough >= upTo && !this.listener.mailbox.rewinds.isSuspected;
+    const batch: MailBatch = { admitted: wanted, done };
     if (suspect === 0) {
       const { deduplicator } = this.persistence.get();
       batch.untilSuspectEnds = () => within(MAX_TIME_ALONE, deduplicator.ended((mail[0] as Mail).id), signal);
@@ -100,6 +102,7 @@ export class MailboxReader {
   async #read(upTo: number, count: number) {
     const { committer, gate } = this.persistence.ifMade ?? {};
     if (committer) await committer.untilRoom();
+    if (this.listener.mailbox.rewinds.isSuspected) await this.#followRewind();
     const read = () => this.listener.mailbox.read(this.#readThrough + 1, upTo, count);
     let found = await read();
     if (gate?.isClosed && found.mail.some((call) => gate.holdsBack(call))) {
@@ -110,6 +113,13 @@ export class MailboxReader {
     // The tries of durable calls are in the state record.
     if (found.mail.some(({ terms }) => terms.durable)) await this.persistence.get().load();
     return found;
+  }
+
+  async #followRewind(): Promise<void> {
+    const through = await this.listener.mailbox.rewinds.check();
+    if (through === undefined) return;
+    storageReport.mailWentBack(this.context.id);
+    this.#readThrough = Math.min(this.#readThrough, through);
   }
 
   /** Does what must happen before a message runs. Gives nothing if it must not run. */

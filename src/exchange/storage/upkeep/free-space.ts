@@ -1,0 +1,64 @@
+// Finds out how much more a stream could store before its account or its server is full.
+import type { JetStreamAccountStats } from "@nats-io/jetstream";
+import { ApiCode, apiCode } from "../../nats/jetstream.js";
+import type { JetStreamRequests } from "../../nats/jetstream-requests.js";
+
+/** An account's file storage, as a stream with some number of replicas sees it. Sizes are those of one replica. */
+export interface AccountStorage {
+  /** Infinite if the account has none. */
+  limit: number;
+  used: number;
+  /** The sum of the sizes that its streams state. */
+  reserved: number;
+  /** The largest size that one stream may state. */
+  largestStream: number;
+}
+
+/** What an account uses and may use. The client's type for it leaves some of this out. */
+export interface AccountInfo extends Pick<JetStreamAccountStats, "limits" | "storage"> {
+  reserved_storage?: number;
+  tiers?: Record<string, AccountInfo>;
+}
+
+export function readAccount(requests: JetStreamRequests): Promise<AccountInfo> {
+  return requests.api("INFO", {});
+}
+
+/** An account has one set of limits for all its streams, or a "tier" of limits for each number of replicas. */
+export function storageOf(account: AccountInfo, replicas: number): AccountStorage {
+  const tier = account.tiers?.[`R${replicas}`];
+  const { limits, storage, reserved_storage = 0 } = tier ?? account;
+  const sharedBy = tier ? 1 : replicas;
+  return {
+    limit: limits.max_storage < 0 ? Number.POSITIVE_INFINITY : limits.max_storage / sharedBy,
+    used: storage / replicas,
+    reserved: reserved_storage / sharedBy,
+    largestStream: limits.storage_max_stream_bytes > 0 ? limits.storage_max_stream_bytes : Number.POSITIVE_INFINITY,
+  };
+}
+
+/** Gives a way to ask whether so many more bytes would fit now. */
+export async function measureFreeSpace(
+  requests: JetStreamRequests,
+  { name, num_replicas }: { name: string; num_replicas: number },
+): Promise<(bytes: number) => Promise<boolean>> {
+  const { limit, used, reserved } = storageOf(await readAccount(requests), num_replicas);
+  return async (bytes) => {
+    if (used + bytes > limit) return false;
+    // What the account has reserved, the server no longer counts as available.
+    return num_replicas > 1 || serverHas(requests, name, Math.ceil(used + bytes - reserved));
+  };
+}
+
+/**
+ * A server tells only its administrator how much it may store. But a lone one refuses a stream that is too large before
+ * it looks at the other settings. So this asks for a stream of that size with an invalid setting, which creates nothing
+ * either way, and sees which refusal comes. A cluster always names the invalid setting.
+ */
+async function serverHas(requests: JetStreamRequests, name: string, bytes: number): Promise<boolean> {
+  if (bytes <= 0) return true;
+  const refusal = await requests
+    .api(`STREAM.CREATE.${name}`, { name, max_bytes: bytes, duplicate_window: -1 })
+    .catch((error) => error);
+  return apiCode(refusal) !== ApiCode.noStorageToReserve;
+}
