@@ -1,7 +1,7 @@
 // The public types of the manager and its options. src/manager implements them.
 import type { NatsConnection, NatsOptions } from "../exchange/nats/connection.js";
 import type { Query } from "../exchange/registry/agent-record.js";
-import type { StreamChoices } from "../exchange/storage/stream-options.js";
+import type { StreamChoices } from "../exchange/storage/upkeep/stream-options.js";
 import type { Limits } from "../wire/limits.js";
 import type { Agent, AgentClass } from "./agent.js";
 import type { Handle, HandleControls } from "./handle.js";

@@ -12,7 +12,7 @@ import { Presence } from "./registry/presence.js";
 import { Registry } from "./registry/registry.js";
 import { keepSweeping } from "./registry/sweeper.js";
 import { openStores, type Stores } from "./storage/stores.js";
-import type { StreamOptions } from "./storage/stream-options.js";
+import type { StreamOptions } from "./storage/upkeep/stream-options.js";
 
 /** How long each step of closing may wait for the server. */
 const CLOSE_WAIT = 2000;

@@ -3,7 +3,7 @@ import type { ConnectOptions } from "../agent/manager.js";
 import { Exchange } from "../exchange/exchange.js";
 import { completeSettings, openConnection, type ServerSettings, settingsOf } from "../exchange/nats/connection.js";
 import { Subjects } from "../exchange/nats/subjects.js";
-import { checkStreamChoices, type StreamOptions } from "../exchange/storage/stream-options.js";
+import { checkStreamChoices, type StreamOptions } from "../exchange/storage/upkeep/stream-options.js";
 import { Caller } from "../handle/caller.js";
 import { closeOffload } from "../offload/offload.js";
 import { allowedBy } from "../tasks/webhook-policy.js";

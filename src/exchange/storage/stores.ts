@@ -1,10 +1,10 @@
 // The streams that a namespace has, and the settings of each. Another stream needs an entry here, and its name in
-// stream-options.ts.
+// upkeep/stream-options.ts.
 import type { JetStream } from "../nats/jetstream.js";
 import type { Subjects } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
-import type { StreamOptions } from "./stream-options.js";
 import { StreamStore } from "./stream-store.js";
+import type { StreamOptions } from "./upkeep/stream-options.js";
 import type { Settings, StoreSettings } from "./upkeep/stream-settings.js";
 
 /** The three streams of a namespace. They are apart because a stream has one rule for what it keeps. */

@@ -53,6 +53,9 @@ const BATCH = 256;
 export class TaskLog {
   readonly #store: StreamStore;
   readonly #key: string;
+  /** The page that `after` gave last, and the place after which it last found none. */
+  #given: Pick<StoredMessage, "sequence" | "time"> | undefined;
+  #nothingAfter: number | undefined;
 
   constructor(
     private readonly services: TaskLogServices,
@@ -80,8 +83,10 @@ export class TaskLog {
   /** Some of the pages after a sequence number. None means that there are none yet. */
   async after(sequence: number): Promise<StoredPage[]> {
     const pages: StoredPage[] = [];
-    for (const entry of await this.#store.range(this.#key, sequence + 1, BATCH)) {
+    const entries = await this.#store.range(this.#key, sequence + 1, BATCH);
+    for (const entry of entries.length > 0 ? entries : await this.#lastIfRewound(sequence)) {
       const page = await this.#page(entry);
+      this.#given = { sequence: entry.sequence, time: entry.time };
       if (page) pages.push(page);
       if (page && entry.parts) break;
     }
@@ -93,6 +98,17 @@ export class TaskLog {
     const { transport, subjects } = this.services;
     const subscription = transport.subscribe(subjects.task(this.id), changed);
     return () => subscription.unsubscribe();
+  }
+
+  /** In a store that has gone back in time, the last page may lie before the reader's place. It goes on from there. */
+  async #lastIfRewound(sequence: number): Promise<StoredMessage[]> {
+    // A reader finds nothing new after each page. Only one that finds nothing twice is worth another request.
+    const isQuiet = this.#nothingAfter === sequence;
+    this.#nothingAfter = sequence;
+    const last = isQuiet ? await this.#store.last(this.#key) : undefined;
+    if (!last || last.sequence > sequence) return [];
+    const isAnother = this.#given?.sequence === sequence && this.#given.time !== last.time;
+    return last.sequence < sequence || isAnother ? [last] : [];
   }
 
   async #page(entry: StoredMessage): Promise<StoredPage | undefined> {

@@ -5,7 +5,7 @@ import { Subjects } from "../../../dist/src/exchange/nats/subjects.js";
 import { WAITING } from "../../../dist/src/exchange/outbound/outgoing-call.js";
 import { RouterTable } from "../../../dist/src/exchange/outbound/router-table.js";
 import { frameHead, Kind, NO_BODY, NO_TERMS, readFrame } from "../../../dist/src/wire/envelope.js";
-import { readMailboxMessage } from "../../../dist/src/wire/mailbox-message.js";
+import { encodeMailboxMessage, readMailboxMessage } from "../../../dist/src/wire/mailbox-message.js";
 import { MemoryTransport } from "../fixtures/memory-transport.js";
 
 const CHANNEL = "run-1";
@@ -27,14 +27,16 @@ function openRouter({ online = true } = {}) {
     const channel = online && hellos++ === 0 ? CHANNEL : undefined;
     return { data: Buffer.from(JSON.stringify({ v: 1, type: "Worker", mailbox: "box", channel })) };
   };
+  const stored = new Map();
   const mail = {
     put: (_, bytes) =>
       new Promise((resolve) => {
         const sequence = writes.length + 1;
+        stored.set(sequence, bytes);
         writes.push({ ...readMailboxMessage(bytes), confirm: () => resolve({ sequence }) });
       }),
     remove: async ({ sequence }) => removed.push(sequence),
-    at: async () => undefined,
+    at: async (sequence) => (stored.has(sequence) ? { sequence, data: stored.get(sequence) } : undefined),
   };
   const registry = { read: async () => record };
   const services = { peer: "_INBOX.ann", subjects, transport, stores: { mail }, registry, finishLater() {} };
@@ -55,6 +57,8 @@ function openRouter({ online = true } = {}) {
     heads,
     /** The mailbox messages whose storing has begun. */
     writes,
+    /** The bytes in the mailbox, by sequence number. */
+    stored,
     removed,
     deliver,
     async call(terms = NO_TERMS) {
@@ -166,8 +170,9 @@ test.each(["while", "after"])("a call that is cancelled %s it is stored has its 
 });
 
 test("a cancelled call that the agent was moving to its mailbox has its message deleted", async () => {
-  const { router, call, removed, agentSays } = openRouter();
+  const { router, call, stored, removed, agentSays } = openRouter();
   router.cancel(await call(), "CANCELLED");
+  stored.set(9, encodeMailboxMessage({ from: router.address, call: 1, action: "note", terms: {}, body: NO_BODY }));
   await agentSays(Kind.queued, 1, "box", 9, null);
   expect(removed).toEqual([9]);
 });

@@ -1,7 +1,7 @@
 // What users can choose of a namespace's streams.
-import { LyceumError } from "../../wire/errors.js";
-import type { Limits } from "../../wire/limits.js";
-import { checkKeys, checkName, checkNumber } from "../../wire/option-checks.js";
+import { LyceumError } from "../../../wire/errors.js";
+import type { Limits } from "../../../wire/limits.js";
+import { checkKeys, checkName, checkNumber } from "../../../wire/option-checks.js";
 
 /** The sizes and the place of a namespace's streams. Giving one changes it for everyone. */
 export interface StreamChoices {
