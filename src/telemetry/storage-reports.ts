@@ -16,8 +16,8 @@ export const storageReport = {
     log("warn", "A stream's limit was not lowered, since that would delete what it holds", { stream, settings }),
   reserveUsed: (stream: string) =>
     log("error", "The NATS store is full, and its reserve is in use. Free some space or raise its limit", { stream }),
-  forgotten: (agent: string) =>
-    log("warn", "The NATS store is full, so a terminated agent's record and state were deleted at once", {
+  notRetained: (agent: string) =>
+    log("warn", "The NATS store is short of room, so a terminated agent's data was deleted at once", {
       "lyceum.agent.id": agent,
     }),
   mailWentBack: (agent: string) =>

@@ -41,7 +41,7 @@ onEachServer(({ start }) => {
     const manager = await server.connect(OPTIONS);
     const purse = (await manager.launch(Purse, { id: "purse", ...RESTART })).$with({ durable: true });
     await purse.deposit(1);
-    const [operator, restore] = [await server.operator(), await snapshot(server)];
+    const [restore, operator] = [await snapshot(server), await server.operator()];
     for (const _ of upTo(5)) await purse.deposit(10);
     await expect.poll(async () => (await infoOf(operator, MAIL)).state.messages).toBe(0);
     await restore();
@@ -74,7 +74,7 @@ onEachServer(({ start }) => {
     const manager = await server.connect(OPTIONS);
     const notes = [];
     await manager.launch(new Sink(notes), { id: "sink" });
-    const operator = await server.operator();
+    let operator = await server.operator();
     const { message } = await operator.api(`STREAM.MSG.GET.${REGISTRY}`, {
       last_by_subj: "lyceum.default.registry.agent.sink",
     });
@@ -90,12 +90,12 @@ onEachServer(({ start }) => {
       return operator.request(`lyceum.default.mail.box.sink.${mailbox}`, encodeMailboxMessage(message));
     };
     const restore = await snapshot(server);
-    await eventually(() => infoOf(operator, MAIL)).toHaveProperty("state");
+    operator = await server.operator();
     for (const call of [1, 2, 3]) await mail(call);
     await expect.poll(() => notes).toEqual([1, 2, 3]);
     await expect.poll(async () => (await infoOf(operator, MAIL)).state.messages).toBe(0);
     await restore();
-    await eventually(() => infoOf(operator, MAIL)).toHaveProperty("state");
+    operator = await server.operator();
     for (const call of [4, 5, 6, 7, 8]) await mail(call);
     await expect.poll(() => notes).toEqual([1, 2, 3, 4, 5, 6, 7, 8]);
     expect(logs("error")).toEqual([expect.stringContaining("gone back in time")]);

@@ -109,7 +109,7 @@ export class Registry {
     const second = await tryToEnd();
     if (second !== "no room") return second;
     await this.forget(id, ({ since }) => since === record.since);
-    storageReport.forgotten(id);
+    storageReport.notRetained(id);
     return true;
   }
 
@@ -196,8 +196,17 @@ export class Registry {
       return { ...rest, status: terminate ? "terminated" : "offline", since: Date.now(), ending: ending ?? old.ending };
     });
     if (!before || !after) return false;
-    if (terminate) await Promise.all([this.#deleteIndexEntries(indexEntries), this.#emptyMailbox(before)]);
+    if (!terminate) return true;
+    await Promise.all([this.#deleteIndexEntries(indexEntries), this.#emptyMailbox(before)]);
+    if (await this.stores.registry.isNearlyFull()) await this.#dropState(id);
     return true;
+  }
+
+  /** A terminated agent's state is kept for a while, but not at the cost of the living. */
+  async #dropState(id: string): Promise<void> {
+    const state = await this.stores.registry.last(`state.${token(id)}`);
+    const isUnwanted = state && (await this.read(id))?.status === "terminated";
+    if (isUnwanted && (await this.stores.registry.remove(state))) storageReport.notRetained(id);
   }
 
   async #open(id: string, profile: Profile, unused: boolean, change: Change): Promise<AgentRecord | undefined> {

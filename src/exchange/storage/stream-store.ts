@@ -109,6 +109,11 @@ export class StreamStore {
     }
   }
 
+  /** Whether a stream that keeps a reserve is about to run out of room. */
+  async isNearlyFull(): Promise<boolean> {
+    return (await this.#reserve?.isNearlyFull()) ?? false;
+  }
+
   last(key: string): Promise<StoredMessage | undefined> {
     return this.#reader.get({ last_by_subj: this.#subject(key) });
   }

@@ -18,6 +18,8 @@ from .registry.group import Group
 from .registry.presence import Presence
 from .registry.registry import Registry
 from .services import ExchangeServices
+from .storage.mail_store import MailStore
+from .storage.stream_settings import registry_settings
 from .storage.stream_store import StreamStore
 
 _CLOSE_TIMEOUT = 2
@@ -36,9 +38,9 @@ class Exchange:
         self.subjects = subjects
         self.transport = Transport(limits, inbox_prefix)
         jetstream = JetStream(self.transport)
-        records, self.mail, self.tasks = (
-            StreamStore(jetstream, subjects, name) for name in ("registry", "mail", "tasks")
-        )
+        records = StreamStore(jetstream, subjects, "registry", registry_settings())
+        self.mail = MailStore(jetstream, subjects)
+        self.tasks = StreamStore(jetstream, subjects, "tasks")
         self.presence = Presence(jetstream, records, subjects, self.peer)
         self.registry = Registry(records, self.mail, self.presence)
         self.services = ExchangeServices(self.transport, subjects, self.peer, self.mail, self.registry, self.presence)
@@ -93,19 +95,10 @@ class Exchange:
 
     async def host(self) -> None:
         """Gets ready to host agents."""
+        await self.registry.store.keeper.ensure()
+        await self.mail.keeper.ensure()
         if self._hosting:
             return
-        await self.registry.store.create({"max_msgs_per_subject": 1, "allow_msg_ttl": True, "max_consumers": 100_000})
-        call = f"{self.subjects.root}.call.{{{{wildcard(1)}}}}"
-        await self.mail.create(
-            {
-                "max_msgs_per_subject": 100_000,
-                "discard": "new",
-                "discard_new_per_subject": True,
-                "duplicate_window": 120 * 10**9,
-                "republish": {"src": f"{self.mail.root}.box.*.*", "dest": call, "headers_only": True},
-            }
-        )
         await self.presence.announce()
         self._hosting = True
 

@@ -6,7 +6,7 @@ from .nats.subjects import Subjects
 from .nats.transport import Transport
 from .registry.presence import Presence
 from .registry.registry import Registry
-from .storage.stream_store import StreamStore
+from .storage.mail_store import MailStore
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,6 @@ class ExchangeServices:
     subjects: Subjects
     peer: str
     """The address of this manager, under which it receives packets and pings."""
-    mail: StreamStore
+    mail: MailStore
     registry: Registry
     presence: Presence

@@ -58,7 +58,7 @@ export async function measureFreeSpace(
 async function serverHas(requests: JetStreamRequests, name: string, bytes: number): Promise<boolean> {
   if (bytes <= 0) return true;
   const refusal = await requests
-    .api(`STREAM.CREATE.${name}`, { name, max_bytes: bytes, duplicate_window: -1 })
+    .api(`STREAM.CREATE.${name}`, { name, storage: "file", max_bytes: bytes, duplicate_window: -1 })
     .catch((error) => error);
   return apiCode(refusal) !== ApiCode.noStorageToReserve;
 }

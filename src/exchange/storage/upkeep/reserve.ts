@@ -11,11 +11,15 @@ import { measureFreeSpace } from "./free-space.js";
 
 /** A store with this much free needs no reserve yet. */
 const PLENTY = 2 ** 30;
+const PLENTY_HOLDS = 30_000;
 /** A server lets one message pass its limit, so the reserve must be larger than a message where it can be. */
 const LARGEST = 2 ** 20;
 const PIECE = 16 * 1024;
 
 export class Reserve {
+  /** Until this time, the store is taken to have the plenty that `fill` last found. */
+  #plentyUntil = 0;
+
   constructor(
     private readonly transport: Pick<Transport, "partSize" | "headers">,
     private readonly jetStream: JetStream,
@@ -35,6 +39,19 @@ export class Reserve {
     return ttl === undefined && (full === "store" || /^(agent|type|capability)\./.test(key));
   }
 
+  /** Whether the stream could not grow by another eighth. It says no if that can't be found out. */
+  async isNearlyFull(): Promise<boolean> {
+    if (performance.now() < this.#plentyUntil) return false;
+    const ask = async (requests: JetStreamRequests) => {
+      const { config, state } = await requests.streamInfo(this.stream.name);
+      if (config.max_bytes > 0 && state.bytes * (9 / 8) > config.max_bytes) return true;
+      return !(await (
+        await measureFreeSpace(requests, config)
+      )(state.bytes / 8 + PIECE));
+    };
+    return this.jetStream.run(({ requests }) => ask(requests).catch(() => false));
+  }
+
   /** Deletes the padding, if there is any. */
   async release(): Promise<void> {
     const { name, root } = this.stream;
@@ -47,7 +64,9 @@ export class Reserve {
   async #fill(requests: JetStreamRequests, info: StreamInfo): Promise<void> {
     const { name, root } = this.stream;
     const piece = Math.min(PIECE, this.transport.partSize);
-    const pieces = Math.floor((await wantedSize(requests, info)) / piece);
+    const size = await wantedSize(requests, info);
+    this.#plentyUntil = size === "none" ? performance.now() + PLENTY_HOLDS : 0;
+    const pieces = size === "none" ? 0 : Math.floor(size / piece);
     if (pieces <= 0) return;
     const { subjects = {} } = (await requests.streamInfo(name, { subjects_filter: `${root}.reserve.*` })).state;
     const missing = Array.from({ length: pieces }, (_, index) => `${root}.reserve.${index}`).filter(
@@ -58,10 +77,10 @@ export class Reserve {
   }
 }
 
-async function wantedSize(requests: JetStreamRequests, { config, state }: StreamInfo): Promise<number> {
+async function wantedSize(requests: JetStreamRequests, { config, state }: StreamInfo): Promise<number | "none"> {
   if (config.max_bytes > 0) return Math.min(LARGEST, (config.max_bytes - state.bytes) / 16);
   const fits = await measureFreeSpace(requests, config);
-  if (await fits(PLENTY)) return 0;
+  if (await fits(PLENTY)) return "none";
   let size = LARGEST;
   while (size >= PIECE && !(await fits(4 * size))) size /= 2;
   return size;

@@ -86,7 +86,7 @@ function accountIfReadable(requests: JetStreamRequests): Promise<AccountInfo | u
 export function explained(cause: unknown, isClustered: boolean): unknown {
   const reason = messageOf(cause);
   const final = (message: string) => new LyceumError("UNAVAILABLE", message, { cause });
-  if (/tags not matched|insufficient storage/.test(reason) && !/offline/.test(reason)) {
+  if (/peers.*(tags not matched|insufficient storage)/.test(reason) && !/offline/.test(reason)) {
     return final(`The NATS cluster has ${reason}. Check the option \`streams\` against its servers' tags and storage.`);
   }
   if (/peers|replicas/.test(reason) && !isClustered) {

@@ -17,7 +17,7 @@ from ..._wire.envelope import FORMAT, check_format, read_address
 from ..._wire.json_values import read_json_object
 from ..._wire.option_checks import is_number
 from ..nats.transport import Msg, TransportWatcher
-from ..registry.agent_errors import not_online, terminated
+from ..registry.agent_errors import not_online, store_went_back, terminated
 from ..registry.agent_record import AgentRecord, run_of
 from ..services import ExchangeServices
 from .agent_channel import AgentChannel
@@ -64,6 +64,8 @@ class AgentListener(TransportWatcher):
         """Subscribes. What arrives is held until `open`."""
         self._services.presence.watch_takeover(self._run, self._recheck)
         self._transport.watchers.add(self)
+        for store in (self._services.registry.store, self._services.mail):
+            store.keeper.replacement_handlers.add(self._stream_replaced)
         self._unsubscribe = self._transport.subscribe(self._subject, self._receive)
 
     @property
@@ -82,11 +84,16 @@ class AgentListener(TransportWatcher):
 
     async def confirm(self) -> None:
         """Raises unless the record still names this run. A run that has been replaced is stopped."""
-        if run_of(await self._services.registry.read(self._record["id"])) != self._run:
-            message = "The agent was off the server for too long, and its id has been taken over or terminated."
-            if self._state != "closed":
-                self._receiver.evicted(LyceumError("ID_TAKEN", message))
-            raise LyceumError("ID_TAKEN", message)
+        record = await self._services.registry.read(self._record["id"])
+        if run_of(record) == self._run:
+            return
+        message = "The agent was off the server for too long, and its id has been taken over or terminated."
+        # A record that is missing, or is from before this run's claim, means that the store has lost the claim.
+        went_back = not record or record["since"] <= self._record["since"]
+        error = store_went_back(self._record["id"]) if went_back else LyceumError("ID_TAKEN", message)
+        if self._state != "closed":
+            self._receiver.evicted(error)
+        raise error
 
     def channel_to(self, sender: str) -> AgentChannel:
         """The channel to a caller, which is opened if there is none."""
@@ -132,6 +139,8 @@ class AgentListener(TransportWatcher):
         self._state = "closed"
         self._unsubscribe()
         self._transport.watchers.discard(self)
+        for store in (self._services.registry.store, self._services.mail):
+            store.keeper.replacement_handlers.discard(self._stream_replaced)
         self._services.presence.unwatch_takeover(self._run)
         for channel in list(self._channels.values()):
             channel.close()
@@ -143,6 +152,7 @@ class AgentListener(TransportWatcher):
 
     def disconnected(self) -> None:
         self._disconnects += 1
+        self.mailbox.rewinds.suspect()
         if self._state == "open":
             self._state = "verifying"
 
@@ -165,10 +175,26 @@ class AgentListener(TransportWatcher):
         self._checked_at = time.monotonic()
         self._transport.spawn(self.confirm())
 
+    def _stream_replaced(self) -> None:
+        """The store may be another one now, as after a reconnect. Calls go on while that is checked."""
+
+        async def check() -> None:
+            await self._confirm_store()
+            self._receiver.mail(await self.mailbox.last_sequence())
+
+        self.mailbox.rewinds.suspect()
+        if self._state == "open":
+            self._transport.spawn(check())
+
+    async def _confirm_store(self) -> None:
+        await self.confirm()
+        # The mail stream may be the only one that is gone. Nothing else would make it again.
+        self._transport.spawn(self._services.mail.keeper.ensure())
+
     async def _verify(self, disconnects: int) -> None:
         while self._state == "verifying" and self._disconnects == disconnects:
             try:
-                await self.confirm()
+                await self._confirm_store()
                 if self._disconnects == disconnects:
                     await self.open()
                 return
@@ -185,6 +211,7 @@ class AgentListener(TransportWatcher):
             if len(self._held) < _MAX_HELD:
                 self._held.append(message)
         elif not message.data and (stored := (message.headers or {}).get("Nats-Sequence", "")).isdecimal():
+            self.mailbox.rewinds.note_announced(int(stored))
             self._receiver.mail(int(stored))
         elif message.reply and not self._services.subjects.allows_reply(message.reply):
             self._report(malformed("its reply subject belongs to the server or to an agent"))

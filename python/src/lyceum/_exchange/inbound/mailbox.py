@@ -14,10 +14,12 @@ from ..._wire.value_writer import encode_value
 from ..nats.subjects import token
 from ..registry.agent_errors import lost, mailbox_full, not_online
 from ..registry.agent_record import AgentRecord, mailbox_key
+from ..storage.mail_store import MailStore
 from ..storage.stored_message import StoredMessage
 from ..storage.stream_store import StreamStore
 from .agent_channel import AgentChannel
 from .incoming_call import IncomingCall
+from .rewind_detector import RewindDetector
 
 # How many taken mailbox messages are remembered, to know the second copy of one whose sender had to repeat it.
 _REMEMBERED = 10_000
@@ -34,7 +36,7 @@ class MailboxOwner(Protocol):
 
 class Mailbox:
     def __init__(
-        self, mail: StreamStore, registry_store: StreamStore, record: AgentRecord, owner: MailboxOwner
+        self, mail: MailStore, registry_store: StreamStore, record: AgentRecord, owner: MailboxOwner
     ) -> None:
         self._owner = owner
         self._id = record["id"]
@@ -42,6 +44,7 @@ class Mailbox:
         self._store = mail
         self._registry_store = registry_store
         self._key = mailbox_key(self._id, self._name)
+        self.rewinds = RewindDetector(mail, self._key)
         # The names of the calls taken last, oldest first. A call that is listed here never runs again.
         self._taken: OrderedDict[str, None] = OrderedDict()
 
@@ -55,6 +58,7 @@ class Mailbox:
     async def open(self, entry: StoredMessage) -> IncomingCall | None:
         """Reads a message without taking it. One that this release can't read is parked, since a later release may."""
         data = entry.data
+        self.rewinds.note_read(entry)
         try:
             if (loaded := await self._store.load(entry)) is not None:
                 data = loaded
@@ -63,20 +67,20 @@ class Mailbox:
             if error.code not in ("PROTOCOL", "UNSERIALIZABLE"):
                 raise
             await self._park(f"unreadable-{entry.position.sequence}", error.message, data, entry)
-        await self._store.remove(entry.position)
+        await self._store.remove(entry)
         return None
 
     async def take(self, call: IncomingCall, entry: StoredMessage) -> bool:
         """Deletes a message before it runs, so that it runs at most once. False if it must not run."""
         if call.name in self._taken:
-            await self._store.remove(entry.position)
+            await self._store.remove(entry)
             return False
         # The caller is told before the deletion. Otherwise it could find its message gone and count the call as lost.
         if not call.one_way:
             self._owner.channel_to(call.sender).attach(call)
             call.send(Kind.TAKEN)
         try:
-            removed = await self._store.remove(entry.position, self._owner.confirm)
+            removed = await self._store.remove(entry, self._owner.confirm)
         except LyceumError:
             call.detach()
             raise
@@ -99,7 +103,9 @@ class Mailbox:
             told = await channel.confirmed()
         if not told:
             await self._park(call.id, error.message, _encode_call(call), entry)
-        await self._store.remove(entry.position)
+        # After so long a wait, the store may have gone back in time and given the number to another message.
+        if (found := await self._store.at(entry.position.sequence)) and found.time == entry.time:
+            await self._store.remove(found)
 
     async def hand_over(self, call: IncomingCall) -> None:
         """Stores a direct call that has not started, and tells its caller."""
@@ -108,7 +114,8 @@ class Mailbox:
         try:
             # The callers of a replaced run have gone on to the next, and this would come behind their later calls.
             await self._owner.confirm()
-            position = await self._store.put(self._key, _encode_call(call), call.headers, confirm=self._owner.confirm)
+            message = _encode_call(call)
+            position = await self._store.send(self._key, message, call.headers, self._owner.confirm, accepted=True)
         except LyceumError as error:
             if error.code == "ID_TAKEN":
                 raise lost(self._id, call.action) from None

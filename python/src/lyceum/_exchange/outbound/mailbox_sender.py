@@ -10,12 +10,12 @@ from typing import Any, Literal
 from ..._errors import ErrorCode, LyceumError, quote
 from ..._telemetry import log, report
 from ..._wire.envelope import FORMAT, Frame
-from ..._wire.mailbox_message import MailboxMessage, encode_mailbox_message
+from ..._wire.mailbox_message import MailboxMessage, encode_mailbox_message, read_mailbox_message
 from ..._wire.outcome import DONE
-from ..registry.agent_errors import abandoned, lost, mailbox_full, not_online, terminated
+from ..registry.agent_errors import abandoned, lost, mailbox_full, mailbox_gone, not_online, terminated
 from ..registry.agent_record import AgentRecord, ending_of, mailbox_key
 from ..services import ExchangeServices
-from ..storage.stored_message import StoredPosition
+from ..storage.stored_message import StoredMessage, StoredPosition
 from .agent_locator import AgentLocation
 from .open_calls import OpenCalls
 from .outgoing_call import OutgoingCall, SentMessage
@@ -64,8 +64,16 @@ class MailboxSender:
         message = encode_mailbox_message(MailboxMessage(sender, call.number, call.action, terms, call.body))
         self._calls.move(call, "storing")
         call.sent(location.type)
+
+        async def confirm() -> None:
+            # The trouble may have been the loss of the store. Nobody would ever read a mailbox that went with it.
+            record = await self._services.registry.read(self._id)
+            if (not record or record["mailbox"] != location.mailbox) and call.stage == "storing":
+                raise mailbox_gone(self._id)
+
         try:
-            position = await self._services.mail.put(mailbox_key(self._id, location.mailbox), message, call.headers)
+            key = mailbox_key(self._id, location.mailbox)
+            position = await self._services.mail.send(key, message, call.headers, confirm)
         except LyceumError as error:
             self._calls.fail(call, error)
             return
@@ -86,7 +94,7 @@ class MailboxSender:
         """Deletes the message of a cancelled call. One that is still being stored is deleted afterwards."""
         self._withdrawn[call] = time.monotonic()
         if position:
-            self._finish_later(self._transport.spawn(self._remove(position)))
+            self._finish_later(self._transport.spawn(self._remove(call, position)))
 
     def was_withdrawn(self, call: int) -> bool:
         return self._withdrawn.pop(call, None) is not None
@@ -119,9 +127,21 @@ class MailboxSender:
         else:
             self._check_state, self._long_wait = "idle", "unreported"
 
-    async def _remove(self, position: StoredPosition) -> None:
+    async def _find(self, call: int, position: StoredPosition) -> StoredMessage | None:
+        """A call's message, if it is still there. A store that has gone back in time gives its number to another."""
+        entry = await self._services.mail.at(position.sequence)
+        if not entry or position.parts or entry.position.parts:
+            return entry if entry and entry.position.parts == position.parts else None
         try:
-            await self._services.mail.remove(position)
+            message = read_mailbox_message(entry.data)
+        except LyceumError:
+            return None
+        return entry if message.call == call and message.sender.startswith(f"{self._services.peer}.") else None
+
+    async def _remove(self, call: int, position: StoredPosition) -> None:
+        try:
+            if entry := await self._find(call, position):
+                await self._services.mail.remove(entry)
         except LyceumError as error:
             message = "A cancelled call could not be taken out of the mailbox, and may still run"
             report(logging.WARNING, message, None, error)
@@ -161,7 +181,8 @@ class MailboxSender:
             if mailed.stored_at > started_at or mailed.state == "orphaned":
                 continue
             if mailed.mailbox != mailbox:
-                self._calls.fail(call, terminated(id, ending))
+                is_terminated = record is not None and record["status"] == "terminated"
+                self._calls.fail(call, terminated(id, ending) if is_terminated else mailbox_gone(id))
             elif is_abandoned or ending.get("gaveUp"):
                 self._cancel(call, "CANCELLED")
                 call.fail(abandoned(id) if is_abandoned else not_online(id, ending))
@@ -193,7 +214,7 @@ class MailboxSender:
             # Mail is taken oldest first. Once one message is found, only those already in doubt need looking up.
             if call.stage != "mailbox" or (found and mailed.state == "stored"):
                 continue
-            if await self._services.mail.at(mailed.position.sequence):
+            if await self._find(call.number, mailed.position):
                 found, mailed.state = True, "stored"
                 continue
             # A run tells the caller before it deletes a message. That notice may be delayed by a reconnect, so it gets

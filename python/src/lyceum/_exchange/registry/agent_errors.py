@@ -39,3 +39,16 @@ def mailbox_full(id: str) -> LyceumError:
 def abandoned(id: str) -> LyceumError:
     message = f"The process of agent {quote(id)} is gone, and nobody will run it again."
     return LyceumError("AGENT_OFFLINE", f"{message} Launch a new agent; a chosen id keeps mail for the next run.")
+
+
+def store_went_back(id: str) -> LyceumError:
+    cause = "The NATS store has gone back in time, as after a restore, a power cut or a lost volume"
+    return LyceumError(
+        "UNAVAILABLE", f"{cause}: the record of agent {quote(id)} is missing or older than it was. Launch it again."
+    )
+
+
+def mailbox_gone(id: str) -> LyceumError:
+    cause = "the agent was terminated, or the NATS store has lost it"
+    message = f"The mailbox of agent {quote(id)} that this call went to is gone: {cause}."
+    return LyceumError("AGENT_TERMINATED", f"{message} Make the call again once the agent is launched.")

@@ -113,13 +113,11 @@ class Registry:
             record["since"] = round(time.time() * 1000)
             if ending:
                 record["ending"] = ending
-            if await self._write(record, sequence):
+            if await (self._write_termination if terminate else self._write)(record, sequence):
                 break
-        await asyncio.gather(*(self.store.remove(entry.position) for entry in listings if entry))
-        key = mailbox_key(id, record["mailbox"])
-        if terminate and (last := await self._mail.last(key)):
-            await self._mail.purge(key)
-            await self._mail.purge(f"part.{token(id)}.>", last.position.sequence)
+        await asyncio.gather(*(self.store.remove(entry) for entry in listings if entry))
+        if terminate:
+            await self._empty_mailbox(record)
         return True
 
     async def matching(self, query: AgentQuery) -> AsyncIterator[list[AgentRecord]]:
@@ -136,6 +134,25 @@ class Registry:
         data = await self.store.load(entry) if entry else None
         record = check_format(read_json_object(data), f"The record of agent {quote(id)}") if data else None
         return cast(AgentRecord | None, record), entry.position.sequence if entry else 0
+
+    async def _empty_mailbox(self, record: AgentRecord) -> None:
+        key = mailbox_key(record["id"], record["mailbox"])
+        if last := await self._mail.last(key):
+            await self._mail.purge(key)
+            await self._mail.purge(f"part.{token(record['id'])}.>", last.position.sequence)
+
+    async def _write_termination(self, record: AgentRecord, expected: int) -> bool:
+        """Terminating is the way out of a full store, so it must need no room. The mail goes first, then the record."""
+        for is_last_try in (False, True):
+            try:
+                return await self._write(record, expected)
+            except LyceumError as error:
+                if error.code != "OVERLOADED":
+                    raise
+            if not is_last_try:
+                await self._empty_mailbox(record)
+        entry = await self.store.last(f"agent.{token(record['id'])}")
+        return entry is not None and entry.position.sequence == expected and await self.store.remove(entry)
 
     async def _write(self, record: AgentRecord, expected: int) -> bool:
         data = json.dumps(record).encode()

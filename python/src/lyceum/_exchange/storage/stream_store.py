@@ -2,38 +2,38 @@
 
 import re
 from base64 import b64decode
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any, Literal
 
-from ..._errors import malformed
-from ..._wire.envelope import FORMAT, Headers, check_format
+from ..._errors import LyceumError, malformed
+from ..._wire.envelope import Headers
 from ..nats import jetstream as js
 from ..nats.subjects import Subjects, random_name
 from ..nats.transport import headers_of
 from .page_reader import PageReader
 from .stored_message import Parts, StoredMessage, StoredPosition
+from .stream_keeper import StreamKeeper
+from .stream_settings import StreamSettings
 
 _PARTS = re.compile(r"(part\.[\w%@:-]+\.\w+) (\d{1,9}) (\d{1,10})", re.ASCII)
+
+
+class _NumberReused(Exception):
+    """The store has gone back in time, and has given a message's sequence number to another."""
 
 
 class StreamStore:
     """Every read goes to the stream's leader, and so sees every acknowledged write."""
 
-    def __init__(self, jetstream: js.JetStream, subjects: Subjects, name: str) -> None:
+    def __init__(
+        self, jetstream: js.JetStream, subjects: Subjects, name: str, settings: StreamSettings | None = None
+    ) -> None:
+        """A stream with no `settings` is only read here."""
         self.name = f"LYCEUM_{subjects.namespace}_{name.upper()}"
         self.root = f"{subjects.root}.{name}"
         self.pages = PageReader(jetstream, self.name, self.root)
+        self.keeper = StreamKeeper(jetstream, self.name, self.root, settings or StreamSettings({}, {}))
         self._js = jetstream
-
-    async def create(self, settings: dict[str, Any]) -> None:
-        """Makes the stream if it is missing. Reads need no such call: they find nothing."""
-        info = await self._api("INFO", {}, js.STREAM_NOT_FOUND)
-        if info.code:
-            config = {"name": self.name, "subjects": [f"{self.root}.>"], "allow_direct": True, **settings}
-            await self._api("CREATE", {**config, "metadata": {"lyceum.format": str(FORMAT)}}, js.STREAM_EXISTS)
-            info = await self._api("INFO", {})
-        version = info.body["config"].get("metadata", {}).get("lyceum.format", "")
-        check_format({"v": int(version) if version.isdecimal() else None}, f"The stream {self.name}")
 
     async def put(
         self,
@@ -44,31 +44,23 @@ class StreamStore:
         expected: int | None = None,
         confirm: js.Confirm = None,
     ) -> StoredPosition | Literal["conflict", "full"]:
-        """Stores a message once. With `expected`, only if the key's last message has that sequence number."""
-        transport = self._js.transport
-        parts = await self._write_parts(key, data) if len(data) > transport.part_size else None
-        headers, write = transport.fitting(context or {}), random_name()
-        if parts:
-            headers["Lyceum-Parts"] = f"{parts['key']} {parts['count']} {parts['size']}"
-        if expected is None:
-            headers["Nats-Msg-Id"] = write + random_name()
-        else:
-            headers |= {"Nats-Expected-Last-Subject-Sequence": str(expected), "Lyceum-Write": write}
-        body = b"" if parts else data
-        answer = await self._js.request(
-            f"{self.root}.{key}", body, headers, js.WRONG_SEQUENCE, js.STORE_FAILED, confirm=confirm
-        )
-        if not answer.code:
-            return StoredPosition(answer.body["seq"], parts)
-        # The conflicting write may be this very write, stored by a try whose answer was lost.
-        if answer.repeated and (last := await self.last(key)) and last.write == write:
-            return last.position
-        await self._discard(parts)
-        if answer.code == js.WRONG_SEQUENCE:
-            return "conflict"
-        if "maximum messages" in answer.description:
-            return "full"
-        raise js.refusal(answer.description)
+        """Stores a message once. With `expected`, only if the key's last message has that sequence number.
+
+        "full" means that the key is at its bound. If the store has no room, it raises OVERLOADED.
+        """
+
+        async def before_repeat() -> None:
+            await self._require_stream()
+            if confirm:
+                await confirm()
+
+        try:
+            return await self._put(key, data, context, expected, before_repeat)
+        except LyceumError as error:
+            if error.code != "OVERLOADED" or not self.keeper.settings.keeps_reserve:
+                raise
+        await self.keeper.release_reserve()
+        return await self._put(key, data, context, expected, before_repeat)
 
     async def last(self, key: str) -> StoredMessage | None:
         return await self._get({"last_by_subj": f"{self.root}.{key}"})
@@ -78,6 +70,11 @@ class StreamStore:
 
     async def after(self, key: str, sequence: int) -> StoredMessage | None:
         return await self._get({"seq": sequence + 1, "next_by_subj": f"{self.root}.{key}"})
+
+    async def first_after(self, key: str, time: float) -> StoredMessage | None:
+        """The first message of a key that was stored after a time of the server's clock."""
+        start = datetime.fromtimestamp(time + 0.001, UTC).isoformat()
+        return await self._get({"start_time": start, "next_by_subj": f"{self.root}.{key}"})
 
     async def load(self, entry: StoredMessage) -> bytes | None:
         """The bytes of a message, or nothing if its parts have been removed since it was read."""
@@ -94,11 +91,25 @@ class StreamStore:
             raise malformed("a stored message is not of the size that it claims")
         return b"".join(pieces)
 
-    async def remove(self, position: StoredPosition, confirm: js.Confirm = None) -> bool:
-        """Deletes a message with its parts. Of two who try, one is told true. A try that may have worked counts."""
+    async def remove(self, entry: StoredMessage, confirm: js.Confirm = None) -> bool:
+        """Deletes a message that was just read, with its parts.
+
+        Of two who try, one is told true. A try that may have worked counts.
+        """
+        position = entry.position
+
+        async def before_repeat() -> None:
+            if confirm:
+                await confirm()
+            if (found := await self.at(position.sequence)) and found.time != entry.time:
+                raise _NumberReused
+
         request = {"seq": position.sequence, "no_erase": True}
         expected = js.DELETE_FAILED, js.SEQUENCE_NOT_FOUND, js.STREAM_NOT_FOUND
-        answer = await self._js.api(f"STREAM.MSG.DELETE.{self.name}", request, *expected, confirm=confirm)
+        try:
+            answer = await self._js.api(f"STREAM.MSG.DELETE.{self.name}", request, *expected, confirm=before_repeat)
+        except _NumberReused:
+            return True
         gone = re.search("not found|no message|deleted|EOF", answer.description, re.IGNORECASE)
         if answer.code == js.DELETE_FAILED and not gone:
             raise js.refusal(answer.description)
@@ -112,6 +123,44 @@ class StreamStore:
     async def purge(self, filter: str, before: int | None = None) -> None:
         request = {"filter": f"{self.root}.{filter}", **({"seq": before} if before else {})}
         await self._api("PURGE", request, js.STREAM_NOT_FOUND)
+
+    async def _put(
+        self, key: str, data: bytes, context: Headers | None, expected: int | None, confirm: js.Confirm
+    ) -> StoredPosition | Literal["conflict", "full"]:
+        transport = self._js.transport
+        parts = await self._write_parts(key, data) if len(data) > transport.part_size else None
+        headers, write = transport.fitting(context or {}), random_name()
+        if parts:
+            headers["Lyceum-Parts"] = f"{parts['key']} {parts['count']} {parts['size']}"
+        if expected is None:
+            headers["Nats-Msg-Id"] = write + random_name()
+        else:
+            headers |= {"Nats-Expected-Last-Subject-Sequence": str(expected), "Lyceum-Write": write}
+        body = b"" if parts else data
+        refusals = js.WRONG_SEQUENCE, js.STORE_FAILED, js.ACCOUNT_FULL, js.SERVER_FULL
+        answer = await self._js.request(f"{self.root}.{key}", body, headers, *refusals, confirm=confirm)
+        if not answer.code:
+            return StoredPosition(answer.body["seq"], parts)
+        # The conflicting write may be this very write, stored by a try whose answer was lost.
+        if answer.repeated and (last := await self.last(key)) and last.write == write:
+            return last.position
+        await self._discard(parts)
+        if answer.code == js.WRONG_SEQUENCE:
+            return "conflict"
+        if "messages per subject" in answer.description:
+            return "full"
+        raise js.refusal(answer.description, answer.code)
+
+    async def _require_stream(self) -> None:
+        """A write may have had no answer because its stream is gone. A host makes a new one, and a caller fails."""
+        info = await self._js.once(f"STREAM.INFO.{self.name}", {})
+        if not info or info.code != js.STREAM_NOT_FOUND:
+            return
+        if not self.keeper.is_keeping:
+            message = f"The stream {self.name} is gone: it was deleted, or the NATS server has lost its store."
+            raise LyceumError("UNAVAILABLE", f"{message} Restore it, or launch an agent, which makes a new one.")
+        self.keeper.outdate()
+        await self.keeper.ensure()
 
     async def _api(self, operation: str, request: dict[str, Any], *expected: int) -> js.Answer:
         return await self._js.api(f"STREAM.{operation}.{self.name}", request, *expected)
@@ -134,8 +183,15 @@ class StreamStore:
         # A key's second token names its owner. The parts go under it too, so that they can be removed with it.
         key, size = f"part.{owner_key.split('.')[1]}.{random_name()}", self._js.transport.part_size
         starts = range(0, len(data), size)
-        for index, start in enumerate(starts):
-            await self._js.request(f"{self.root}.{key}.{index}", data[start : start + size], {})
+        try:
+            for index, start in enumerate(starts):
+                piece = data[start : start + size]
+                await self._js.request(f"{self.root}.{key}.{index}", piece, {}, confirm=self._require_stream)
+        except LyceumError as error:
+            # The parts that did fit would keep the store full.
+            if error.code == "OVERLOADED":
+                await self.purge(f"{key}.*")
+            raise
         return Parts(key=key, count=len(starts), size=len(data))
 
     async def _discard(self, parts: Parts | None) -> None:

@@ -65,7 +65,7 @@ class Dispatcher:
             self.enqueue(execution)
 
     def mail(self, up_to: int) -> None:
-        if up_to <= self._mail_cursor:
+        if up_to <= self._mail_cursor and not (self._listener and self._listener.mailbox.rewinds.is_suspected):
             return
         # Merge with the last entry, unless that is also the first, which may be being read now.
         if len(self._queue) > 1 and isinstance(last := self._queue[-1], int):
@@ -145,6 +145,9 @@ class Dispatcher:
         """Deals with the next message, but only while this run is known to own its id. False if there is none."""
         try:
             if listener.is_owner:
+                if listener.mailbox.rewinds.is_suspected:
+                    await self._follow_rewind(listener)
+                    return True
                 return self._mail_cursor < up_to and await self._take_next_message(listener, up_to)
             await asyncio.sleep(0.05)
         except LyceumError as error:
@@ -153,8 +156,16 @@ class Dispatcher:
                 await asyncio.sleep(1)
         return True
 
+    async def _follow_rewind(self, listener: AgentListener) -> None:
+        if (through := await listener.mailbox.rewinds.check()) is not None:
+            message = "The NATS store has gone back in time, as after a restore or a power cut"
+            report(logging.ERROR, message, self._agent.id, "mail from before that may be lost")
+            self._mail_cursor = min(self._mail_cursor, through)
+
     async def _take_next_message(self, listener: AgentListener, up_to: int) -> bool:
         entry = await listener.mailbox.after(self._mail_cursor)
+        if listener.mailbox.rewinds.is_suspected:
+            return True
         if not entry or entry.position.sequence > up_to:
             return False
         call = await listener.mailbox.open(entry)

@@ -1,0 +1,176 @@
+"""Limited accounts, full stores, unsafe stream settings, and stores that go back in time."""
+
+import asyncio
+import json
+import logging
+import os
+import shutil
+import socket
+from base64 import b64decode
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+
+import cbor2
+import nats
+import pytest
+from agents import Worker
+from world import HOST, World, fails, until
+
+import lyceum
+from lyceum._wire.mailbox_message import MailboxMessage, encode_mailbox_message
+
+TEXT = "x" * 20_000
+SMALL_SERVER = "jetstream { max_file_store: 4MB }"
+
+
+def account(limits: str, server: str = "") -> str:
+    users = "users: [{ user: shop, password: shop }]"
+    return f"jetstream {{ {server} }}\naccounts {{ A {{ jetstream {{ {limits} }}, {users} }} }}\nno_auth_user: shop"
+
+
+class Server(World):
+    """A world with a server of its own, which can be stopped and started again."""
+
+    def __init__(self, folder: Path) -> None:
+        with socket.create_server((HOST, 0)) as probe:
+            super().__init__(probe.getsockname()[1], "default")
+        self.folder = folder
+        self.process: asyncio.subprocess.Process | None = None
+
+    async def run(self, config: str = "") -> None:
+        (self.folder / "server.conf").write_text(config)
+        binary = os.environ.get("LYCEUM_NATS_SERVER", "nats-server")
+        arguments = "-c", "server.conf", "-a", HOST, "-p", str(self.port), "-js", "-sd", "store"
+        self.process = await asyncio.create_subprocess_exec(
+            binary, *arguments, cwd=self.folder, stderr=asyncio.subprocess.PIPE
+        )
+        assert self.process.stderr
+        await self.process.stderr.readuntil(b"Server is ready")
+
+    async def stop(self) -> None:
+        if self.process and self.process.returncode is None:
+            self.process.terminate()
+            await self.process.communicate()
+
+    async def fill(self) -> None:
+        """Fills the store to the last byte with a stream that is not Lyceum's."""
+        await self.ask("$JS.API.STREAM.CREATE.OTHER", {"name": "OTHER", "subjects": ["other"]})
+        for size in (50_000, 1000, 0):
+            while "error" not in await self.ask("other", bytes(size)):
+                pass
+
+    async def offline(self, manager: lyceum.Manager) -> lyceum.Handle:
+        handle = await manager.launch(Worker(), id="w")
+        await handle.shutdown()
+        return handle
+
+
+@pytest.fixture
+async def server(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> AsyncIterator[Server]:
+    for name in [name for name in os.environ if name.startswith("NATS_")]:
+        monkeypatch.delenv(name)
+    server = Server(tmp_path)
+    async with server.clean_ups:
+        server.clean_ups.push_async_callback(server.stop)
+        yield server
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        account("max_file: 1GB, max_consumers: 10, max_streams: 2", 'limits { duplicate_window: "5s" }'),
+        account("max_file: 1GB, max_bytes_required: true, disk_max_stream_bytes: 5MB"),
+        account("max_file: -1, max_bytes_required: true", "max_file_store: 20MB"),
+    ],
+)
+async def test_a_limited_account_needs_no_option(server: Server, config: str) -> None:
+    await server.run(config)
+    manager = await server.connect()
+    handle = await server.offline(manager)
+    await handle.send("add", 1)
+    await manager.launch(Worker(), id="w")
+    assert await handle.call("add", 1) == 2
+
+
+async def test_settings_that_can_lose_data_are_mended(world: World) -> None:
+    await (await world.connect()).launch(Worker())
+    name = f"LYCEUM_{world.namespace}_REGISTRY"
+
+    async def config() -> dict[str, object]:
+        return dict((await world.ask(f"$JS.API.STREAM.INFO.{name}", {}))["config"])
+
+    sound = await config()
+    assert sound["discard"] == "new"
+    spoiled = await world.ask(f"$JS.API.STREAM.UPDATE.{name}", sound | {"discard": "old", "max_age": 10**13})
+    assert spoiled["config"]["discard"] == "old"
+
+    async def is_mended() -> bool:
+        return await config() == sound
+
+    await until(is_mended)
+
+
+@pytest.mark.parametrize("config", [SMALL_SERVER, account("max_file: 4MB")])
+async def test_mail_leaves_room_and_a_full_store_has_a_way_out(server: Server, config: str) -> None:
+    await server.run(config)
+    manager = await server.connect()
+    handle, accepted = await server.offline(manager), 0
+    with fails("OVERLOADED", "share of the NATS storage limit"):
+        while True:
+            await handle.send("note", TEXT)
+            accepted += 1
+    assert accepted > 50
+    await server.fill()
+    worker = Worker()
+    await manager.launch(worker, id="w")
+    await until(lambda: len(worker.seen) == accepted)
+
+    await handle.shutdown()
+    await handle.send("note", TEXT * 10)
+    await server.fill()
+    await handle.terminate()
+    assert (await handle.status(), await server.stored("mail")) == ("terminated", 0)
+
+
+async def test_mail_is_read_after_the_store_has_gone_back(server: Server, caplog: pytest.LogCaptureFixture) -> None:
+    await server.run()
+    worker, store, copy = Worker(), server.folder / "store", server.folder / "copy"
+    await (await server.connect()).launch(worker, id="w")
+    query = {"last_by_subj": "lyceum.default.registry.agent.w"}
+    record = await server.ask("$JS.API.STREAM.MSG.GET.LYCEUM_default_REGISTRY", query)
+    mailbox = json.loads(b64decode(record["message"]["data"]))["mailbox"]
+
+    def restore() -> None:
+        shutil.rmtree(store)
+        copy.rename(store)
+
+    async def restart_and_mail(change: Callable[[], object], numbers: list[int]) -> None:
+        await server.stop()
+        change()
+        await server.run()
+        client = await nats.connect(server.url)
+        for number in numbers:
+            message = MailboxMessage("_INBOX.peer.1-0", number, "note", {"oneWay": True}, cbor2.dumps([number]))
+            await client.request(f"lyceum.default.mail.box.w.{mailbox}", encode_mailbox_message(message), timeout=30)
+        await client.close()
+        await until(lambda: numbers[-1] in worker.seen)
+
+    await restart_and_mail(lambda: shutil.copytree(store, copy), [1, 2, 3])
+    await restart_and_mail(restore, [4, 5, 6, 7])
+    assert worker.seen == [1, 2, 3, 4, 5, 6, 7]
+    errors = [record.getMessage() for record in caplog.records if record.levelno == logging.ERROR]
+    assert len(errors) == 1 and "gone back in time" in errors[0]
+
+
+async def test_after_an_empty_volume_the_agent_stops_and_launches_work(
+    server: Server, caplog: pytest.LogCaptureFixture
+) -> None:
+    await server.run()
+    manager, worker = await server.connect(), Worker()
+    await manager.launch(worker, id="w")
+    await server.stop()
+    shutil.rmtree(server.folder / "store")
+    await server.run()
+    await until(lambda: worker.stopped == ["error"])
+    assert "gone back in time" in caplog.text
+    assert await (await manager.launch(Worker(), id="other")).call("add", 1) == 1
