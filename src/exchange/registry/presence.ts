@@ -63,6 +63,11 @@ export class Presence implements TransportWatcher, LeaseHolder {
     if (this.#announced) this.publishLeased(this.lease.inForce).catch(() => {});
   }
 
+  /** The consumer went with the old stream. */
+  streamReplaced(): void {
+    if (this.hasRuns) this.reconnected();
+  }
+
   /** Nothing may keep a host alive whose own connection is closed. */
   failed({ code }: LyceumError): void {
     if (code === "CLOSED") this.lease.close();
@@ -175,6 +180,7 @@ export class Presence implements TransportWatcher, LeaseHolder {
       }
     });
     await this.registry.create();
+    this.registry.watchReplacement(this);
     if (this.monitorServer) await this.lease.take(this.monitorServer);
     await this.publishLeased(this.lease.inForce);
   }

@@ -129,13 +129,16 @@ test("when a run is gone, a call that it may have got fails and is not sent agai
 });
 
 test("when a run is gone with messages that it took, only durable calls are stored again, marked as repeats", async () => {
-  const { router, call, writes, deliver, agentSays, agentLeaves, confirmWrites } = openRouter({ online: false });
+  const { stored, router, call, writes, deliver, agentSays, agentLeaves, confirmWrites } = openRouter({
+    online: false,
+  });
   const calls = [];
   for (const terms of [NO_TERMS, DURABLE]) {
     calls.push(await call(terms));
     await confirmWrites();
     await agentSays(Kind.taken, calls.length);
   }
+  stored.clear();
   await agentLeaves();
   router.tick(performance.now());
   await deliver();
