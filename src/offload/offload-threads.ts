@@ -9,6 +9,11 @@ import type { Outcome } from "../wire/outcome.js";
 import type { OffloadReport, OffloadRequest } from "./offload-worker.js";
 
 const IDLE_TIMEOUT = 5000;
+/**
+ * Node gives a thread that has used up its heap a little more, in which to end it. With the larger young generation of
+ * Node 24 one collection can overshoot that, and V8 then aborts the whole process.
+ */
+const RESOURCE_LIMITS = { maxYoungGenerationSizeMb: 16 };
 
 interface Piece {
   request: OffloadRequest;
@@ -69,7 +74,10 @@ export class OffloadThreads {
   }
 
   #start(): Thread {
-    const worker = new Worker(new URL("./offload-worker.js", import.meta.url), { execArgv: inheritedFlags("thread") });
+    const worker = new Worker(new URL("./offload-worker.js", import.meta.url), {
+      execArgv: inheritedFlags("thread"),
+      resourceLimits: RESOURCE_LIMITS,
+    });
     const thread: Thread = { worker };
     // The offloaded code may post messages of its own.
     worker.on("message", (message) => message?.lyceumOffload && this.#receive(thread, message.lyceumOffload));
