@@ -10,7 +10,7 @@ import { randomName } from "../src/exchange/nats/subjects.js";
 import type { WebhookRegistration } from "../src/exchange/storage/webhook-store.js";
 import { type CallSettings, createHandle, type Target, targetOf } from "../src/handle/handle-proxy.js";
 import { generateId } from "../src/manager/launch-plan.js";
-import type { TaskClock } from "../src/tasks/durable/durable-task-run.js";
+import type { TaskClock } from "../src/tasks/durable/durable-services.js";
 import { TaskClient, type TaskClientServices } from "../src/tasks/task-client.js";
 import { deliver, openWebhook } from "../src/tasks/webhook-delivery.js";
 import { allowedBy } from "../src/tasks/webhook-policy.js";

@@ -13,7 +13,8 @@ import { traceOnly } from "../telemetry/webhook-trace.js";
 import { type Headers, traceIdIn } from "../wire/envelope.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { decodeValue } from "../wire/value-reader.js";
-import { type DurableServices, DurableTaskRun } from "./durable/durable-task-run.js";
+import type { DurableServices } from "./durable/durable-services.js";
+import { DurableTaskRun } from "./durable/durable-task-run.js";
 import { TaskRun } from "./task-run.js";
 import { isFinal, type TaskHistory } from "./updates.js";
 

@@ -45,6 +45,7 @@ export class TaskRunner extends TaskTable {
       journal: new TaskJournal(exchange.stores.registry, id),
       history: (task) => new TaskLog(exchange, task),
       encode: (value, what) => encodeValue(value, what, limits.maxValueBytes),
+      lapse: () => context.lease.lapse(),
       commit: () => saveState(context, peers.persistence),
       inScope: (inherited, work) => runAgentCode(context, () => scopes.run({ agent: id, inherited }, work)),
       ownsId: async () => (await exchange.registry.read(id))?.owner?.run === plan.run,

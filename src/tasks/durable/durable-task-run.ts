@@ -2,59 +2,30 @@
 //
 // A stop does not fail the task, and the function never hears of it: what it waits for just stays unsettled. An error
 // there would run its `catch` blocks, which may undo work that the next run goes on with.
+
 import { AsyncResource } from "node:async_hooks";
 import { type Scope, scopes } from "../../agent/scope.js";
 import type { DurableTaskContext, StepOptions, TaskState } from "../../agent/task.js";
 import { Deferred } from "../../async/deferred.js";
-import type { CrashCount, JournalEntry } from "../../exchange/storage/task-journal.js";
+import type { JournalEntry } from "../../exchange/storage/task-journal.js";
 import type { DurableMarks, StoredPage } from "../../exchange/storage/task-log.js";
 import { report } from "../../telemetry/reports.js";
-import { currentSpanLink, spans, type TracedAgent } from "../../telemetry/spans.js";
+import { currentSpanLink, spans } from "../../telemetry/spans.js";
 import { hasCode, LyceumError, quote } from "../../wire/errors.js";
-import type { Limits } from "../../wire/limits.js";
 import { checkNumber } from "../../wire/option-checks.js";
 import { DONE, failed, type Outcome, thrown, unwrap } from "../../wire/outcome.js";
-import type { Binder } from "../../wire/tags.js";
 import type { TaskOwner } from "../history-writer.js";
 import { oneQuestionAtATime, TaskRun, type TaskWork } from "../task-run.js";
 import { decodeUpdate, isAsking, isFinal, notAsking, type TaskHistory, type UpdateDetail } from "../updates.js";
+import { CrashGuard } from "./crash-guard.js";
+import type { DurableServices, TaskRecord } from "./durable-services.js";
+import { OUTSIDE_STEPS, PublishedUpdates } from "./published-updates.js";
 import { Replay } from "./replay.js";
 import { attemptStep, checkStep } from "./step-attempts.js";
 import { answerKey, describeKey, StepKeys, wakeKey } from "./step-keys.js";
 
-/** The time as durable tasks see it. A test gives its own. */
-export interface TaskClock {
-  /** In epoch milliseconds. */
-  now(): number;
-  /** Resolves after the delay, or as soon as the signal aborts. */
-  delay(ms: number, signal: AbortSignal): Promise<void>;
-}
-
-/** What all the durable tasks of one agent use. */
-export interface DurableServices {
-  agent: TracedAgent;
-  limits: Pick<Limits, "maxValueBytes" | "durableTries" | "taskRetention">;
-  clock: TaskClock;
-  bind: Binder;
-  /** `what` names the value in an error. */
-  encode(value: unknown, what: string): Uint8Array;
-  /** Stores the agent's state. */
-  commit(): Promise<void>;
-}
-
-/** One task's record, as it was read, and the way to add to it. */
-export interface TaskRecord {
-  entries: JournalEntry[];
-  crashes: CrashCount | undefined;
-  add(entry: JournalEntry): Promise<boolean>;
-  setCrashes(crashes: CrashCount): Promise<void>;
-}
-
 /** The scope of a step's code. */
 type StepScope = Scope & { step?: { of: DurableTaskRun; key: string } };
-
-/** The key under which updates that are made outside any step are counted. */
-const OUTSIDE_STEPS = "";
 
 export class DurableTaskRun extends TaskRun {
   /** "draining" lets the running steps finish and be recorded. "left" means that another run must go on. */
@@ -63,10 +34,9 @@ export class DurableTaskRun extends TaskRun {
   #wasCutShort = false;
   readonly #replay: Replay;
   readonly #keys = new StepKeys();
-  /** What the history says has been published. It is replaced and never changed, since unwritten updates hold it. */
-  #marks: DurableMarks = { published: new Map(), questions: 0 };
-  /** How many updates each step has made in this run. Those within `#marks.published` are not published again. */
-  readonly #made = new Map<string, number>();
+  /** What each page of the history says besides `published`. */
+  #marks: Omit<DurableMarks, "published"> = { questions: 0 };
+  #published = new PublishedUpdates();
   readonly #steps = new Set<Promise<void>>();
   /** When each sleep ends, in epoch milliseconds. */
   readonly #sleeps = new Map<string, number>();
@@ -77,8 +47,8 @@ export class DurableTaskRun extends TaskRun {
   readonly #timers = new AbortController();
   readonly #left = new Deferred<never>();
   #scope: Scope | undefined;
-  /** "due" until a resumed run has stored that it tries a step, so that a crash counts against the task. */
-  #crashCount: "not needed" | "due" | Promise<void> = "not needed";
+  /** Only a resumed task has one. */
+  #crashGuard: CrashGuard | undefined;
 
   constructor(
     history: TaskHistory,
@@ -115,7 +85,7 @@ export class DurableTaskRun extends TaskRun {
   }
 
   override submit(): Promise<boolean> {
-    return this.writer.begin(this.#marks);
+    return this.writer.begin({ ...this.#marks, published: this.#published.counts });
   }
 
   /** Goes on from the history that earlier runs and clients have written. */
@@ -123,7 +93,8 @@ export class DurableTaskRun extends TaskRun {
     const update = decodeUpdate(last.updates.at(-1) as Uint8Array, 0, this.services.bind);
     this.writer.continueAfter(last, update.time.getTime());
     this.#marks = last.durable ?? this.#marks;
-    this.#crashCount = "due";
+    this.#published = new PublishedUpdates(last.durable?.published);
+    this.#crashGuard = new CrashGuard(this.record.crashes, this.record.setCrashes, this.services.limits.durableTries);
     const key = answerKey(this.#marks.questions);
     const answer = this.record.entries.find((entry) => entry?.key === key);
     // A client writes its reply only to the history, and a run may have died between the record and the history.
@@ -140,10 +111,7 @@ export class DurableTaskRun extends TaskRun {
     this.#timers.abort();
     this.#replay.freeze();
     await this.#replay.written();
-    // This run has not crashed, however it ended.
-    if (typeof this.#crashCount === "object" && !this.hasFinished) {
-      await this.#crashCount.then(() => this.record.setCrashes({ entries: 0, count: 0 })).catch(() => {});
-    }
+    if (!this.hasFinished) await this.#crashGuard?.survived();
   }
 
   override async reply(reply: unknown, key?: unknown): Promise<boolean | number> {
@@ -238,34 +206,32 @@ export class DurableTaskRun extends TaskRun {
   }
 
   protected override publish(detail: UpdateDetail): void {
-    const key = this.#currentStep() ?? OUTSIDE_STEPS;
-    const count = (this.#made.get(key) ?? 0) + 1;
-    if (count > (this.#marks.published.get(key) ?? 0)) {
-      this.#updateWith({ published: new Map(this.#marks.published).set(key, count) }, this.state, detail);
-    }
-    this.#made.set(key, count);
+    this.#published.add(this.#currentStep() ?? OUTSIDE_STEPS, () => this.update(this.state, detail));
   }
 
   protected override ask(state: TaskState, question: unknown): Promise<unknown> {
     this.#refuseInsideStep("job.ask()");
     if (this.#awaitedAnswer !== undefined) throw oneQuestionAtATime();
-    this.services.encode(question, "job.question");
+    // A copy is asked, since that may happen a moment later, and must not fail then.
+    const copy = unwrap(this.#result(question, "job.question"), this.services.bind);
     const key = this.#keys.next("ask");
+    const number = this.#keys.count("ask");
     this.#awaitedAnswer = key;
     const answer = new Deferred<unknown>();
     const outcome = this.#outcomeOf(key, () => {
-      const isAsked = this.#question !== "none" && key === answerKey(this.#marks.questions);
-      this.asked = { question };
+      const isAsked = this.#question !== "none" && number === this.#marks.questions;
+      this.asked = { question: copy };
       if (isAsked) return this.#keepKnown();
       this.#question = "open";
-      this.#updateWith({ questions: Number(key.slice("ask ".length)) }, state, { question });
+      this.#marks = { ...this.#marks, questions: number };
+      this.update(state, this.asked);
     });
     answer.resolve(outcome.finally(() => (this.#awaitedAnswer = undefined)));
     return answer.promise;
   }
 
   protected override addToHistory(state: TaskState, detail: UpdateDetail): void {
-    this.writer.add(state, detail, this.#marks);
+    this.writer.add(state, detail, { ...this.#marks, published: this.#published.counts });
   }
 
   protected override end(state: TaskState, error: unknown, encode = failed): void {
@@ -291,12 +257,14 @@ export class DurableTaskRun extends TaskRun {
   }
 
   async #runStep(key: string, name: string, work: () => unknown, options: StepOptions): Promise<void> {
-    if (this.#crashCount !== "not needed") await this.#countCrash(key);
+    const lapse = this.services.lapse?.();
+    if (lapse) await lapse;
+    if (this.#crashGuard) await this.#checkCrashes(this.#crashGuard, key);
     if (!this.writer.takesUpdates) return;
     let outcome: Outcome;
     try {
       const attempt = () => {
-        this.#made.delete(key);
+        this.#published.restart(key);
         return work();
       };
       const value = await this.#attempt(name, attempt, options);
@@ -311,9 +279,7 @@ export class DurableTaskRun extends TaskRun {
     // A replay skips a recorded step, so its state and its updates are stored first.
     await this.writer.written();
     if (!this.writer.takesUpdates || !(await this.#replay.record(key, outcome))) return;
-    this.#made.delete(key);
-    if (!this.#marks.published.has(key)) return;
-    this.#marks = { ...this.#marks, published: new Map([...this.#marks.published].filter(([each]) => each !== key)) };
+    this.#published.forget(key);
   }
 
   #attempt(name: string, work: () => unknown, options: StepOptions): Promise<unknown> {
@@ -370,18 +336,11 @@ export class DurableTaskRun extends TaskRun {
     });
   }
 
-  /** A step that kills its process would otherwise do so at every start of the agent. */
-  #countCrash(key: string): Promise<void> {
-    if (typeof this.#crashCount === "object") return this.#crashCount;
-    const { crashes } = this.record;
-    const entries = this.#replay.length;
-    const count = (crashes?.entries === entries ? crashes.count : 0) + 1;
-    if (count >= this.services.limits.durableTries && count > 1) {
-      const message = `Agent ${quote(this.owner.agent)} died each time it ran ${describeKey(key)} of task ${quote(this.history.id)}. Mend the cause, and start a new task.`;
-      this.fail(new LyceumError("AGENT_LOST", message));
-    }
-    this.#crashCount = this.record.setCrashes({ entries, count }).catch(() => this.leave());
-    return this.#crashCount;
+  async #checkCrashes(guard: CrashGuard, key: string): Promise<void> {
+    const mayTry = await guard.mayTry(this.#replay.length).catch(() => this.leave());
+    if (mayTry !== false) return;
+    const message = `Agent ${quote(this.owner.agent)} died each time it ran ${describeKey(key)} of task ${quote(this.history.id)}. Mend the cause, and start a new task.`;
+    this.fail(new LyceumError("AGENT_LOST", message));
   }
 
   #misfit(recorded: string, instead: string): void {
@@ -392,18 +351,6 @@ export class DurableTaskRun extends TaskRun {
   /** An agent that was woken only for this may stop again soon. */
   #keepKnown(): void {
     if (this.#question === "none" || this.asked) this.restate(this.services.limits.taskRetention / 6);
-  }
-
-  /** Makes an update with new marks. If it can't be encoded, the marks stay as they were. */
-  #updateWith(marks: Partial<DurableMarks>, state: TaskState, detail: UpdateDetail): void {
-    const before = this.#marks;
-    this.#marks = { ...before, ...marks };
-    try {
-      this.update(state, detail);
-    } catch (error) {
-      this.#marks = before;
-      throw error;
-    }
   }
 
   #result(value: unknown, what: string): Outcome {

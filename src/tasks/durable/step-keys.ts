@@ -10,13 +10,18 @@ export class StepKeys {
   readonly #counts = new Map<string, number>();
   #total = 0;
 
+  /** How many of this kind and name there have been. */
+  count(kind: "step" | "ask" | "sleep", name = ""): number {
+    return this.#counts.get(`${kind} ${name}`) ?? 0;
+  }
+
   /** The key of the next one of its kind and name. */
   next(kind: "step" | "ask" | "sleep", name = ""): string {
     if (++this.#total > MAX_STEPS) {
       const message = `A durable task has at most ${MAX_STEPS} steps, questions and sleeps. Do more in each step, or let it start another task.`;
       throw new LyceumError("TOO_LARGE", message);
     }
-    const count = (this.#counts.get(`${kind} ${name}`) ?? 0) + 1;
+    const count = this.count(kind, name) + 1;
     this.#counts.set(`${kind} ${name}`, count);
     return kind === "step" ? `step ${count} ${name}` : `${kind} ${count}`;
   }
