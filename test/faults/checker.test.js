@@ -1,12 +1,13 @@
 import { expect, test } from "vitest";
 import { check } from "./harness/checker.js";
+import { factsOf } from "./harness/facts.js";
 
 const [by, run] = ["caller1.1", "host1.1/1"];
 const call = (id, number, kind) => ({ event: "sent", by, call: id, kind, number });
 
 /** A short history that keeps every promise. */
 const sound = () => ({
-  began: { event: "began", reconnectGrace: 3000 },
+  began: { event: "began", reconnectGrace: 3000, hostLease: 7000 },
   launching: { event: "launching", by: "host1.1", run },
   started: { event: "started", run, head: null },
   sentPlain: call("plain", 1, "plain"),
@@ -34,7 +35,7 @@ function brokenBy(changes) {
   const events = sound();
   for (const [name, fields] of Object.entries(changes)) events[name] = fields && { ...events[name], ...fields };
   const history = Object.values(events).filter(Boolean);
-  return Object.keys(check(history.map((event, at) => ({ ...event, at }))));
+  return Object.keys(check(factsOf(history.map((event, at) => ({ ...event, at })))));
 }
 
 test("the checker passes a sound history", () => {
@@ -52,6 +53,10 @@ test.each([
   ["streams and tasks gave every item in order", { settledStream: { seen: [1, 0] } }],
   ["no two owners committed", { ranDurable: { parent: null }, final: { entries: 1 } }],
   ["a connected owner kept its id", { stopped: { reason: "replaced" } }],
+  ["a call failed only for a cause", { settledDurable: { error: "OVERLOADED" } }],
+  ["a vanished host lost its id in time", { tookOver: { event: "tookOver", after: 60_000 } }],
+  ["a full store refused mail, and nothing that it refused ran", { filled: { event: "filled", code: "UNAVAILABLE" } }],
+  ["a full store refused mail, and nothing that it refused ran", { settledDurable: { error: "OVERLOADED" } }],
   ["nothing was left behind", { closed: { subscriptions: ["lyceum.default.call.ledger"] } }],
   ["nothing was left behind", { closed: { timers: ["at tick"] } }],
   ["nothing was left behind", { ended: { running: [1] } }],

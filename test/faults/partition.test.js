@@ -10,10 +10,14 @@ class Stateless extends Agent {
 }
 
 test("an agent in a cluster stops once it is called after losing its id with no disconnect", async () => {
-  const { servers, token } = await prepareServers({ binary: await findBinary(), nodes: 3, folder: scratchFolder() });
-  onTestFinished(() => Promise.all(servers.map((server) => server.kill())));
+  const { servers, credentials, close } = await prepareServers({
+    binary: await findBinary(),
+    nodes: 3,
+    folder: scratchFolder(),
+  });
+  onTestFinished(close);
   await Promise.all(servers.map((server) => server.start()));
-  const connection = await openConnection({ servers: `127.0.0.1:${servers[0].port}`, nats: { token } });
+  const connection = await openConnection({ servers: `127.0.0.1:${servers[0].port}`, nats: credentials });
   const manager = await connect({ connection, replicas: 3, limits: { reconnectGrace: 200 } });
   onTestFinished(() => manager.close().then(() => connection.close()));
   const agent = await manager.launch(Stateless, { id: "split" });

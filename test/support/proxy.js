@@ -14,7 +14,8 @@ export async function startProxy(targetPort) {
   function forward(from, to) {
     sockets.add(from);
     // Not pipe(): that would resume a stalled socket whenever its peer drains.
-    from.on("data", (data) => to.write(data));
+    from.on("data", (data) => to.write(data) || from.pause());
+    to.on("drain", () => state === "stalled" || from.resume());
     from.on("error", () => to.destroy());
     from.on("close", () => {
       sockets.delete(from);

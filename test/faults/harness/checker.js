@@ -1,5 +1,4 @@
 // Checks a history against the guarantees that docs/faults.md states.
-import { factsOf } from "./facts.js";
 
 const succeeded = ({ settled }) => settled !== undefined && settled.error === undefined;
 const commits = ({ starts }) => starts.filter(({ committed }) => committed);
@@ -40,7 +39,7 @@ const PROPERTIES = {
   *"no accepted mail was lost"({ all, calls, runs, final }) {
     for (const call of calls.values()) {
       if (!final || call.durable || call.starts.length > 0 || !wasAccepted(call)) continue;
-      if (!diedWithHolder(call, runs, all("ran"), calls)) yield `${call.id} (${call.kind}) never ran`;
+      if (!diedWithHolder(call, runs, calls)) yield `${call.id} (${call.kind}) never ran`;
     }
     for (const { messages } of all("mailbox")) if (messages > 0) yield `${messages} messages are still in the mailbox`;
   },
@@ -78,7 +77,22 @@ const PROPERTIES = {
     for (const [run, { end }] of runs) {
       if (end?.reason !== "replaced") continue;
       const { faults = [] } = rounds.find(({ from, to }) => from <= end.at && end.at <= to) ?? {};
-      if (!faults.some((name) => /^(cut agent|replace agent|restart|lose)/.test(name))) yield `${run} was replaced`;
+      if (!faults.some((name) => /^(cut agent|replace agent|black-hole|partition|restart|lose)/.test(name)))
+        yield `${run} was replaced`;
+    }
+  },
+
+  *"a vanished host lost its id in time"({ all, setting }) {
+    // The lease may have been renewed just before, and an election may hold up the launch.
+    for (const { after } of all("tookOver")) if (after > setting.hostLease + 30_000) yield `it took ${after} ms`;
+  },
+
+  *"a full store refused mail, and nothing that it refused ran"({ all, calls }) {
+    for (const { code, message } of all("filled"))
+      if (code !== "OVERLOADED") yield `mail failed with ${code}: ${message}`;
+    for (const { id, settled, starts, works } of calls.values()) {
+      // A task's call starts before its record is stored, and its function only afterwards.
+      if (settled?.error === "OVERLOADED" && (works > 0 || starts.some(({ entry }) => entry))) yield `${id} ran`;
     }
   },
 
@@ -94,9 +108,8 @@ const PROPERTIES = {
   },
 };
 
-/** The properties that a history breaks, each with its count and its first few cases. */
-export function check(history) {
-  const facts = factsOf(history);
+/** The properties that the facts of a history break, each with its count and its first few cases. */
+export function check(facts) {
   const broken = {};
   for (const [name, property] of Object.entries(PROPERTIES)) {
     const cases = [...property(facts)];
@@ -114,7 +127,7 @@ export function wasAccepted(call) {
  * A plain message is only in an agent's memory from its arrival, or from the deletion from the mailbox, to its start. It
  * may be lost if that very run was killed or replaced then, before it had started anything that was sent later.
  */
-function diedWithHolder(call, runs, starts, calls) {
+function diedWithHolder(call, runs, calls) {
   const { custody } = call;
   const undoes = (hold, later) =>
     hold.event === "held"
@@ -127,19 +140,24 @@ function diedWithHolder(call, runs, starts, calls) {
     calls.get(start.call).caller === call.caller && calls.get(start.call).number > call.number;
   const died = ({ run, at }) =>
     /killed|replaced/.test(runs.get(run).end?.reason) &&
-    !starts.some((start) => start.run === run && start.at > at && overtakes(start));
+    !runs.get(run).starts.some((start) => start.at > at && overtakes(start));
   return holds.length > 0 && died(holds.at(-1));
 }
 
-/** A durable call never fails. Another may if a run ended in its time, or one side was away for the whole grace. */
+/**
+ * A full store may refuse a call that needs storing. Apart from that a durable call never fails. Another may if a run
+ * ended in its time, or one side was away for the whole grace. A blocked agent is not away.
+ */
 function hadCause({ at, caller, durable, kind, settled }, { all, runs, rounds, setting }) {
+  const inItsTime = rounds.filter(({ from, to }) => to >= at && from <= settled.at);
+  if (settled.error === "OVERLOADED") return inItsTime.some(({ faults }) => faults.includes("fill store"));
   if (durable || !["AGENT_LOST", "CANCELLED"].includes(settled.error)) return false;
-  return rounds.some(({ from, to }) => {
-    if (to < at || from > settled.at) return false;
+  return inItsTime.some(({ from, to, faults }) => {
     const during = (time) => time >= from && time <= to;
     if ([...runs.values()].some(({ end }) => end && end.reason !== "refused" && during(end.at))) return true;
     const late = all("reconnected").filter((back) => during(back.at) && back.at - from >= setting.reconnectGrace);
-    if (settled.error === "AGENT_LOST") return late.some(({ by }) => by.startsWith("host"));
+    if (settled.error === "AGENT_LOST")
+      return !faults.includes("block agent") && late.some(({ by }) => by.startsWith("host"));
     return kind === "stream" && late.some(({ by }) => by === caller);
   });
 }

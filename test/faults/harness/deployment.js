@@ -3,6 +3,7 @@ import { fork } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, openSync } from "node:fs";
 import { join } from "node:path";
+import { openConnection } from "../../../dist/src/exchange/nats/connection.js";
 import { startProxy } from "../../support/proxy.js";
 import { recorder } from "../fixtures/history.js";
 import { adopt, end, eventually } from "./lifetime.js";
@@ -16,14 +17,18 @@ class ProcessSlot {
   proxies = [];
   #generation = 0;
 
-  constructor(deployment, program, label) {
-    Object.assign(this, { deployment, program, label });
+  /** In a run with two releases, each new process is of the other. `first` is the release of the first. */
+  constructor(deployment, program, label, first = "this") {
+    Object.assign(this, { deployment, program, label, first });
   }
 
   async start() {
     const { settings, record, pids } = this.deployment;
     const name = `${this.label}.${++this.#generation}`;
-    const given = JSON.stringify({ ...settings, name, servers: this.proxies.map(({ url }) => url) });
+    const isLast = (this.#generation % 2 === 1) === (this.first === "last");
+    const release = isLast ? settings.lastRelease : undefined;
+    record("process", { process: name, release: release ? "last" : "this" });
+    const given = JSON.stringify({ ...settings, name, release, servers: this.proxies.map(({ url }) => url) });
     const log = openSync(join(settings.folder, `${name}.log`), "a");
     const options = { env: SAMPLING, execArgv: [], stdio: ["ignore", log, log, "ipc"] };
     const child = adopt(fork(new URL(`../fixtures/${this.program}.js`, import.meta.url), [given], options));
@@ -32,7 +37,10 @@ class ProcessSlot {
     const answers = new Map();
     const exited = once(child, "exit").then(([code, signal]) => record("exited", { process: name, code, signal }));
     const answer = (number) => Promise.race([exited, new Promise((resolve) => answers.set(number, resolve))]);
-    child.on("message", ({ number, value }) => answers.get(number)(value));
+    child.on("message", ({ number, value }) => {
+      answers.get(number)(value);
+      answers.delete(number);
+    });
     const ready = answer(0);
     let commandsSent = 0;
     const ask = async (command, ...args) => {
@@ -70,9 +78,21 @@ class ProcessSlot {
 export class Deployment {
   pids = [];
   servers = [];
-  hosts = [1, 2].map((number) => new ProcessSlot(this, "host", `host${number}`));
-  callers = [1, 2, 3].map((number) => new ProcessSlot(this, "caller", `caller${number}`));
+  hosts = [1, 2].map((number) => new ProcessSlot(this, "host", `host${number}`, number === 2 ? "last" : "this"));
+  callers = [1, 2, 3].map(
+    (number) => new ProcessSlot(this, "caller", `caller${number}`, number === 3 ? "last" : "this"),
+  );
   collector = new ProcessSlot(this, "collector", "collector");
+  /** A bare NATS client. `ask` makes a JetStream request, and gives nothing if no answer comes. */
+  operator = {
+    publish: (subject, data) => this.#connection.publish(subject, data),
+    ask: async (path, query) => {
+      const answer = this.#connection.request(`$JS.API.${path}`, JSON.stringify(query), { timeout: 5000 });
+      return (await answer.catch(() => undefined))?.json();
+    },
+  };
+  #connection;
+  #closeServers;
 
   constructor(settings) {
     this.settings = settings;
@@ -84,12 +104,15 @@ export class Deployment {
   }
 
   async open() {
-    const { servers, token } = await prepareServers(this.settings);
+    const { servers, credentials, close } = await prepareServers(this.settings);
     const port = await steadyPort();
     this.servers = servers;
-    Object.assign(this.settings, { token, port, collector: `http://127.0.0.1:${port}` });
+    this.#closeServers = close;
+    Object.assign(this.settings, { credentials, port, collector: `http://127.0.0.1:${port}` });
     for (const slot of this.members) slot.proxies = await Promise.all(servers.map((each) => startProxy(each.port)));
     await Promise.all([...servers, this.collector].map((each) => each.start()));
+    const addresses = servers.map((server) => `127.0.0.1:${server.port}`);
+    this.#connection = await openConnection({ servers: addresses, nats: credentials });
     await Promise.all(this.hosts.map((host) => host.start()));
     await this.hosts[0].ask("launch");
     await Promise.all(this.callers.map((caller) => caller.start()));
@@ -97,7 +120,9 @@ export class Deployment {
 
   /** Ends whatever still runs. */
   async clear() {
-    await Promise.all([...this.members, this.collector, ...this.servers].map(({ child }) => end(child)));
+    await Promise.all([...this.members, this.collector].map(({ child }) => end(child)));
+    await this.#connection?.close();
+    await this.#closeServers?.();
     await Promise.all(this.members.flatMap(({ proxies }) => proxies.map((proxy) => proxy.close())));
   }
 }

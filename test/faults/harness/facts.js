@@ -25,7 +25,8 @@ export function factsOf(history) {
     else call.custody.push(event);
   }
 
-  const runs = new Map(all("launching").map(({ run, by }) => [run, { host: by }]));
+  const runs = new Map(all("launching").map(({ run, by }) => [run, { host: by, starts: [] }]));
+  for (const start of all("ran")) runs.get(start.run).starts.push(start);
   for (const { run, at } of all("started")) runs.get(run).startedAt = at;
   for (const { run, at, reason } of all("stopped")) runs.get(run).end = { at, reason };
   for (const { run, at } of all("refused")) runs.get(run).end = { at, reason: "refused" };
@@ -48,5 +49,6 @@ export function factsOf(history) {
   journal.reverse();
   for (const entry of journal) entry.committed = true;
 
-  return { all, setting: all("began")[0], killed, calls, runs, rounds, entries, final, journal };
+  const duration = history.at(-1).at - history[0].at;
+  return { all, duration, setting: all("began")[0], killed, calls, runs, rounds, entries, final, journal };
 }

@@ -1,6 +1,7 @@
 // The faults that a scenario can inject.
 import { setTimeout as sleep } from "node:timers/promises";
 import { weighted } from "../fixtures/random.js";
+import { LONG_FAULTS } from "./long-faults.js";
 import { leaderOf } from "./servers.js";
 
 /** Has a host try to launch the ledger, at times with so few slots that calls queue. */
@@ -34,6 +35,7 @@ const loseLeader = (group) => async (targets) => loseNode(await leaderOf(targets
  * ledger, the `standby` host, and one `caller`.
  */
 export const FAULTS = {
+  ...LONG_FAULTS,
   "kill agent": {
     parts: ["owner", "standby"],
     async inject({ owner, standby, random, afterRecovery }) {
@@ -103,11 +105,23 @@ const ANYWHERE = {
 const ALONE = { "restart server": 8 };
 /** An election takes 4 to 9 s, so these are few. */
 const CLUSTERED = { "lose any node": 1, "lose meta leader": 1, "lose mail leader": 1, "lose registry leader": 1 };
+const LONG = { "black-hole agent": 1, "block agent": 1 };
+
+/** How often each fault is in a deck. The long ones are in every other. `only` picks some, for looking into one. */
+function weightsFor({ nodes, lastRelease, forgetful, only }, deckNumber) {
+  const isShort = lastRelease || forgetful || (deckNumber % 2 === 1 && !only);
+  const long = isShort ? {} : { ...LONG, ...(nodes > 1 && { partition: 1 }) };
+  const weights = { ...ANYWHERE, ...(nodes > 1 ? CLUSTERED : ALONE), ...long };
+  if (!only) return weights;
+  const chosen = Object.keys(weights).filter((name) => only.includes(name));
+  if (chosen.length === 0) throw new Error(`FAULTS_ONLY names none of: ${Object.keys(weights).join(", ")}.`);
+  return Object.fromEntries(chosen.map((name) => [name, 1]));
+}
 
 /** Rounds of up to three faults that overlap. They are dealt from a deck, so every kind comes up, whatever the seed. */
-export function* rounds(random, nodes) {
-  for (;;) {
-    const deck = random.shuffle(weighted({ ...ANYWHERE, ...(nodes > 1 ? CLUSTERED : ALONE) }));
+export function* rounds(random, settings) {
+  for (let number = 0; ; number++) {
+    const deck = random.shuffle(weighted(weightsFor(settings, number)));
     while (deck.length > 0) {
       const round = [];
       for (let left = random.between(1, 3); left > 0; left--) {

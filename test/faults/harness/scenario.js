@@ -1,6 +1,5 @@
 // One run of the suite: starts a deployment, injects rounds of faults while calls flow, and closes it.
 import { setTimeout as sleep } from "node:timers/promises";
-import { openConnection } from "../../../dist/src/exchange/nats/connection.js";
 import { isRunning } from "../../support/processes.js";
 import { readHistory } from "../fixtures/history.js";
 import { randomFrom } from "../fixtures/random.js";
@@ -8,7 +7,9 @@ import { Deployment } from "./deployment.js";
 import { FAULTS, launch, rounds } from "./faults.js";
 import { until } from "./lifetime.js";
 
-const LIMITS = { reconnectGrace: 3000 };
+const LIMITS = { reconnectGrace: 3000, hostLease: 7000 };
+/** The room on each server: enough for the calls and the mirrors, and little enough to be filled in seconds. */
+const storageFor = (calls) => 80 * 2 ** 20 + 150 * calls;
 /** How long callers go on at full speed once a round has begun, at most, and once its faults are over. */
 const ROUND = 30_000;
 const AFTERMATH = 300;
@@ -16,9 +17,10 @@ const AFTERMATH = 300;
 const alive = (slots) => slots.filter(({ child }) => child.connected);
 
 /** Drives the ledger through at least this many `calls` and `faults`, and gives the history. */
-export async function runScenario({ binary, nodes = 1, calls, faults, forgetful, seed, folder }) {
+export async function runScenario({ nodes = 1, calls, faults, ...settings }) {
+  const { seed, folder } = settings;
   const replicas = nodes > 1 ? nodes : undefined;
-  const deployment = new Deployment({ binary, nodes, replicas, folder, seed, forgetful, limits: LIMITS });
+  const deployment = new Deployment({ ...settings, nodes, replicas, storage: storageFor(calls), limits: LIMITS });
   try {
     await deployment.open();
     const { version } = await deployment.servers[0].ask("varz");
@@ -37,7 +39,7 @@ export async function runScenario({ binary, nodes = 1, calls, faults, forgetful,
 }
 
 async function injectFaults(deployment, least) {
-  const { seed, nodes } = deployment.settings;
+  const { seed } = deployment.settings;
   const sent = new Map();
   const calls = async () => {
     await Promise.all(deployment.callers.map(async (caller) => sent.set(caller.name, await caller.ask("rush", ROUND))));
@@ -45,7 +47,7 @@ async function injectFaults(deployment, least) {
   };
   let faults = 0;
   await recover(deployment, randomFrom(seed));
-  for (const names of rounds(randomFrom(seed), nodes)) {
+  for (const names of rounds(randomFrom(seed), deployment.settings)) {
     if (faults >= least.faults) break;
     faults += names.length;
     // The calls are spread evenly between the faults, however fast the machine is.
@@ -56,12 +58,13 @@ async function injectFaults(deployment, least) {
 }
 
 async function playRound(deployment, names, seed) {
-  const { hosts, callers, servers, collector, record } = deployment;
+  const { hosts, callers, servers, collector, operator, record } = deployment;
   const random = randomFrom(seed);
   const [owner, standby] = (await hosts[0].ask("hosts")) ? hosts : hosts.toReversed();
   const repairs = [];
   const afterRecovery = (repair) => repairs.push(repair);
-  const targets = { owner, standby, caller: random.pick(callers), servers, collector, afterRecovery };
+  const caller = random.pick(callers);
+  const targets = { owner, standby, caller, callers, servers, collector, operator, record, afterRecovery };
   await sleep(random.between(50, 250));
   record("round", { faults: names });
   await Promise.all(
@@ -106,16 +109,12 @@ async function finish(deployment) {
   await callers[0].ask("read");
   for (const slot of [...callers, ...hosts, collector]) await slot.close();
 
-  const connection = await openConnection({
-    servers: `127.0.0.1:${servers[0].port}`,
-    nats: { token: deployment.settings.token },
-  });
-  const query = JSON.stringify({ subjects_filter: "lyceum.default.mail.box.>" });
+  const query = { subjects_filter: "lyceum.default.mail.box.>" };
   const inspect = async () => {
-    const answer = await connection.request("$JS.API.STREAM.INFO.LYCEUM_default_MAIL", query).catch(() => undefined);
-    return answer?.json().state && answer.json();
+    const answer = await deployment.operator.ask("STREAM.INFO.LYCEUM_default_MAIL", query);
+    return answer?.state && answer;
   };
-  const { state, config } = await until("the mail stream", inspect).finally(() => connection.close());
+  const { state, config } = await until("the mail stream", inspect);
   if (config.num_replicas !== servers.length) throw new Error(`The mail has ${config.num_replicas} replicas.`);
   record("mailbox", { messages: Object.values(state.subjects ?? {}).reduce((sum, count) => sum + count, 0) });
 }

@@ -6,10 +6,11 @@ import { closeSync, openSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { startProxy } from "../../support/proxy.js";
 import { adopt, end, until } from "./lifetime.js";
 
 const HOST = "127.0.0.1";
-const CLUSTER_CONFIG = fileURLToPath(new URL("../../../deploy/cluster.conf", import.meta.url));
+const CLUSTER_CONFIG = fileURLToPath(new URL("../fixtures/node.conf", import.meta.url));
 const SINGLE_CONFIG = fileURLToPath(new URL("../fixtures/single.conf", import.meta.url));
 const given = new Set();
 
@@ -28,12 +29,19 @@ export async function steadyPort() {
 
 /** One nats-server that can be killed and started again with its ports and its data. */
 class Server {
+  /** The proxies of the routes between it and the other nodes, in both directions. */
+  proxies = [];
+
   constructor(name, port, monitor, peers, launch) {
     Object.assign(this, { name, port, monitor, peers, launch });
   }
 
   async start() {
     this.child = this.launch();
+    await this.untilHealthy();
+  }
+
+  async untilHealthy() {
     await until(`${this.name} to be healthy`, async () => (await this.ask("healthz"))?.status === "ok");
     const peers = async () => new Set((await this.ask("routez"))?.routes?.map((route) => route.remote_name)).size;
     await until(`${this.name} to reach its peers`, async () => (await peers()) === this.peers);
@@ -41,6 +49,11 @@ class Server {
 
   kill() {
     return end(this.child);
+  }
+
+  /** Does `block`, `stall` or `unblock` to all its routes. */
+  routes(change) {
+    for (const proxy of this.proxies) proxy[change]();
   }
 
   /** The answer of a monitoring endpoint, or nothing while the server is down. */
@@ -51,11 +64,20 @@ class Server {
   }
 }
 
-/** One server, or three with the shipped cluster configuration. They are not started yet. */
-export async function prepareServers({ binary, nodes, folder }) {
-  const [token, password] = [0, 1].map(() => randomBytes(12).toString("hex"));
+/** One server, or three with the shipped cluster configuration, each with `storage` bytes. They are not started yet. */
+export async function prepareServers({ binary, nodes, folder, storage = 2 ** 26 }) {
+  const [token, password] = [0, 1].map(() => `p${randomBytes(12).toString("hex")}`);
   const names = Array.from({ length: nodes }, (_, index) => `n${index + 1}`);
   const peers = await Promise.all(names.map(steadyPort));
+  const links = [];
+  for (const from of names.keys()) {
+    for (const to of names.keys()) if (from !== to) links.push({ from, to, proxy: await startProxy(peers[to]) });
+  }
+  const routePort = (from, to) => links.find((link) => link.from === from && link.to === to)?.proxy.port ?? peers[to];
+  // Nodes tell each other where to find them. That must not be a way around the proxies.
+  const closed = nodes > 1 && (await startProxy(peers[0]));
+  if (closed) closed.block();
+  const args = closed ? ["-c", CLUSTER_CONFIG, "--cluster_advertise", `${HOST}:${closed.port}`] : ["-c", SINGLE_CONFIG];
   const servers = [];
   for (const [index, name] of names.entries()) {
     const [port, monitor, store] = [await steadyPort(), await steadyPort(), join(folder, name)];
@@ -65,23 +87,31 @@ export async function prepareServers({ binary, nodes, folder }) {
       NODE_CLIENTS: `${HOST}:${port}`,
       NODE_PEERS: `${HOST}:${peers[index]}`,
       NODE_MONITOR: `${HOST}:${monitor}`,
-      ROUTES: peers.map((peer) => `nats://route:${password}@${HOST}:${peer}`),
+      ROUTES: names.map((_, to) => `nats://route:${password}@${HOST}:${routePort(index, to)}`),
       ROUTE_PASSWORD: password,
       CLIENT_TOKEN: token,
+      // An account counts each replica.
+      STORAGE: storage * nodes,
     };
     const env = Object.fromEntries(Object.entries(variables).map(([key, value]) => [key, JSON.stringify(value)]));
     const launch = () => {
       const log = openSync(join(folder, `${name}.log`), "a");
-      const child = spawn(binary, ["-c", nodes > 1 ? CLUSTER_CONFIG : SINGLE_CONFIG], {
+      const child = spawn(binary, args, {
         env,
         stdio: ["ignore", log, log],
       });
       closeSync(log);
       return adopt(child);
     };
-    servers.push(new Server(name, port, monitor, nodes - 1, launch));
+    const server = new Server(name, port, monitor, nodes - 1, launch);
+    server.proxies = links.filter(({ from, to }) => from === index || to === index).map(({ proxy }) => proxy);
+    servers.push(server);
   }
-  return { servers, token };
+  const close = async () => {
+    await Promise.all(servers.map((server) => server.kill()));
+    await Promise.all([...links.map(({ proxy }) => proxy), ...(closed ? [closed] : [])].map((proxy) => proxy.close()));
+  };
+  return { servers, credentials: { user: "faults", pass: token }, close };
 }
 
 /** The node that leads the cluster ("meta") or one of the streams ("mail", "registry", "tasks"). */
