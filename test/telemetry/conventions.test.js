@@ -126,6 +126,15 @@ describe("a stream", () => {
   const statuses = () =>
     [...spansNamed("Shop/relayItems"), ...spansNamed("Shop/items")].map(({ status }) => status.code);
 
+  test("that its reader leaves has no error, nor has the stream that feeds it", async () => {
+    const { shop } = await setUp({ OTEL_SEMCONV_EXCEPTION_SIGNAL_OPT_IN: "logs" });
+    for await (const _ of await shop.relayItems(shop)) break;
+    await expect.poll(statuses).toEqual(Array(4).fill(SpanStatusCode.UNSET));
+    const measured = [...(await points("rpc.server.call.duration")), ...(await points("rpc.client.call.duration"))];
+    expect(measured.map(({ attributes }) => attributes["error.type"])).toEqual(Array(4).fill(undefined));
+    expect(events()).toEqual([]);
+  });
+
   test("that is aborted has failed", async () => {
     const { shop } = await setUp();
     const abort = new AbortController();

@@ -143,8 +143,10 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
     }
     if (frame.kind === Kind.barrier) return void this.#clear();
     const call = this.#calls.get(frame.call);
-    if (frame.kind === Kind.cancel) call?.cancelledByCaller(frame.head[2] === "TIMEOUT" ? "TIMEOUT" : "CANCELLED");
-    else if (frame.kind === Kind.credit) call?.listener?.credit(Number(frame.head[2]), Number(frame.head[3]));
+    if (frame.kind === Kind.cancel) {
+      const code = frame.head[2];
+      call?.cancelledByCaller(code === "TIMEOUT" || code === "LEFT" ? code : "CANCELLED");
+    } else if (frame.kind === Kind.credit) call?.listener?.credit(Number(frame.head[2]), Number(frame.head[3]));
   }
 
   acknowledged(): void {

@@ -1,6 +1,6 @@
 // A call on the agent's side, and the way to answer it.
 import { type CallTerms, type Headers, Kind, NO_BODY } from "../../wire/envelope.js";
-import type { ErrorCode } from "../../wire/errors.js";
+import type { CancelCode } from "../../wire/errors.js";
 import { DONE, type Outcome } from "../../wire/outcome.js";
 import type { Sighting, StoredPosition } from "../storage/stream-store.js";
 
@@ -15,7 +15,7 @@ export interface Replier {
 
 /** Hears what the caller says about a call after sending it. */
 export interface CallListener {
-  cancel(code: ErrorCode, why?: string): void;
+  cancel(code: CancelCode, why?: string): void;
   credit(items: number, bytes: number): void;
 }
 
@@ -64,7 +64,7 @@ export class IncomingCall {
   }
 
   /** The caller has given up. */
-  cancelledByCaller(code: ErrorCode): void {
+  cancelledByCaller(code: CancelCode): void {
     if (this.listener) this.listener.cancel(code);
     else this.withdrawn = true;
   }
