@@ -8,6 +8,7 @@ const BATCH_BYTES = 1024;
 /** Random hex digits, of which the first `used` have been given out. */
 let digits = "";
 let used = 0;
+let newestSpanId: string | undefined;
 
 function take(count: number): string {
   if (used + count > digits.length) {
@@ -21,5 +22,10 @@ function take(count: number): string {
 /** Random ids, made many at a time. The SDK's own generator calls into Node for each. */
 export const ids: IdGenerator = {
   generateTraceId: () => take(32),
-  generateSpanId: () => take(16),
+  generateSpanId: () => (newestSpanId = take(16)),
 };
+
+/** Whether this is the id of the span that the SDK started last. Such a span's ids are valid, with no need to look. */
+export function isNewestSpan(spanId: string): boolean {
+  return spanId === newestSpanId;
+}

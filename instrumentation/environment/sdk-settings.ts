@@ -5,6 +5,7 @@ import { hostname } from "node:os";
 import { isMainThread, threadId } from "node:worker_threads";
 import { DiagLogLevel, type TextMapPropagator } from "@opentelemetry/api";
 import type { ReadableSpan, Sampler, SpanLimits } from "@opentelemetry/sdk-trace";
+import { defaultPropagator } from "../default-propagator.js";
 import { sdkPackage } from "../packages.js";
 import {
   choicesVariable,
@@ -60,7 +61,8 @@ export function propagatorFromEnvironment(): TextMapPropagator {
     ["b3multi", () => new (b3().B3Propagator)({ injectEncoding: b3().B3InjectEncoding.MULTI_HEADER })],
     ["jaeger", () => new (sdkPackage("propagator-jaeger").JaegerPropagator)()],
   ]);
-  const names = choicesVariable("OTEL_PROPAGATORS", [...makers.keys(), "none"]) ?? ["tracecontext", "baggage"];
+  const names = choicesVariable("OTEL_PROPAGATORS", [...makers.keys(), "none"]);
+  if (!names || names.join() === "tracecontext,baggage") return defaultPropagator();
   const propagators = names.flatMap((name) => makers.get(name)?.() ?? []);
   return new core.CompositePropagator({ propagators });
 }

@@ -14,6 +14,7 @@ import type { Headers } from "../wire/envelope.js";
 import { hasCode, isReaderLeft, RemoteError } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
 import { addExceptionEvent, EXCEPTIONS, errorType, exceptionSignal, logException, markFailed } from "./exceptions.js";
+import { lightened } from "./light-context.js";
 import { EVENT_NAME, emitLog, type LogFields, logEnabled } from "./logs/log.js";
 import { measureMessage, operationAttributes } from "./messaging.js";
 import { callAttributes, type Instruments, inFlight, instruments } from "./metrics.js";
@@ -105,7 +106,7 @@ abstract class CallTrace {
       : undefined;
     if (this.span?.isRecording())
       this.span.setAttribute("lyceum.agent.type", type).setAttribute("lyceum.call.id", call.id);
-    this.context = this.span ? trace.setSpan(parent, this.span) : parent;
+    this.context = this.span ? trace.setSpan(lightened(parent), this.span) : parent;
   }
 
   /** Records arguments or a result, if that was asked for. */

@@ -3,6 +3,7 @@
 import { type Context, context, propagation, ROOT_CONTEXT, type TextMapSetter } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { MAX_HEADER_BYTES } from "../wire/size-bounds.js";
+import { lightened } from "./light-context.js";
 
 export type { Context };
 
@@ -18,10 +19,11 @@ const setter: TextMapSetter<HeaderDraft> = {
   set(draft, name, value) {
     const size = name.length + value.length;
     if (size > draft.bytesLeft || value.includes("\n") || value.includes("\r")) return;
-    if (name !== "traceparent" && !/^[\w-]+$/.test(name)) return;
+    const usual = name === "traceparent";
+    if (!usual && !/^[\w-]+$/.test(name)) return;
     draft.bytesLeft -= size;
-    draft.headers ??= {};
-    draft.headers[name.toLowerCase()] = value;
+    if (usual && !draft.headers) draft.headers = { traceparent: value };
+    else draft.headers = Object.assign(draft.headers ?? {}, { [name.toLowerCase()]: value });
   },
 };
 
@@ -44,7 +46,7 @@ const getter = {
 /** The context in headers, and nothing of the one that is active here. */
 export function extract(headers: Headers | undefined): Context {
   try {
-    return headers ? propagation.extract(ROOT_CONTEXT, headers, getter) : ROOT_CONTEXT;
+    return headers ? propagation.extract(lightened(ROOT_CONTEXT), headers, getter) : ROOT_CONTEXT;
   } catch {
     return ROOT_CONTEXT;
   }
