@@ -128,7 +128,7 @@ async def test_mail_leaves_room_and_a_full_store_has_a_way_out(server: Server, c
     await handle.shutdown()
     await handle.send("note", TEXT * 10)
     await server.fill()
-    await handle.terminate()
+    await handle.shutdown(terminate=True)
     assert (await handle.status(), await server.stored("mail")) == ("terminated", 0)
 
 
@@ -159,7 +159,8 @@ async def test_mail_is_read_after_the_store_has_gone_back(server: Server, caplog
     await restart_and_mail(restore, [4, 5, 6, 7])
     assert worker.seen == [1, 2, 3, 4, 5, 6, 7]
     errors = [record.getMessage() for record in caplog.records if record.levelno == logging.ERROR]
-    assert len(errors) == 1 and "gone back in time" in errors[0]
+    assert len(errors) == 1
+    assert "gone back in time" in errors[0]
 
 
 async def test_after_an_empty_volume_the_agent_stops_and_launches_work(

@@ -61,7 +61,9 @@ async function concession(
     const { limit, used, reserved, largestStream } = storageOf(account, num_replicas ?? 1);
     const fits = await measureFreeSpace(requests, { name, num_replicas: num_replicas ?? 1 });
     let free = Number.isFinite(limit) ? limit - Math.max(used, reserved) : ASSUMED_STORAGE;
-    while (free > SMALLEST_SIZE && !(await fits(free))) free /= 2;
+    // What other streams have reserved and not used yet is not free for this one.
+    const promised = Math.max(reserved - used, 0);
+    while (free > SMALLEST_SIZE && !(await fits(promised + free))) free /= 2;
     return { max_bytes: Math.floor(Math.min(Math.max(free * share, SMALLEST_SIZE), largestStream)) };
   }
   const isTooLarge =

@@ -35,9 +35,7 @@ class MailboxOwner(Protocol):
 
 
 class Mailbox:
-    def __init__(
-        self, mail: MailStore, registry_store: StreamStore, record: AgentRecord, owner: MailboxOwner
-    ) -> None:
+    def __init__(self, mail: MailStore, registry_store: StreamStore, record: AgentRecord, owner: MailboxOwner) -> None:
         self._owner = owner
         self._id = record["id"]
         self._name = record["mailbox"]

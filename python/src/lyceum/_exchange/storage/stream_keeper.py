@@ -130,10 +130,14 @@ class StreamKeeper(TransportWatcher):
             if not space:
                 return {"max_bytes": int(_ASSUMED_STORAGE * _SHARE)}
             free = space.limit - max(space.used, space.reserved) if space.limit < math.inf else _ASSUMED_STORAGE
-            while free > _SMALLEST_SIZE and not await space.fits(free):
+            # What other streams have reserved and not used yet is not free for this one.
+            promised = max(space.reserved - space.used, 0)
+            while free > _SMALLEST_SIZE and not await space.fits(promised + free):
                 free /= 2
             return {"max_bytes": int(min(max(free * _SHARE, _SMALLEST_SIZE), space.largest_stream))}
-        too_large = code in (js.SIZE_TOO_LARGE, js.NO_STORAGE_TO_RESERVE) or "insufficient storage" in refused.description
+        too_large = (
+            code in (js.SIZE_TOO_LARGE, js.NO_STORAGE_TO_RESERVE) or "insufficient storage" in refused.description
+        )
         return {"max_bytes": size // 4} if too_large and size and size > _SMALLEST_SIZE else None
 
     async def _mend(self, config: Config) -> None:
