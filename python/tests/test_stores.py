@@ -158,7 +158,7 @@ async def test_mail_is_read_after_the_store_has_gone_back(server: Server, caplog
     await restart_and_mail(lambda: shutil.copytree(store, copy), [1, 2, 3])
     await restart_and_mail(restore, [4, 5, 6, 7])
     assert worker.seen == [1, 2, 3, 4, 5, 6, 7]
-    errors = [record.getMessage() for record in caplog.records if record.levelno == logging.ERROR]
+    errors = [text for name, level, text in caplog.record_tuples if (name, level) == ("lyceum", logging.ERROR)]
     assert len(errors) == 1
     assert "gone back in time" in errors[0]
 

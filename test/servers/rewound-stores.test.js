@@ -114,7 +114,7 @@ onEachServer(({ start }) => {
     const restore = await snapshot(server);
     const abort = new AbortController();
     const running = slow
-      .$with({ durable: true, timeout: 3000 })
+      .$with({ durable: true, timeout: 1000 })
       .work()
       .catch(() => {});
     await expect.poll(() => finish).toBeDefined();
@@ -135,6 +135,7 @@ onEachServer(({ start }) => {
     });
     expect([(await cancelled).code, (await waiting).code]).toEqual(["CANCELLED", "AGENT_LOST"]);
     await running;
+    expect(await manager.wait([slow])).toMatchObject([{ reason: "error" }]);
     const notes = [];
     await manager.launch(new Sink(notes), { id: "other" });
     await expect.poll(() => notes).toEqual(upTo(6));

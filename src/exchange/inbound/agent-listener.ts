@@ -209,7 +209,7 @@ export class AgentListener implements TransportWatcher, ReplacementWatcher, Agen
 
   /** Whether a record that does not name this run is from before its claim. Only a long absence explains a missing one. */
   #wentBack(record: AgentRecord | undefined): boolean {
-    if (record) return record.since <= this.record.since;
+    if (record) return record.owner ? record.since < this.record.since : record.since <= this.record.since;
     return Date.now() - (this.#awaySince ?? Date.now()) < this.services.transport.limits.terminatedRetention;
   }
 

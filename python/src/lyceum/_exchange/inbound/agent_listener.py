@@ -89,7 +89,8 @@ class AgentListener(TransportWatcher):
             return
         message = "The agent was off the server for too long, and its id has been taken over or terminated."
         # A record that is missing, or is from before this run's claim, means that the store has lost the claim.
-        went_back = not record or record["since"] <= self._record["since"]
+        age = self._record["since"] - record["since"] if record else 0
+        went_back = age > 0 or (age == 0 and not run_of(record))
         error = store_went_back(self._record["id"]) if went_back else LyceumError("ID_TAKEN", message)
         if self._state != "closed":
             self._receiver.evicted(error)
