@@ -6,10 +6,6 @@ import { dirname, join, relative, sep } from "node:path";
 import { build } from "esbuild";
 
 const OPTIONS = { format: "cjs", platform: "node", target: "node20", bundle: true, logLevel: "error" };
-/** Stands for `import.meta.url`. It names the ES module of the same name, since threads and children run those. */
-const OWN_URL = String.raw`const ownUrl = typeof __filename === "string"
-  ? require("node:url").pathToFileURL(__filename).href.replace(/^(.*\/dist\/)cjs\//, "$1")
-  : undefined;`;
 
 /** Converts `files`, which are paths within dist/. */
 export async function buildCommonJs(root, files) {
@@ -27,8 +23,7 @@ export async function buildCommonJs(root, files) {
 
   /** Jest has no `import()`. One whose argument is not a literal loads a user's module, and stays as it is. */
   function loadFile({ path }) {
-    let text = readFileSync(path, "utf8");
-    if (text.includes("import.meta.url")) text = `${OWN_URL}\n${text}`;
+    const text = readFileSync(path, "utf8");
     return { contents: text.replace(/\bimport\(("[^"]+")\)/g, "Promise.resolve().then(() => require($1))") };
   }
 
@@ -38,7 +33,7 @@ export async function buildCommonJs(root, files) {
     outbase: dist,
     outdir,
     absWorkingDir: dist,
-    define: { "import.meta.url": "ownUrl" },
+    define: { "import.meta.url": "undefined" },
     plugins: [
       {
         name: "one file for each module",

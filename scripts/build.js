@@ -50,5 +50,5 @@ for (const file of Object.values(ENTRY_POINTS)) {
 
 const modules = readdirSync(join(root, "dist"), { recursive: true })
   .map((path) => path.replaceAll("\\", "/"))
-  .filter((path) => /\.c?js$/.test(path) && !/^(cli|collector\/viewer)\/|-main\.js$/.test(path));
+  .filter((path) => /\.c?js$/.test(path) && !/^(cli|collector\/viewer)\//.test(path));
 await buildCommonJs(root, modules);

@@ -63,20 +63,18 @@ const MAX_FILES = 15;
 const UNPORTABLE = [
   {
     pattern: /\bimport\.meta\b/,
-    except: [
-      "src/packaging/own-files.ts",
-      "src/manager/executors/child-main.ts",
-      "src/manager/executors/child-run.ts",
-      "src/offload/offload.ts",
-      "src/offload/offload-threads.ts",
-      "instrumentation/handlers/processor.ts",
-    ],
+    except: ["src/packaging/own-files.ts"],
     fault: "import.meta is lost in a bundle; use src/packaging/programs.ts or own-files.ts",
   },
   {
     pattern: /^(?!.*\basync\b)\S.*\bawait\b|^await\b/m,
-    except: ["src/manager/executors/child-main.ts"],
+    except: [],
     fault: "CommonJS has no top-level await; move it into an async function",
+  },
+  {
+    pattern: /\bcreateRequire\b|(?<!\.)\bimport\((?!\s*"")/,
+    except: ["src/packaging/native-loading.ts", "src/packaging/sdk-loader.ts"],
+    fault: "a bundler or Jest would replace this way of loading a module; use src/packaging/native-loading.ts",
   },
 ];
 

@@ -1,7 +1,7 @@
 // The entry point `lyceum`. Everything exported here is public API.
 export { Agent, type AgentClass, type AgentTraits, type ShutdownOptions } from "./agent/agent.js";
 export type { ActionDescription, Description } from "./agent/description.js";
-export type { AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./agent/handle.js";
+export type { AgentOf, AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./agent/handle.js";
 export type {
   AgentStats,
   ConnectOptions,

@@ -5,6 +5,7 @@ import { provideSdk } from "../src/packaging/sdk-loader.js";
 const PROGRAMS: Record<string, () => Promise<unknown>> = {
   agent: () => import("../src/manager/executors/child-main.js"),
   monitor: () => import("../src/exchange/monitor/monitor-main.js"),
+  offload: () => import("../src/offload/offload-worker.js"),
   "parent-watch": () => import("../src/manager/executors/parent-watch.js"),
   "exit-export": () => import("../instrumentation/otlp/exit-export-main.js"),
 };

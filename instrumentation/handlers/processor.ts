@@ -1,9 +1,10 @@
 // The handlers for a user's own log processors, given as objects or named by module.
-import { createRequire } from "node:module";
 import { fileURLToPath } from "node:url";
 import type { Context } from "@opentelemetry/api";
 import type { SdkLogRecord } from "@opentelemetry/sdk-logs";
 import type { ReadableSpan } from "@opentelemetry/sdk-trace";
+import { importUrl, requireFrom } from "../../src/packaging/native-loading.js";
+import { thisFile } from "../../src/packaging/own-files.js";
 import { warnOfTelemetry } from "../../src/telemetry/logs/log-text.js";
 import { untilExitDeadline } from "../../src/telemetry/setup/exit-deadline.js";
 import type { Destination, TelemetrySignal } from "../../src/telemetry/setup/settings.js";
@@ -93,9 +94,9 @@ export function moduleHandler(destination: ModuleDestination): DestinationHandle
 /** A module's exports. It loads at once where Node can, so that no record is written before it is there. */
 export function loadModule(url: string): Record<string, unknown> | Promise<Record<string, unknown>> {
   try {
-    return createRequire(import.meta.url)(url.startsWith("file:") ? fileURLToPath(url) : url);
+    return requireFrom(thisFile())(url.startsWith("file:") ? fileURLToPath(url) : url);
   } catch {
-    return import(url);
+    return importUrl(url);
   }
 }
 

@@ -34,10 +34,11 @@ export function exportAtExit(queues: ExportQueue<unknown>[]): void {
       const { destination } = queue.exporter;
       return { destination, body: serializerFor(destination).serializeRequest(queue.rules.requestOf(items)) };
     });
-    const { file, argv } = locateProgram("exit-export");
+    const { file, argv, nodeOptions } = locateProgram("exit-export");
+    const trustFlags = process.env.NODE_OPTIONS?.match(/--use-\w+-ca/g) ?? [];
     const { stdout } = spawnSync(process.execPath, [file, ...argv], {
       input: serialize(requests),
-      env: { ...process.env, NODE_OPTIONS: process.env.NODE_OPTIONS?.match(/--use-\w+-ca/g)?.join(" ") },
+      env: { ...process.env, NODE_OPTIONS: [nodeOptions, ...trustFlags].join(" ") },
       stdio: ["pipe", "pipe", "ignore"],
       timeout: exitDeadline(),
       killSignal: "SIGKILL",

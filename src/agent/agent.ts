@@ -57,7 +57,7 @@ export interface AgentTraits {
   description?: string;
   /** What `discover` and `find` can ask for. Those of base classes count too. */
   capabilities?: readonly string[];
-  /** `import.meta.url` of the module that exports the class, so that a thread or a process can load it. */
+  /** `import.meta.url` or `__filename` of the module that exports the class, so that a thread or a process can load it. */
   module?: string;
 }
 

@@ -1,7 +1,8 @@
 // The public types of handles. src/handle implements them.
 import type { Agent } from "./agent.js";
 import type { Description } from "./description.js";
-import type { Callable, MEMBER } from "./members.js";
+import type { Action, Callable, MEMBER } from "./members.js";
+import type { Task } from "./task.js";
 
 /** Options for the calls of a handle. */
 export interface CallOptions {
@@ -23,7 +24,55 @@ export type AgentStatus = "online" | "offline" | "terminated" | "unknown";
 /** The items of a streaming action. Leaving the loop early stops the producer. */
 export interface Stream<T> extends AsyncIterableIterator<T>, AsyncDisposable {}
 
-type Arrived<R> = R extends AsyncIterable<infer Item> ? Stream<Item> : R;
+/** What arrives with its methods. */
+type Whole =
+  | HandleControls
+  | Task
+  | readonly unknown[]
+  | ReadonlyMap<unknown, unknown>
+  | ReadonlySet<unknown>
+  | Date
+  | RegExp
+  | Error;
+
+/** The names that a value has on arrival, whatever its class was. A `Buffer`'s `toString` is not the one that arrives. */
+type KeptNames<R> = R extends { readUInt8: unknown }
+  ? Exclude<keyof Uint8Array, "toString">
+  : R extends ArrayBufferView | ArrayBufferLike
+    ? keyof R
+    : keyof typeof Object.prototype;
+
+/** The names of the methods that a result loses on its way. A field of type `any` or `never` is no method. */
+type LostNames<R> = {
+  [K in Exclude<keyof R, KeptNames<R>>]: unknown extends R[K]
+    ? never
+    : [R[K]] extends [never]
+      ? never
+      : R[K] extends (...args: never) => unknown
+        ? K
+        : never;
+}[Exclude<keyof R, KeptNames<R>>];
+
+/** A method that can't be called, with the reason in the compiler's message. It still fits where the method is wanted. */
+type LostMethod = (
+  this: "This method does not travel: a result arrives as plain data, and a Buffer as a Uint8Array.",
+  ...args: unknown[]
+) => never;
+
+type WithoutMethods<R> = { [K in keyof R]: K extends LostNames<R> ? LostMethod : R[K] };
+
+/** A result as it arrives. The type is changed only where the new one still fits wherever the old one did. */
+type PlainData<R> = R extends Whole
+  ? R
+  : R extends object
+    ? [LostNames<R>] extends [never]
+      ? R
+      : WithoutMethods<R> extends R
+        ? WithoutMethods<R>
+        : R
+    : R;
+
+type Arrived<R> = R extends AsyncIterable<infer Item> ? Stream<Item> : PlainData<R>;
 
 /**
  * The type that a field of an agent has on its handle. Fields that are no actions become `unknown` and are not left
@@ -67,6 +116,16 @@ export interface HandleControls {
 
 /** A typed way to call an agent, wherever it runs. */
 export type Handle<A extends Agent = Agent> = HandleControls & { readonly [K in keyof A]: Remote<A[K]> };
+
+/**
+ * The agent whose actions are the methods of a plain interface. With `manager.handle<AgentOf<Api>>(id)`, a caller needs
+ * only that interface, and none of the agent's code.
+ */
+export type AgentOf<Api> = Agent & {
+  readonly [K in keyof Api]-?: NonNullable<Api[K]> extends (...args: infer Args) => infer R
+    ? Action<(...args: Args) => R>
+    : Api[K];
+};
 
 /** An agent's handle to itself. Inside a class the compiler can't look up an action by name, so that is not checked. */
 export type OwnHandle<A extends Agent> = Handle<A> & {

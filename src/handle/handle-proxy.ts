@@ -7,6 +7,7 @@ import { LyceumError } from "../wire/errors.js";
 import { toJson, Unbound } from "../wire/json.js";
 import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 import { REFERENCE, type Reference } from "../wire/tags.js";
+import { isFrameworkHook, isMarker } from "./probes.js";
 
 /** The options of one call, with those that only the framework sets. */
 export interface CallSettings extends CallOptions {
@@ -38,6 +39,8 @@ export type CallAgent = (
 /** A registered symbol, so that another copy of the package can find a handle's target too. */
 const TARGET = Symbol.for("lyceum.target");
 const WITH_SETTINGS = Symbol.for("lyceum.withSettings");
+
+const HOOK_LOOKUP_TIMEOUT = 2000;
 
 /** The settings for a control: a built-in call such as `$ping`. It has no spans, and fails if the agent is offline. */
 export function asControl({ timeout, signal }: CallOptions = {}): CallSettings {
@@ -128,16 +131,23 @@ class Controls {
   }
 
   #member(name: string): unknown {
-    // With a `then`, a handle could not be awaited or returned from an async function.
-    if (name === "then" || name === "constructor" || (name.startsWith("$") && !(name in this))) {
-      return name === "constructor" ? Controls : undefined;
-    }
+    if (name === "constructor") return Controls;
+    if (isMarker(name) || (name.startsWith("$") && !(name in this))) return undefined;
+    if (isFrameworkHook(name)) return (...args: unknown[]) => this.#callIfDeclared(name, args);
     const own: unknown = Reflect.get(this, name);
     if (own !== undefined && typeof own !== "function") return own;
     const member = own?.bind(this) ?? ((...args: unknown[]) => this.#target.call(name, args, this.#options));
     this.#members ??= new Map();
     this.#members.set(name, member);
     return member;
+  }
+
+  /** A service must start and stop even if the agent is away or busy, so an agent that can't be asked has no hook. */
+  async #callIfDeclared(name: string, args: unknown[]): Promise<unknown> {
+    const asked = this.#target.call("$describe", [], asControl({ timeout: HOOK_LOOKUP_TIMEOUT }));
+    const description = (await asked.catch(() => undefined)) as Description | undefined;
+    if (!description?.actions.some((action) => action.name === name)) return undefined;
+    return await this.#target.call(name, args, this.#options);
   }
 }
 

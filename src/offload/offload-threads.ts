@@ -5,6 +5,7 @@ import { inCleanContext } from "../async/clean-context.js";
 import { Deferred } from "../async/deferred.js";
 import { onAbort, realTimers } from "../async/timers.js";
 import { inheritedFlags } from "../modules/node-flags.js";
+import { locateProgram } from "../packaging/programs.js";
 import type { Outcome } from "../wire/outcome.js";
 import type { OffloadReport, OffloadRequest } from "./offload-worker.js";
 
@@ -74,10 +75,8 @@ export class OffloadThreads {
   }
 
   #start(): Thread {
-    const worker = new Worker(new URL("./offload-worker.js", import.meta.url), {
-      execArgv: inheritedFlags("thread"),
-      resourceLimits: RESOURCE_LIMITS,
-    });
+    const { file, argv } = locateProgram("offload");
+    const worker = new Worker(file, { argv, execArgv: inheritedFlags("thread"), resourceLimits: RESOURCE_LIMITS });
     const thread: Thread = { worker };
     // The offloaded code may post messages of its own.
     worker.on("message", (message) => message?.lyceumOffload && this.#receive(thread, message.lyceumOffload));

@@ -5,7 +5,7 @@ import { fileURLToPath } from "node:url";
 import { VERSION } from "../version.js";
 import { requireFrom } from "./native-loading.js";
 
-/** The file that holds this code: a module in dist/, or a bundle. A CommonJS bundle has no `import.meta.url`. */
+/** The file that holds this code: a module in dist/, or a bundle. CommonJS has no `import.meta.url`. */
 export function thisFile(): string {
   const url: string | undefined = import.meta.url;
   if (url?.startsWith("file:")) return fileURLToPath(url);
@@ -14,7 +14,7 @@ export function thisFile(): string {
 
 /** The dist folder that this code runs from, unless it has been bundled. */
 export function ownDist(): string | undefined {
-  const dist = /^(.*)[\\/]src[\\/]packaging[\\/]own-files\.js$/.exec(thisFile())?.[1];
+  const dist = /^(.*?)(?:[\\/]cjs)?[\\/]src[\\/]packaging[\\/]own-files\.js$/.exec(thisFile())?.[1];
   return dist && existsSync(dist) ? dist : undefined;
 }
 

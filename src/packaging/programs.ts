@@ -9,14 +9,19 @@ import { installedDist, ownDist, thisFile } from "./own-files.js";
 export interface ProgramStart {
   file: string;
   argv: string[];
+  /** For a program that runs without the application's NODE_OPTIONS: the part of them that it needs all the same. */
+  nodeOptions: string;
 }
+
+/** The flags through which Yarn's Plug'n'Play lets Node find packages. */
+const YARN_LOADERS = /--[\w-]+[ =](?:"[^"]*\.pnp\.[^"]*"|\S*\.pnp\.\S*)/g;
 
 /** The program with this name in worker/main.ts. In a bundle that lacks it, this throws and says what to add. */
 export function locateProgram(name: string): ProgramStart {
   const folder = dirname(thisFile());
   const mainIn = (dist: string | undefined) => dist && join(dist, "worker", "main.js");
   const file = firstFile([mainIn(ownDist())]) ?? bundledWorker(folder) ?? firstFile([mainIn(installedDist())]);
-  if (file) return { file, argv: [name] };
+  if (file) return { file, argv: [name], nodeOptions: process.env.NODE_OPTIONS?.match(YARN_LOADERS)?.join(" ") ?? "" };
   throw new LyceumError(
     "INVALID_ARGUMENT",
     `Lyceum is bundled, and the entry file of its threads and child processes is missing from ${folder}. ` +

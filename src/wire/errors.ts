@@ -36,6 +36,19 @@ export class RemoteError extends Error {
 }
 RemoteError.prototype.name = "RemoteError";
 
+// A process may hold two copies of the package, and `instanceof` must know the errors of both.
+for (const Class of [LyceumError, RemoteError]) {
+  const mark = Symbol.for(`lyceum.${Class.prototype.name}`);
+  Object.defineProperty(Class.prototype, mark, { value: true });
+  Object.defineProperty(Class, Symbol.hasInstance, {
+    value(this: unknown, value: unknown): boolean {
+      // A subclass inherits this function, and must know only its own instances.
+      if (this !== Class) return Function.prototype[Symbol.hasInstance].call(this, value);
+      return typeof value === "object" && value !== null && mark in value;
+    },
+  });
+}
+
 /** Whether this is a framework failure with one of these codes. */
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is LyceumError {
   return error instanceof LyceumError && codes.includes(error.code);

@@ -9,10 +9,11 @@ import type { Handle } from "../../agent/handle.js";
 import type { Caller } from "../../handle/caller.js";
 import { withSettings } from "../../handle/handle-proxy.js";
 import { isStream } from "../../runtime/dispatch/stream-writer.js";
-import { TaskClient } from "../../tasks/task-client.js";
+import type { TaskClient } from "../../tasks/task-client.js";
 import { isFinal } from "../../tasks/updates.js";
 import { hasCode, quote } from "../../wire/errors.js";
 import { checkName } from "../../wire/option-checks.js";
+import { REFERENCE } from "../../wire/tags.js";
 import { wantsMessage } from "../protocol/full-message.js";
 import { fromProtocol, messageWith, textOf, valuesOf } from "../protocol/parts.js";
 import type { StreamEvent, TaskView } from "../protocol/task-view.js";
@@ -173,7 +174,7 @@ export class GatewayRequestHandler implements A2ARequestHandler {
     const full = wantsMessage(skill);
     const values = skill.input?.length === 0 ? [] : valuesOf(message.parts.map(fromProtocol));
     const result = await this.#call(skill, id, full ? [this.#wholeMessage(sent, contextId)] : values);
-    if (!(result instanceof TaskClient)) {
+    if (!isTask(result)) {
       return messageWith(result, { messageId: randomUUID(), contextId, taskId: "", role: a2a.Role.ROLE_AGENT });
     }
     this.context.noteTask(result.id);
@@ -233,4 +234,9 @@ export class GatewayRequestHandler implements A2ARequestHandler {
       acceptedOutputModes: configuration?.acceptedOutputModes ?? [],
     };
   }
+}
+
+/** Not by `instanceof`, since the manager may be from another copy of the package. */
+function isTask(value: unknown): value is TaskClient {
+  return (value as Partial<TaskClient> | null | undefined)?.[REFERENCE]?.[0] === "Task";
 }

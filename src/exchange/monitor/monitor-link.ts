@@ -80,10 +80,10 @@ function openLink(): MessagePort {
 }
 
 function startThread(): MessagePort {
-  const { file, argv } = locateProgram("monitor");
+  const { file, argv, nodeOptions } = locateProgram("monitor");
   const { port1, port2 } = new MessageChannel();
   // The application's preloads and loaders have no business in this thread, and would slow its start.
-  const { NODE_OPTIONS: _preloads, ...env } = process.env;
+  const env = { ...process.env, NODE_OPTIONS: nodeOptions };
   const thread = new Worker(file, { argv, execArgv: [], env, workerData: port2, transferList: [port2] });
   thread.on("error", (error) => detach(port1, `its thread failed (${messageOf(error)})`));
   thread.unref();

@@ -1,18 +1,10 @@
 // Opens a connection to NATS from the user's settings and the environment, and explains why that failed.
 import { readFile } from "node:fs/promises";
-import {
-  AuthorizationError,
-  connect,
-  credsAuthenticator,
-  type NatsConnection,
-  type NodeConnectionOptions,
-  nkeyAuthenticator,
-} from "@nats-io/transport-node";
+import { AuthorizationError, connect, credsAuthenticator, nkeyAuthenticator } from "@nats-io/transport-node";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
+import type { NatsConnection, NatsOptions } from "./client-types.js";
 
-/** Options of the NATS client. */
-export type NatsOptions = NodeConnectionOptions;
-export type { NatsConnection };
+export type { NatsConnection, NatsOptions };
 
 /** How to reach the servers. Unless `nats` holds functions it is plain data, and can go to a child process. */
 export interface ServerSettings {

@@ -4,6 +4,7 @@ import { parentPort, Worker } from "node:worker_threads";
 import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
 import { adoptMonitor, reportStacks } from "../../exchange/monitor/monitor-link.js";
+import { locateProgram } from "../../packaging/programs.js";
 import type { AgentRun } from "../../runtime/agent-run.js";
 import type { StopRequest } from "../../runtime/run.js";
 import { setupOfChild } from "../../telemetry/live-agents.js";
@@ -80,29 +81,29 @@ if (!parentPort) {
   process.on("SIGTERM", () => stop({ reason: "shutdown" }));
   // A terminal sends this to the parent too, which decides in what order its agents stop.
   process.on("SIGINT", () => {});
-  new Worker(new URL("./parent-watch.js", import.meta.url), {
-    execArgv: [],
-    env: {},
-    workerData: process.ppid,
-  }).unref();
+  const { file, argv, nodeOptions } = locateProgram("parent-watch");
+  new Worker(file, { argv, execArgv: [], env: { NODE_OPTIONS: nodeOptions }, workerData: process.ppid }).unref();
   if (!process.connected) process.exit(1);
 }
 
-const launch = await launchMessage.promise;
-const { request, settings } = launch;
-try {
-  if (launch.monitor) adoptMonitor(launch.monitor);
-  closeTelemetry = await adoptSetup(setupOfChild(request.setup, request.type, request.plan.serviceName));
-  const joined = await joinNamespace(settings);
-  membership = joined;
-  void agentRun.promise.then(({ signal }) =>
-    signal.aborted ? startHeartbeat() : signal.addEventListener("abort", startHeartbeat),
-  );
-  const environment = { caller: membership.caller, childManager: (id: string) => new AgentManager(joined, id) };
-  for await (const event of runLaunchRequest(request, () => loadAndWatch(launch), environment, agentRun.resolve))
-    await sendToParent(event);
-  await membership.close();
-} catch (error) {
-  await sendToParent(endingEvent({ reason: "error", error, terminated: false, faults: [] }));
+async function runAgent(launch: ChildLaunch): Promise<void> {
+  const { request, settings } = launch;
+  try {
+    if (launch.monitor) adoptMonitor(launch.monitor);
+    closeTelemetry = await adoptSetup(setupOfChild(request.setup, request.type, request.plan.serviceName));
+    const joined = await joinNamespace(settings);
+    membership = joined;
+    void agentRun.promise.then(({ signal }) =>
+      signal.aborted ? startHeartbeat() : signal.addEventListener("abort", startHeartbeat),
+    );
+    const environment = { caller: membership.caller, childManager: (id: string) => new AgentManager(joined, id) };
+    for await (const event of runLaunchRequest(request, () => loadAndWatch(launch), environment, agentRun.resolve))
+      await sendToParent(event);
+    await membership.close();
+  } catch (error) {
+    await sendToParent(endingEvent({ reason: "error", error, terminated: false, faults: [] }));
+  }
+  await exit(0);
 }
-await exit(0);
+
+void launchMessage.promise.then(runAgent);

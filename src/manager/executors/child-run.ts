@@ -8,6 +8,7 @@ import { after } from "../../async/timers.js";
 import type { StackOutlet } from "../../exchange/monitor/messages.js";
 import { shareMonitor } from "../../exchange/monitor/monitor-link.js";
 import { inheritedFlags } from "../../modules/node-flags.js";
+import { locateProgram } from "../../packaging/programs.js";
 import type { Run, RunEnding, RunPlan, StopRequest } from "../../runtime/run.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
 import type { MembershipSettings } from "../membership.js";
@@ -45,8 +46,6 @@ const LOADING_SILENCE_LIMIT = 30_000;
 /** The file descriptor of a child process on which its stacks are written, one to a line. */
 const STACKS_FD = 4;
 
-const MAIN = new URL("./child-main.js", import.meta.url);
-
 interface Child {
   send(message: ToChild): void;
   kill(): void;
@@ -62,7 +61,8 @@ interface ChildListeners {
 function startProcess({ message, stack, exit }: ChildListeners, launch: ChildLaunch): Child {
   const { serviceName } = launch.request.plan;
   const stacks = wantsStacks(launch) ? STACKS_FD : undefined;
-  const child = fork(MAIN, {
+  const { file, argv } = locateProgram("agent");
+  const child = fork(file, argv, {
     // An SDK that the application starts from a preload learns its service name only from this variable.
     env: serviceName === undefined ? process.env : { ...process.env, OTEL_SERVICE_NAME: serviceName },
     execArgv: inheritedFlags("process"),
@@ -83,7 +83,8 @@ function startProcess({ message, stack, exit }: ChildListeners, launch: ChildLau
 }
 
 function startThread({ message, stack, exit }: ChildListeners, launch: ChildLaunch): Child {
-  const worker = new Worker(MAIN, { execArgv: inheritedFlags("thread") });
+  const { file, argv } = locateProgram("agent");
+  const worker = new Worker(file, { argv, execArgv: inheritedFlags("thread") });
   let cause: unknown;
   worker.on("message", message);
   worker.on("error", (error) => {

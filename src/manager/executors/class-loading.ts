@@ -8,6 +8,8 @@ import { isAgentClass, profileOf } from "../../agent/definition.js";
 import { moduleUrl } from "../../modules/module-url.js";
 import { importUserModule } from "../../modules/user-module.js";
 import { requireFrom } from "../../packaging/native-loading.js";
+import { ownDist } from "../../packaging/own-files.js";
+import { locateProgram } from "../../packaging/programs.js";
 import { LyceumError, messageOf } from "../../wire/errors.js";
 
 /** Where another thread or process finds a class. */
@@ -27,6 +29,12 @@ const globals = globalThis as { [LOADING]?: string };
 const invalid = (message: string, cause?: unknown) =>
   new LyceumError("INVALID_ARGUMENT", message, cause ? { cause } : undefined);
 
+/** A bundle has lost its modules' places, and a minified one its classes' names. */
+function adviceForBundle(): string {
+  if (ownDist()) return "";
+  return ' In a bundle, make the class\'s module an entry point of its own, set "static module" to the absolute path of its output file, and give the class a "static type".';
+}
+
 /** Says where a class is, or why no child could load it. */
 export function locateClass(Class: AgentClass, executor: string): ClassOrigin {
   const { name } = Class;
@@ -36,15 +44,17 @@ export function locateClass(Class: AgentClass, executor: string): ClassOrigin {
       `${globals[LOADING]} launches an agent while it is being imported, so each child would start another. Move the launch to a module that defines no agents.`,
     );
   }
+  // A bundle that lacks the child's program is refused now, and not at each restart.
+  locateProgram("agent");
   if (Class.module === undefined) {
     throw invalid(
-      `${problem}, which would not know where to load it from. Add "static module = import.meta.url" to the class, and export it.`,
+      `${problem}, which would not know where to load it from. Add "static module = import.meta.url" (in CommonJS, "__filename") to the class, and export it.${adviceForBundle()}`,
     );
   }
   const url = moduleUrl(`${name}.module`, Class.module);
   if (isMainScript(url)) {
     throw invalid(
-      `${problem}: it is defined in the main script, and loading that would run the program again. Move the class to a module of its own.`,
+      `${problem}: it is defined in the main script, and loading that would run the program again. Move the class to a module of its own.${adviceForBundle()}`,
     );
   }
   return { url, name, type: profileOf(Class).type };
@@ -82,10 +92,16 @@ export async function loadClass({ url, name, type }: ClassOrigin): Promise<Agent
   } finally {
     delete globals[LOADING];
   }
-  const found = classes.filter((Class) => Class.name === name && profileOf(Class).type === type);
+  const named = classes.filter((Class) => Class.name === name && profileOf(Class).type === type);
+  // Two minified bundles give one class different names. A type that it states is the same in both.
+  const found = named.length > 0 ? named : classes.filter((Class) => name !== type && statedType(Class) === type);
   if (found.length === 1) return found[0] as AgentClass;
   if (found.length > 1) throw invalid(`${url} exports several agents named ${name}. Give each its own type.`);
   throw invalid(
-    `${url} does not export the class ${name}. Export it, and give it its own "static module" if it inherits one.`,
+    `${url} does not export the class ${name}. Export it, and give it its own "static module" if it inherits one.${adviceForBundle()}`,
   );
+}
+
+function statedType(Class: AgentClass): string | undefined {
+  return Object.hasOwn(Class, "type") ? Class.type : undefined;
 }

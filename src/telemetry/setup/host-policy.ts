@@ -1,9 +1,9 @@
 // An agent that is launched on a pool host brings its launcher's telemetry set-up. This file decides which parts the
 // host accepts, since a set-up can name any URL, file or module.
 import { lstatSync, realpathSync } from "node:fs";
-import { createRequire } from "node:module";
 import { basename, dirname, isAbsolute, join, relative, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";
+import { requireFrom } from "../../packaging/native-loading.js";
 import { captureFault } from "./capture.js";
 import { type Destination, destinationKey, isLogLevel, isLogLevels, type PortableSetup, settings } from "./settings.js";
 
@@ -29,7 +29,7 @@ export function moduleUrl(name: string): string {
   if (name.startsWith("file:")) return new URL(name).href;
   if (name.startsWith(".") || isAbsolute(name)) return pathToFileURL(resolve(name)).href;
   try {
-    return pathToFileURL(createRequire(resolve("index.js")).resolve(name)).href;
+    return pathToFileURL(requireFrom(resolve("index.js")).resolve(name)).href;
   } catch {
     // A package that exports only for `import` is out of sight of `require`.
     return name;

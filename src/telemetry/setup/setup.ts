@@ -2,6 +2,7 @@
 // pool host that runs the agent adopts it. The SDK is loaded only then.
 
 import { metrics } from "@opentelemetry/api";
+import { loadSdk } from "../../packaging/sdk-loader.js";
 import { toText } from "../logs/fields.js";
 import { emitLog, otherLoggerProvider } from "../logs/log.js";
 import { warnOfTelemetry } from "../logs/log-text.js";
@@ -26,13 +27,6 @@ export type { HostPolicy, PortableSetup };
 interface SdkModule {
   applySetup: RunningSdk["apply"];
 }
-
-/**
- * The library does not know where that module is: "imports" in package.json binds this name to it. So it is the same
- * in every thread and process, and no set-up can choose it. The name is kept in a constant so that neither the
- * compiler nor a bundler follows it and makes the SDK a part of the library.
- */
-const SDK_MODULE = "#telemetry-sdk";
 
 /** The set-up for an agent launched from this process, or by the agent named. */
 export function portableSetup(agentId?: string): PortableSetup | undefined {
@@ -120,7 +114,7 @@ function flushOtherSdk(): Promise<void> {
 
 async function applyThroughSdk(setup: PortableSetup, agent?: AgentSetup): Promise<AppliedSetup | undefined> {
   try {
-    const { applySetup }: SdkModule = await import(SDK_MODULE);
+    const { applySetup } = (await loadSdk()) as SdkModule;
     const applied = applySetup(setup, agent);
     await applied.ready;
     return applied;
