@@ -1,6 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { connect as connectNats } from "@nats-io/transport-node";
 import { connect } from "lyceum";
 import { startTelemetry } from "lyceum/instrumentation";
 import { expect, onTestFinished, test } from "vitest";
@@ -80,6 +81,20 @@ test("each agent's set-up applies to it and its children, for its lifetime, and 
   const all = [...ofRed, "b", "n", "r to n", "n to b", "later"];
   expect(said(host.own).sort()).toEqual(all.map((label) => `working on ${label}`).sort());
   expect(stderr).not.toMatch(/detail of|skipped|dropped/);
+});
+
+test("the headers of a set-up are not sent to the host", async () => {
+  const sink = await startSink();
+  const host = await startHost(["--allow-endpoint", sink.url]);
+  const { servers, nats } = connection();
+  const listener = await connectNats({ servers, ...nats });
+  onTestFinished(() => listener.close());
+  let traffic = "";
+  listener.subscribe(">", { callback: (_, message) => (traffic += message.string()) });
+  await listener.flush();
+  await host.launch("red", { endpoint: sink.url, headers: { authorization: "hunter2" } });
+  await listener.flush();
+  expect([traffic.includes(sink.url), traffic.includes("hunter2")]).toEqual([true, false]);
 });
 
 test("an id that is launched again at once gets its new set-up", async () => {
