@@ -105,7 +105,7 @@ const ANYWHERE = {
 const ALONE = { "restart server": 8 };
 /** An election takes 4 to 9 s, so these are few. */
 const CLUSTERED = { "lose any node": 1, "lose meta leader": 1, "lose mail leader": 1, "lose registry leader": 1 };
-const LONG = { "black-hole agent": 1, "block agent": 1 };
+const LONG = { "black-hole agent": 1, "block agent": 1, "add mirrors": 1, "fill store": 1 };
 
 /** How often each fault is in a deck. The long ones are in every other. `only` picks some, for looking into one. */
 function weightsFor({ nodes, lastRelease, forgetful, only }, deckNumber) {

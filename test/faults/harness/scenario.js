@@ -9,7 +9,7 @@ import { until } from "./lifetime.js";
 
 const LIMITS = { reconnectGrace: 3000, hostLease: 7000 };
 /** The room on each server: enough for the calls and the mirrors, and little enough to be filled in seconds. */
-const storageFor = (calls) => 80 * 2 ** 20 + 150 * calls;
+const storageFor = (calls) => 80 * 2 ** 20 + 100 * calls;
 /** How long callers go on at full speed once a round has begun, at most, and once its faults are over. */
 const ROUND = 30_000;
 const AFTERMATH = 300;
