@@ -67,9 +67,13 @@ export class Registry {
   ): Promise<AgentRecord> {
     const record = await this.#open(id, profile, unused, async (old) => {
       if (old?.owner && (await this.isOnline(old))) {
+        const isHere = old.owner.pid === owner.pid && old.owner.host === owner.host;
+        const hint = isHere
+          ? " That is this very process. If a development server runs your module again after an edit, keep the handle on globalThis."
+          : "";
         throw new LyceumError(
           "ID_TAKEN",
-          `The id ${quote(id)} belongs to a live ${old.type} (process ${old.owner.pid} on ${old.owner.host}). Stop that agent, or choose another id.`,
+          `The id ${quote(id)} belongs to a live ${old.type} (process ${old.owner.pid} on ${old.owner.host}). Stop that agent, or choose another id.${hint}`,
         );
       }
       return { ...opened(id, profile, old), status: "online", owner, ephemeral };
