@@ -7,17 +7,23 @@ import { build } from "esbuild";
 
 const OPTIONS = { format: "cjs", platform: "node", target: "node20", bundle: true, logLevel: "error" };
 
+const packageOf = (specifier) => /^(@[^/]+\/)?[^/]+/.exec(specifier)[0];
+const fileOf = (specifier) => `${specifier.replaceAll("/", "+")}.js`;
+
 /** Converts `files`, which are paths within dist/. */
 export async function buildCommonJs(root, files) {
   const [dist, outdir] = [join(root, "dist"), join(root, "dist/cjs")];
-  const esmOnly = new Set();
-  const copyOf = (specifier) => join(outdir, "packages", `${specifier}.js`);
+  const copies = join(outdir, "packages");
+  /** What is imported from each package that has to be converted. */
+  const toConvert = new Map();
 
   function resolveImport({ path, kind, resolveDir }) {
-    if (kind === "entry-point") return undefined;
-    if (path.startsWith(".") || isBuiltin(path) || offersCommonJs(root, path)) return { path, external: true };
-    esmOnly.add(path);
-    const copy = relative(join(outdir, relative(dist, resolveDir)), copyOf(path));
+    // If esbuild found the file itself, it would apply Node's rule for default imports, which ignores `__esModule`.
+    if (kind === "entry-point") return { path };
+    const name = packageOf(path);
+    if (path.startsWith(".") || isBuiltin(path) || offersCommonJs(root, name)) return { path, external: true };
+    toConvert.set(name, (toConvert.get(name) ?? new Set()).add(path));
+    const copy = relative(join(outdir, relative(dist, resolveDir)), join(copies, fileOf(path)));
     return { path: `./${copy.replaceAll(sep, "/")}`, external: true };
   }
 
@@ -48,32 +54,45 @@ export async function buildCommonJs(root, files) {
     mkdirSync(dirname(join(outdir, file)), { recursive: true });
     copyFileSync(join(dist, file), join(outdir, file));
   }
-  await Promise.all([...esmOnly].map((specifier) => convertPackage(root, specifier, copyOf(specifier))));
+  await Promise.all([...toConvert.values()].map((specifiers) => convertPackage(root, [...specifiers].sort(), copies)));
   writeFileSync(join(outdir, "package.json"), `${JSON.stringify({ type: "commonjs" })}\n`);
 }
 
-function offersCommonJs(root, specifier) {
-  const [name] = /^(@[^/]+\/)?[^/]+/.exec(specifier);
-  const { type, exports } = JSON.parse(readFileSync(join(root, "node_modules", name, "package.json"), "utf8"));
-  return type !== "module" || JSON.stringify(exports ?? {}).includes('"require"');
+/** Whether a package has a CommonJS build that Jest can load: one that needs no ES module in turn. */
+function offersCommonJs(root, name) {
+  const manifest = JSON.parse(readFileSync(join(root, "node_modules", name, "package.json"), "utf8"));
+  if (manifest.type !== "module") return true;
+  const needed = Object.keys(manifest.dependencies ?? {});
+  return JSON.stringify(manifest.exports ?? {}).includes('"require"') && needed.every((n) => offersCommonJs(root, n));
 }
 
-/** Makes one CommonJS file of a package that has only ES modules. It ends with the licences of the code in it. */
-async function convertPackage(root, specifier, outfile) {
+/**
+ * Makes one CommonJS file of a package's entry points, so that they share its classes, and a small file for each of
+ * them. The large file ends with the licences of the code in it.
+ */
+async function convertPackage(root, specifiers, folder) {
+  const contents = specifiers.map((specifier, index) => `export * as entry${index} from "${specifier}";`).join("\n");
   const { outputFiles, metafile } = await build({
     ...OPTIONS,
-    entryPoints: [specifier],
+    stdin: { contents, resolveDir: root },
     absWorkingDir: root,
     preserveSymlinks: true,
     metafile: true,
     write: false,
   });
-  const folders = Object.keys(metafile.inputs).map((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)[0]);
-  const licences = [...new Set(folders)].map((folder) => {
-    const file = readdirSync(join(root, folder)).find((name) => /^licen[cs]e/i.test(name));
-    if (!file) throw new Error(`${folder} has no licence file, so it can't be copied into dist/cjs.`);
-    return `\n${folder}\n\n${readFileSync(join(root, folder, file), "utf8")}`.replace(/^/gm, "// ");
+  const sources = Object.keys(metafile.inputs).flatMap(
+    (path) => path.match(/^.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? [],
+  );
+  const licences = [...new Set(sources)].map((source) => {
+    const file = readdirSync(join(root, source)).find((name) => /^licen[cs]e/i.test(name));
+    if (!file) throw new Error(`${source} has no licence file, so it can't be copied into dist/cjs.`);
+    return `\n${source}\n\n${readFileSync(join(root, source, file), "utf8")}`.replace(/^/gm, "// ");
   });
-  mkdirSync(dirname(outfile), { recursive: true });
-  writeFileSync(outfile, [outputFiles[0].text, ...licences].join("\n"));
+  const whole = fileOf(`${packageOf(specifiers[0])}.whole`);
+  mkdirSync(folder, { recursive: true });
+  writeFileSync(join(folder, whole), [outputFiles[0].text, ...licences].join("\n"));
+  for (const [index, specifier] of specifiers.entries()) {
+    const text = `module.exports = { __esModule: true, ...require("./${whole}").entry${index} };\n`;
+    writeFileSync(join(folder, fileOf(specifier)), text);
+  }
 }

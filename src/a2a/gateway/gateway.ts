@@ -9,7 +9,7 @@ import type { Handle } from "../../agent/handle.js";
 import type { Manager } from "../../agent/manager.js";
 import { scopes } from "../../agent/scope.js";
 import type { Caller } from "../../handle/caller.js";
-import { AgentManager } from "../../manager/agent-manager.js";
+import type { AgentManager } from "../../manager/agent-manager.js";
 import { gatewayReport } from "../../telemetry/a2a-trace.js";
 import { untraced } from "../../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
@@ -78,7 +78,8 @@ class HttpGateway implements Gateway {
     this.#host = host;
     this.#publicUrl = url?.replace(/\/*$/, "/");
     this.#auth = new GatewayAuth(options, url === undefined ? [host] : [host, new URL(url).hostname]);
-    this.#caller = AgentManager.membershipOf(manager).caller;
+    // The manager may be from another copy of the package, and only its own class can read its fields.
+    this.#caller = (manager.constructor as typeof AgentManager).membershipOf(manager).caller;
     for (const [name, given] of Object.entries(options.agents)) this.#agents.set(name, new ExposedAgent(name, given));
   }
 
