@@ -14,6 +14,8 @@ export interface ConnectOptions {
   servers?: string | string[] | undefined;
   /** Namespaces share nothing. The default is `LYCEUM_NAMESPACE`, then `"default"`. */
   namespace?: string | undefined;
+  /** The JetStream domain that holds the namespace, as seen from a leaf node. The default is `LYCEUM_DOMAIN`. */
+  domain?: string | undefined;
   /** Starts a private nats-server that ends with this manager or its process. */
   embedded?: boolean;
   /** Options for the NATS client, such as `token`, `user`, `pass` and `tls`. */

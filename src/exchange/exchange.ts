@@ -1,8 +1,9 @@
 // One manager's part in a namespace. It builds the parts in the folders below, and is how the rest of Lyceum gets them.
 import { within } from "../async/timers.js";
 import type { Limits } from "../wire/limits.js";
-import { checkServer, type NatsConnection, type ServerSettings } from "./nats/connection.js";
+import type { NatsConnection, ServerSettings } from "./nats/connection.js";
 import { JetStream } from "./nats/jetstream.js";
+import { checkJetStream, checkVersion } from "./nats/server-check.js";
 import { randomName, type Subjects, token } from "./nats/subjects.js";
 import { type Subscription, Transport } from "./nats/transport.js";
 import { type AwaitedCall, AwaitedCalls } from "./outbound/awaited-calls.js";
@@ -16,6 +17,13 @@ import type { StreamOptions } from "./storage/upkeep/stream-options.js";
 
 /** How long each step of closing may wait for the server. */
 const CLOSE_WAIT = 2000;
+
+export interface ExchangeOptions {
+  /** The JetStream domain that holds the namespace's streams. The default is the server's own. */
+  domain?: string | undefined;
+  /** Where a monitor thread connects, once this exchange hosts agents. Without it there is none. */
+  monitorServer?: ServerSettings | undefined;
+}
 
 /** A manager's routers to agents, and its access to the stores that the whole namespace shares. */
 export class Exchange {
@@ -40,11 +48,11 @@ export class Exchange {
     readonly subjects: Subjects,
     limits: Limits,
     choices: StreamOptions,
-    monitorServer: ServerSettings | undefined,
+    { monitorServer, domain }: ExchangeOptions,
   ) {
     const { options } = connection as { options?: { inboxPrefix?: string } };
     this.peer = `${token(options?.inboxPrefix ?? "_INBOX")}.${this.name}`;
-    this.transport = new Transport(connection, limits);
+    this.transport = new Transport(connection, limits, domain);
     this.#jetStream = new JetStream(this.transport);
     this.stores = openStores(this.transport, this.#jetStream, subjects, choices);
     this.presence = new Presence(
@@ -62,19 +70,16 @@ export class Exchange {
     this.#awaited = new AwaitedCalls(this.name, this.#routers);
   }
 
-  /**
-   * Joins a namespace. It touches no stream, so a user who may only call can do it. With `monitorServer`, a monitor
-   * thread connects there once this exchange hosts agents.
-   */
+  /** Joins a namespace. It touches no stream, so a user who may only call can do it. */
   static async open(
     connection: NatsConnection,
     subjects: Subjects,
     limits: Limits,
     choices: StreamOptions,
-    monitorServer?: ServerSettings,
+    options: ExchangeOptions = {},
   ) {
-    checkServer(connection);
-    const exchange = new Exchange(connection, subjects, limits, choices, monitorServer);
+    checkVersion(connection);
+    const exchange = new Exchange(connection, subjects, limits, choices, options);
     await exchange.#start();
     return exchange;
   }
@@ -128,7 +133,9 @@ export class Exchange {
     transport.watch(this.presence);
     try {
       this.#inbox = await transport.listen(`${this.subjects.peer(this.peer)}.>`, (message) => routers.receive(message));
+      await checkJetStream(transport);
     } catch (error) {
+      this.#inbox?.unsubscribe();
       transport.close();
       throw error;
     }

@@ -79,6 +79,7 @@ export class AgentManager implements Manager {
     checkTypeIsUnique(Class, profile.type);
     const { id = generateId(profile.type) } = options;
     checkName("An agent's id", id);
+    await caller.exchange.presence.domainGuard.checkBeforeCreating();
     await caller.exchange.registry.register(id, profile);
     return caller.handle(id, profile.type) as Handle<A>;
   }

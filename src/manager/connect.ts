@@ -15,6 +15,7 @@ const OPTIONS: (keyof ConnectOptions)[] = [
   "streams",
   "limits",
   "monitor",
+  "domain",
   "webhooks",
 ];
 

@@ -23,6 +23,7 @@ export interface MembershipSettings {
   allowedWebhooks: string[];
   /** Whether hosting agents starts a monitor thread. */
   monitor: boolean;
+  domain: string | undefined;
 }
 
 /** A connection to a namespace, which a manager shares with the managers of its agents. */
@@ -52,6 +53,10 @@ export async function openMembership(options: ConnectOptions): Promise<Membershi
   }
   checkFlag("embedded", embedded);
   checkFlag("monitor", options.monitor);
+  const domain = options.domain ?? (embedded ? undefined : process.env.LYCEUM_DOMAIN || undefined);
+  if (domain !== undefined && (typeof domain !== "string" || !/^[^\s.*>]{1,255}$/.test(domain))) {
+    throw new LyceumError("INVALID_ARGUMENT", 'domain must be the name of a JetStream domain, such as "hub".');
+  }
   const { namespace } = new Subjects(options.namespace ?? (process.env.LYCEUM_NAMESPACE || "default"));
   const { maxMailbox, taskRetention } = options.limits ?? {};
   const settings = {
@@ -60,6 +65,7 @@ export async function openMembership(options: ConnectOptions): Promise<Membershi
     streamOptions: { ...checkStreamChoices(options.streams), replicas, maxMailbox, taskRetention },
     allowedWebhooks: allowedBy(options.webhooks),
     monitor: options.monitor ?? true,
+    domain,
   };
   if (connection) {
     const own = settingsOf(connection);
@@ -96,7 +102,7 @@ export async function joinNamespace(
       new Subjects(settings.namespace),
       settings.limits,
       settings.streamOptions,
-      settings.monitor && !borrowed ? settings.server : undefined,
+      { domain: settings.domain, monitorServer: settings.monitor && !borrowed ? settings.server : undefined },
     );
     const caller = new Caller(exchange, settings.allowedWebhooks);
     caller.webhookDispatcher.start();

@@ -33,6 +33,7 @@ export function throttled(kind: string): LogLevel {
 export const report = {
   disconnected: () => logUntraced("warn", "The connection to NATS dropped; calls wait while it reconnects", {}),
   reconnected: () => logUntraced("info", "Reconnected to NATS", {}),
+  refused: (reason: string) => logUntraced(throttled("refused"), "The NATS server reported an error", { reason }),
   blocked: (ms: number, stack: string) =>
     logUntraced("warn", "The event loop was blocked; move such work to offload(), a thread or a process", {
       blocked_ms: ms,

@@ -27,7 +27,9 @@ export interface CallTerms {
   globalId?: boolean;
   /** Milliseconds left. Only direct calls have it, since it needs no common clock. */
   timeout?: number;
-  /** Epoch milliseconds. Only calls that go through the mailbox have it. */
+  /** Milliseconds left when the call was stored. Only calls that go through the mailbox have it. */
+  left?: number;
+  /** The same in epoch milliseconds by the sender's clock, for release 0.1. It counts only where `left` is missing. */
   deadline?: number;
   oneWay?: boolean;
   durable?: boolean;
@@ -112,6 +114,7 @@ const TERM_CHECKS: Record<keyof WireTerms, (value: unknown) => boolean> = {
   id: isName,
   globalId: isFlag,
   timeout: Number.isFinite,
+  left: Number.isFinite,
   deadline: Number.isFinite,
   oneWay: isFlag,
   durable: isFlag,

@@ -23,6 +23,12 @@ export function readAddress(given: unknown): string {
   return given;
 }
 
+/** The terms with which a call is stored now, if it must end by this time on the local clock. */
+export function storedTerms(terms: CallTerms, deadline: number | undefined): CallTerms {
+  const left = deadline === undefined ? undefined : Math.max(0, Math.ceil(deadline - Date.now()));
+  return { ...terms, left, deadline, timeout: undefined, after: undefined };
+}
+
 export function encodeMailboxMessage({ body, ...head }: MailboxMessage): Uint8Array {
   return Buffer.concat([encodePlain({ v: FORMAT, ...head, terms: writeTerms(head.terms) }), body]);
 }

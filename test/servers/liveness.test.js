@@ -116,6 +116,38 @@ onEachServer(({ start }) => {
     await expect.poll(() => manager.handle("blocker").$status()).not.toBe("online");
   });
 
+  test("more hosts than the account has consumers are judged by their leases", async () => {
+    const account = "accounts { A { jetstream { max_consumers: 1 }, users: [{ user: a }] } }\nno_auth_user: a";
+    const server = await start(`${JETSTREAM}\n${account}`);
+    const manager = await server.connect();
+    await manager.launch(Blocker);
+    const host = await startHost(server.url, { limits: { hostLease: 1500 } });
+    const blocked = manager.handle("blocker").block(1500);
+    await host.printed("blocking");
+    expect((await failure(launchAgain(manager))).code).toBe("ID_TAKEN");
+    expect(await blocked).toBe("woke");
+
+    const unmonitored = await server.connect({ monitor: false });
+    expect((await failure(unmonitored.launch(Blocker))).message).toMatch(/max_consumers/);
+  });
+
+  test.each([3_600_000, -3_600_000])("a deadline in the mailbox holds when clocks differ by %i ms", async (skew) => {
+    const manager = await (await start()).connect();
+    const handle = await manager.register(Blocker, { id: "blocker" });
+    const now = Date.now;
+    const clock = vi.spyOn(Date, "now").mockImplementation(() => now() + skew);
+    onTestFinished(() => clock.mockRestore());
+    await handle.$with({ timeout: 500 }).$send("remember", "overdue");
+    await handle.$with({ timeout: 600_000 }).$send("remember", "in time");
+    const sentAt = performance.now();
+
+    // Now the agent's clock is wrong, the other way.
+    clock.mockImplementation(() => now() - 2 * skew);
+    await expect.poll(() => performance.now() - sentAt).toBeGreaterThan(1000);
+    await launchAgain(manager);
+    expect(await handle.remember("last")).toEqual(["in time", "last"]);
+  });
+
   test.each(["thread", "process"])(
     "restart.blockedFor replaces a blocked %s, and gives its stack",
     async (executor) => {

@@ -15,7 +15,9 @@ from ._agent.class_checks import check_class
 from ._agent.definition import AgentDefinition, type_of
 from ._errors import LyceumError
 from ._exchange.exchange import Exchange
+from ._exchange.nats.server_check import check_jetstream
 from ._exchange.nats.subjects import Subjects, random_name
+from ._exchange.nats.transport import Transport
 from ._handle.caller import Caller, query_of
 from ._handle.handle import Handle
 from ._runtime.agent_run import AgentRun
@@ -149,17 +151,39 @@ async def connect(
     servers: str | Sequence[str] | None = None,
     *,
     namespace: str | None = None,
+    domain: str | None = None,
     limits: Limits | None = None,
     nats: Mapping[str, Any] | None = None,
+    monitor: bool = True,
 ) -> Manager:
     """Connects to NATS. `nats` holds options of `nats.connect`, such as credentials and `tls`.
 
     `servers` defaults to `NATS_URL`, then to NATS's local address; `namespace` to `LYCEUM_NAMESPACE`, then "default".
+    `domain` is the JetStream domain that holds the namespace, as seen from a leaf node, or else `LYCEUM_DOMAIN`.
+    With `monitor` false, hosting agents starts no thread and no second connection, and the host has no lease.
     """
     subjects = Subjects((os.environ.get("LYCEUM_NAMESPACE") or "default") if namespace is None else namespace)
     options = dict(nats or {})
     prefix = options.get("inbox_prefix") or os.environ.get("NATS_INBOX_PREFIX") or "_INBOX"
-    exchange = Exchange(subjects, limits or Limits(), prefix.decode() if isinstance(prefix, bytes) else prefix)
+    domain = os.environ.get("LYCEUM_DOMAIN") or None if domain is None else domain
+    if domain is not None and not (isinstance(domain, str) and re.fullmatch(r"[^\s.*>]{1,255}", domain)):
+        raise LyceumError("INVALID_ARGUMENT", 'domain must be the name of a JetStream domain, such as "hub".')
+    inbox_prefix = prefix.decode() if isinstance(prefix, bytes) else prefix
+    exchange = Exchange(subjects, limits or Limits(), inbox_prefix, domain)
+
+    async def connect_again() -> Transport:
+        transport = Transport(exchange.transport.limits, inbox_prefix, domain)
+        await transport.open(servers, {**options, "name": f"{options.get('name', 'lyceum')} monitor"})
+        return transport
+
+    # A function among the options may not be safe to call from another thread.
+    if monitor and not any(map(callable, options.values())):
+        exchange.presence.use_monitor(connect_again)
     await exchange.transport.open(servers, options)
+    try:
+        await check_jetstream(exchange.transport)
+    except LyceumError:
+        await exchange.close()
+        raise
     exchange.listen()
     return Manager(exchange)

@@ -22,6 +22,8 @@ import { IncomingCall, type Replier } from "./incoming-call.js";
 
 /** A caller closes an idle channel well before this. One that didn't may be gone. */
 const IDLE = 30_000;
+/** A caller sends its first call right after the welcome. */
+const FIRST_CALL_WAIT = 500;
 /**
  * While someone subscribes to `>`, nothing bounces, and a dead caller is only silent. This much silence ends it, unless
  * `limits.maxBlock` allows a blocked caller more.
@@ -87,7 +89,7 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
   }
 
   open(): void {
-    this.#subscription = this.#transport.subscribe(this.#subject, (message) => {
+    this.#subscription = this.#transport.subscribeUnconfirmed(this.#subject, (message) => {
       // An empty message is the bounce of one of our probes.
       if (message.data.length > 0) this.#packets.receive(message);
       else this.#absent();
@@ -167,6 +169,7 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
   tick(now: number): void {
     if (!this.#transport.connected) return;
     this.user.channelInUse(now);
+    if (this.#wasRefused(now)) return this.close();
     const silence = now - this.#packets.heardAt;
     this.#packets.tick(now, silence > IDLE || this.#calls.size > 0);
     if (now - this.#packets.heardAt > Math.max(SILENT, this.#transport.limits.maxBlock)) this.close();
@@ -203,6 +206,15 @@ export class AgentChannel implements ChannelEnd, Replier, Ticker {
   async #clear(): Promise<void> {
     if (this.#lastTaken === undefined) await this.user.receiver.moveToMailbox(this.from);
     if (this.#lastTaken === undefined) this.send(Kind.cleared, 0, NO_BODY);
+  }
+
+  /**
+   * Whether the server seems to have refused this channel's subscription, for its limit. No call has come here, so
+   * closing the channel loses none, and its caller says hello again.
+   */
+  #wasRefused(now: number): boolean {
+    const unused = this.#packets.received === 0 && this.#packets.sent === 0;
+    return unused && now - this.#packets.heardAt > FIRST_CALL_WAIT && this.#transport.subscriptionRefusal !== undefined;
   }
 
   /** The caller is off the server. It is given longer to come back if there are answers for it. */

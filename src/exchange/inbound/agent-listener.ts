@@ -99,10 +99,7 @@ export class AgentListener implements TransportWatcher, ReplacementWatcher, Agen
     stores.mail.watchReplacement(this);
     this.#subscription = transport.subscribe(this.subject, (message) => this.#receive(message));
     await this.#resume();
-    if (this.#subscription.isClosed() && !transport.failure) {
-      const message = `The NATS server denied permission to subscribe to ${this.subject}. Grant it to this user.`;
-      throw new LyceumError("UNAVAILABLE", message);
-    }
+    if (!transport.failure) transport.checkAccepted(this.#subscription);
   }
 
   /** Throws unless the record still names this run. A run that has been replaced is stopped. */
@@ -198,6 +195,12 @@ export class AgentListener implements TransportWatcher, ReplacementWatcher, Agen
       .catch(() => {});
   }
 
+  /** A run that has started, and then may not listen any more, would look alive and answer nobody. */
+  denied(subject: string, error: LyceumError): void {
+    if (subject === this.subject && this.#subscription?.isClosed() && this.#disconnects > 0)
+      this.receiver.evicted(error);
+  }
+
   failed(error: LyceumError): void {
     if (error.code === "CLOSED") this.receiver.evicted(error);
   }
@@ -285,6 +288,8 @@ export class AgentListener implements TransportWatcher, ReplacementWatcher, Agen
     if (!reply) return;
     const { type, mailbox } = this.record;
     const welcome: Welcome = { v: FORMAT, type, mailbox };
+    const { subscriptionRefusal } = this.services.transport;
+    if (subscriptionRefusal && this.#state === "open" && !this.#channels?.has(from)) throw subscriptionRefusal;
     if (this.#state === "open") welcome.channel = this.channelTo(from).name;
     this.services.transport.publish(reply, JSON.stringify(welcome));
   }

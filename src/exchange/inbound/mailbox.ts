@@ -2,7 +2,12 @@
 import { BoundedSet } from "../../async/bounded-set.js";
 import { Kind, NO_BODY } from "../../wire/envelope.js";
 import { hasCode, messageOf } from "../../wire/errors.js";
-import { encodeMailboxMessage, readMailboxMessage } from "../../wire/mailbox-message.js";
+import {
+  encodeMailboxMessage,
+  type MailboxMessage,
+  readMailboxMessage,
+  storedTerms,
+} from "../../wire/mailbox-message.js";
 import { failed } from "../../wire/outcome.js";
 import { peerIn, randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
@@ -222,11 +227,9 @@ export class Mailbox {
       await this.#store.remove(entry);
       return undefined;
     }
+    let message: MailboxMessage;
     try {
-      const { from, call: number, action, terms, again = false, body } = readMailboxMessage(bytes);
-      const call = new IncomingCall(peerIn(from), from, number, action, terms, body, entry.headers);
-      const { sequence, parts, time, readAt } = entry;
-      return Object.assign(call, { mailed: { sequence, parts, time, readAt, again } });
+      message = readMailboxMessage(bytes);
     } catch (error) {
       // A later release may be able to read it.
       const parked = { id: `unreadable-${entry.sequence}`, reason: messageOf(error), letter: bytes };
@@ -234,10 +237,17 @@ export class Mailbox {
       await this.#store.remove(entry);
       return undefined;
     }
+    const { from, call: number, action, again = false, body } = message;
+    const { sequence, parts, time, readAt } = entry;
+    let { terms } = message;
+    if (terms.left !== undefined)
+      terms = { ...terms, timeout: Math.ceil(terms.left - (await this.#store.clock.ageOf(time))) };
+    const call = new IncomingCall(peerIn(from), from, number, action, terms, body, entry.headers);
+    return Object.assign(call, { mailed: { sequence, parts, time, readAt, again } });
   }
 }
 
 function encodeCall({ from, peer, number, action, terms, deadline, body }: IncomingCall): Uint8Array {
-  const kept = { ...terms, deadline, timeout: undefined, after: undefined };
+  const kept = storedTerms(terms, deadline);
   return encodeMailboxMessage({ from: from ?? `json.${peer}.0-0`, call: number, action, terms: kept, body });
 }

@@ -1,8 +1,9 @@
 // Opens a connection to NATS from the user's settings and the environment, and explains why that failed.
-import { readFile } from "node:fs/promises";
-import { AuthorizationError, connect, credsAuthenticator, nkeyAuthenticator } from "@nats-io/transport-node";
-import { LyceumError, messageOf, quote } from "../../wire/errors.js";
+import { AuthorizationError, UserAuthenticationExpiredError } from "@nats-io/transport-node";
+import { LyceumError, messageOf } from "../../wire/errors.js";
 import type { NatsConnection, NatsOptions } from "./client-types.js";
+import { fileAuthenticator } from "./credential-files.js";
+import { dial, isWebSocketUrl } from "./socket.js";
 
 export type { NatsConnection, NatsOptions };
 
@@ -14,11 +15,10 @@ export interface ServerSettings {
   nkeyFile?: string;
 }
 
-const OLDEST_SERVER = [2, 12] as const;
-
-/** The client's own defaults give up after ten tries and take minutes to notice a dead server. */
+/** The client's own defaults give up after ten tries or two refusals, and take minutes to notice a dead server. */
 const CLIENT_DEFAULTS: NatsOptions = {
   maxReconnectAttempts: -1,
+  ignoreAuthErrorAbort: true,
   reconnectTimeWait: 250,
   reconnectJitterTLS: 100,
   pingInterval: 10_000,
@@ -40,6 +40,9 @@ export function completeSettings(given: ServerSettings, env: NodeJS.ProcessEnv =
       if (scheme === "tls://") nats.tls ??= {};
       return `${scheme}${host}`;
     });
+  if (servers.some(isWebSocketUrl) && !servers.every(isWebSocketUrl)) {
+    throw new LyceumError("INVALID_ARGUMENT", 'Either all the servers begin with "ws://" or "wss://", or none does.');
+  }
   const settings = { ...given, servers, nats };
   if (!(nats.token || nats.user || nats.authenticator || given.credsFile || given.nkeyFile)) {
     if (env.NATS_CREDS) settings.credsFile = env.NATS_CREDS;
@@ -74,14 +77,10 @@ export function settingsOf(connection: NatsConnection): ServerSettings {
 export async function openConnection({ servers, nats, credsFile, nkeyFile }: ServerSettings): Promise<NatsConnection> {
   const options: NatsOptions = { ...CLIENT_DEFAULTS, name: "lyceum", ...nats };
   if (servers?.length) options.servers = servers;
-  if (credsFile) options.authenticator = credsAuthenticator(await secretFile(credsFile));
-  if (nkeyFile) {
-    const seed = /^S[A-Z2-7]{50,}/m.exec((await secretFile(nkeyFile)).toString())?.[0];
-    if (!seed) throw new LyceumError("INVALID_ARGUMENT", `${quote(nkeyFile)} holds no NKey seed (a line "SU…").`);
-    options.authenticator = nkeyAuthenticator(Buffer.from(seed));
-  }
+  if (credsFile) options.authenticator = fileAuthenticator("creds", credsFile);
+  if (nkeyFile) options.authenticator = fileAuthenticator("nkey", nkeyFile);
   try {
-    return await connect(options);
+    return await dial(options);
   } catch (cause) {
     const where = [options.servers ?? `port ${options.port}`].flat().join(", ");
     throw new LyceumError("UNAVAILABLE", explain(where, cause), { cause });
@@ -90,37 +89,14 @@ export async function openConnection({ servers, nats, credsFile, nkeyFile }: Ser
 
 function explain(where: string, cause: unknown): string {
   const reason = messageOf(cause);
-  if (cause instanceof AuthorizationError) {
+  if (cause instanceof AuthorizationError || cause instanceof UserAuthenticationExpiredError) {
     return `The NATS server at ${where} refused the credentials. Pass them to connect(), or set NATS_TOKEN, NATS_USER and NATS_PASSWORD, NATS_NKEY or NATS_CREDS.`;
+  }
+  if (/maximum.*connections/i.test(reason)) {
+    return `The NATS server at ${where} has reached its limit of connections (max_connections). Raise it. Each process that hosts agents takes two, or one with monitor: false.`;
   }
   if (/tls|ssl|certificate/i.test(reason)) {
     return `TLS with the NATS server at ${where} failed (${reason}). Check the files in nats.tls, or NATS_CA, NATS_CERT and NATS_KEY.`;
   }
   return `No NATS server answers at ${where} (${reason || "connection refused"}). Start one with "npx lyceum dev --no-token" or "nats-server -js", point NATS_URL at yours, or use connect({ embedded: true }).`;
-}
-
-async function secretFile(path: string): Promise<Buffer> {
-  try {
-    return await readFile(path);
-  } catch (cause) {
-    const { code } = cause as NodeJS.ErrnoException;
-    // Someone may have passed the secret itself, so the value is shown only if it looks like a path.
-    const shown = /^S[A-Z2-7]{50}|BEGIN/.test(path) ? "(a secret was given in place of a path)" : quote(path);
-    throw new LyceumError("INVALID_ARGUMENT", `The credentials file ${shown} can't be read (${code}). Check the path.`);
-  }
-}
-
-/** Refuses a server that is too old, or has no JetStream. */
-export function checkServer(connection: NatsConnection): void {
-  const { info } = connection;
-  if (!info) throw new LyceumError("CLOSED", "The NATS connection given to connect() is closed. Pass an open one.");
-  const [major = 0, minor = 0] = info.version.split(".").map(Number);
-  const server = `The NATS server at ${connection.getServer()}`;
-  if (major < OLDEST_SERVER[0] || (major === OLDEST_SERVER[0] && minor < OLDEST_SERVER[1])) {
-    const needed = OLDEST_SERVER.join(".");
-    throw new LyceumError("UNAVAILABLE", `${server} is version ${info.version}. Upgrade it to ${needed} or later.`);
-  }
-  if (!info.jetstream) {
-    throw new LyceumError("UNAVAILABLE", `${server} has no JetStream, which holds the mailboxes. Start it with -js.`);
-  }
 }

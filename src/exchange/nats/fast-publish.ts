@@ -21,6 +21,8 @@ export function publishQuickly(
   if (!(connection instanceof NatsConnectionImpl)) return false;
   const { protocol } = connection;
   if (protocol.noMorePublishing || protocol.isClosed()) return false;
+  // The client's own WebSocket sends all the memory that a command lies in, and here that is Node's pool of buffers.
+  if (protocol.transport.lang !== "nats.js") return false;
 
   let block = "";
   for (const name in headers) block += `${name}: ${headers[name]}\r\n`;

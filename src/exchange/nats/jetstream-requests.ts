@@ -42,12 +42,15 @@ export class JetStreamRequests implements Ticker, TransportWatcher {
   /** Deletes a message without overwriting its bytes. */
   async delete(stream: string, seq: number): Promise<boolean> {
     const query = JSON.stringify({ seq, no_erase: true });
-    return (await this.#ask<{ success?: unknown }>(`$JS.API.STREAM.MSG.DELETE.${stream}`, query)).success === true;
+    return (
+      (await this.#ask<{ success?: unknown }>(`${this.transport.apiPrefix}.STREAM.MSG.DELETE.${stream}`, query))
+        .success === true
+    );
   }
 
   /** Any request of the JetStream API, such as `STREAM.INFO.NAME`, with its answer as it is. */
   api<T>(path: string, query: object): Promise<T> {
-    return this.#ask(`$JS.API.${path}`, JSON.stringify(query));
+    return this.#ask(`${this.transport.apiPrefix}.${path}`, JSON.stringify(query));
   }
 
   /** A stream's settings and state. While it has no leader a follower answers, and that counts as passing trouble. */

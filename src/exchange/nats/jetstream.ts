@@ -116,7 +116,11 @@ export class JetStream {
     if (this.#running >= MAX_REQUESTS) await new Promise<void>((resolve) => this.#waiting.push(resolve));
     else this.#running++;
     try {
-      this.#manager ??= jetstreamManager(this.transport.connection, { checkAPI: false, timeout: REQUEST_TIMEOUT });
+      this.#manager ??= jetstreamManager(this.transport.connection, {
+        checkAPI: false,
+        timeout: REQUEST_TIMEOUT,
+        apiPrefix: this.transport.apiPrefix,
+      });
       const manager = await this.#manager;
       await this.transport.ready();
       return await this.#unlessDropped(operation({ requests: this.#requests, manager, again }));

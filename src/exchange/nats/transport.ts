@@ -12,12 +12,13 @@ import {
 } from "@nats-io/transport-node";
 import { inCleanContext } from "../../async/clean-context.js";
 import { Deferred } from "../../async/deferred.js";
-import { realTimers } from "../../async/timers.js";
+import { nextTurn, realTimers } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import type { Headers } from "../../wire/envelope.js";
 import { LyceumError, messageOf } from "../../wire/errors.js";
 import type { Limits } from "../../wire/limits.js";
 import { eachHeader, publishQuickly } from "./fast-publish.js";
+import { isSubscriptionLimit, limitError, SubscriptionLimit } from "./subscription-limit.js";
 
 export type { Msg as Message, Subscription };
 
@@ -27,7 +28,7 @@ export interface TransportWatcher {
   reconnected?(): void;
   /** The server has been away for all of `limits.outageGrace`, or the connection is closed for good. */
   failed?(error: LyceumError): void;
-  /** The server has refused us the use of this subject. */
+  /** The server has refused us the use of this subject, by its permissions or its limit of subscriptions. */
   denied?(subject: string, error: LyceumError): void;
 }
 
@@ -57,11 +58,20 @@ export class Transport {
   #tickTimer: NodeJS.Timeout | undefined;
   readonly #closing = new AbortController();
   #statuses: ReturnType<NatsConnection["status"]> | undefined;
+  readonly #subscriptionLimit: SubscriptionLimit;
+  /** The server's reason for refusing to let us back in, during an outage. */
+  #refusedFor: string | undefined;
+  /** Where the subjects of JetStream's requests begin. */
+  readonly apiPrefix: string;
 
+  /** `domain` is the JetStream domain that the user chose. */
   constructor(
     readonly connection: NatsConnection,
     readonly limits: Limits,
+    readonly domain?: string,
   ) {
+    this.#subscriptionLimit = new SubscriptionLimit(connection);
+    this.apiPrefix = domain === undefined ? "$JS.API" : `$JS.${domain}.API`;
     this.#maxPayload = connection.info?.max_payload ?? 1024 * 1024;
   }
 
@@ -143,7 +153,15 @@ export class Transport {
     return createInbox((this.connection as { options?: { inboxPrefix?: string } }).options?.inboxPrefix);
   }
 
+  /** If the server refuses the subscription, it is closed and the watchers hear of it. */
   subscribe(subject: string, receive: (message: Msg) => void): Subscription {
+    const subscription = this.subscribeUnconfirmed(subject, receive);
+    this.#subscriptionLimit.follow(subscription);
+    return subscription;
+  }
+
+  /** Costs less than `subscribe`. One that is past the server's limit stays open here, and gets no messages. */
+  subscribeUnconfirmed(subject: string, receive: (message: Msg) => void): Subscription {
     if (this.#state === "closed") throw this.failure;
     return this.connection.subscribe(subject, {
       callback: (error, message) => {
@@ -162,14 +180,26 @@ export class Transport {
   async listen(subject: string, receive: (message: Msg) => void): Promise<Subscription> {
     const subscription = this.subscribe(subject, receive);
     await this.connection.flush().catch(() => {});
-    if (subscription.isClosed() && !this.connection.isClosed()) throw denial("subscribe to", subject);
+    await nextTurn();
+    this.checkAccepted(subscription);
     return subscription;
   }
 
-  async request(subject: string, data: string, timeout: number): Promise<Msg | NoAnswer> {
+  /** Throws the reason if the server has refused this subscription. That is known after any later round trip. */
+  checkAccepted(subscription: Subscription): void {
+    if (!subscription.isClosed() || this.connection.isClosed()) return;
+    throw this.#subscriptionLimit.refusalOf(subscription) ?? denial("subscribe to", subscription.getSubject());
+  }
+
+  /** The error to give in place of making a subscription, if the server has just refused one for its limit. */
+  get subscriptionRefusal(): LyceumError | undefined {
+    return this.#subscriptionLimit.recentRefusal;
+  }
+
+  async request(subject: string, data: string, timeout: number, headers?: Headers): Promise<Msg | NoAnswer> {
     await this.ready();
     try {
-      return await this.connection.request(subject, data, { timeout });
+      return await this.connection.request(subject, data, { timeout, headers: headers && this.headers(headers) });
     } catch (error) {
       if (error instanceof RequestError && error.isNoResponders()) return "absent";
       if (error instanceof TimeoutError) return "silent";
@@ -224,10 +254,7 @@ export class Transport {
       if (this.#state === "closed") return;
       if (status.type === "disconnect") this.#disconnected();
       else if (status.type === "reconnect") this.#reconnected();
-      else if (status.type === "error" && status.error instanceof PermissionViolationError) {
-        const error = asDenial(status.error) as LyceumError;
-        for (const watcher of this.#watchers) watcher.denied?.(status.error.subject, error);
-      }
+      else if (status.type === "error") this.#serverError(status.error);
     }
     if (this.#state === "closed") return;
     const reason = await this.connection.closed();
@@ -235,18 +262,41 @@ export class Transport {
     this.close(new LyceumError("CLOSED", `The NATS connection was closed${why}. Connect again.`));
   }
 
+  #serverError(error: Error): void {
+    if (error instanceof PermissionViolationError) this.#denied(error.subject, asDenial(error) as LyceumError);
+    else if (isSubscriptionLimit(error)) {
+      report.refused(limitError().message);
+      for (const each of this.#subscriptionLimit.refused()) this.#denied(each.getSubject(), limitError());
+    } else if (error.message !== this.#refusedFor) {
+      this.#refusedFor = error.message;
+      report.refused(error.message);
+    }
+  }
+
+  #denied(subject: string, error: LyceumError): void {
+    for (const watcher of this.#watchers) watcher.denied?.(subject, error);
+  }
+
   #disconnected(): void {
     if (this.#state !== "connected") return;
     this.#state = "away";
+    this.#refusedFor = undefined;
     this.#awayEnded = new Deferred();
     report.disconnected();
     const { outageGrace } = this.limits;
-    const message = `The NATS server has been away for ${outageGrace} ms. Calls work again once it is back.`;
-    this.#outageTimer = setTimeout(() => this.#fail("failed", new LyceumError("UNAVAILABLE", message)), outageGrace);
+    this.#outageTimer = setTimeout(() => {
+      const message = this.#refusedFor
+        ? `The NATS server has refused the connection for ${outageGrace} ms (${this.#refusedFor}). Calls work again once it accepts it.`
+        : `The NATS server has been away for ${outageGrace} ms. Calls work again once it is back.`;
+      this.#fail("failed", new LyceumError("UNAVAILABLE", message));
+    }, outageGrace);
     for (const watcher of this.#watchers) watcher.disconnected?.();
   }
 
   #reconnected(): void {
+    // The client says it once more for each try that the server refused.
+    if (this.#state === "connected") return;
+    this.#subscriptionLimit.reconnected();
     clearTimeout(this.#outageTimer);
     this.#state = "connected";
     this.#failure = undefined;

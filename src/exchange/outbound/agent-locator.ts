@@ -29,15 +29,18 @@ export interface AgentLocation {
 /** An agent that is there and idle answers well within this. */
 const PROMPT_ANSWER = 50;
 const HELLO_TIMEOUT = 1000;
+/** An agent that is just starting listens within this many tries. */
+const QUICK_TRIES = 10;
 
 /**
  * Sends the agent a hello from the address `from`, and asks the registry too if no welcome comes promptly. Gives
- * nothing if the agent is busy or just starting, and must be asked again.
+ * nothing if the agent is busy or just starting, and must be asked again. `tries` is how often that has happened.
  */
 export async function locateAgent(
   services: LocatorServices,
   id: string,
   from: string,
+  tries: number,
 ): Promise<AgentLocation | undefined> {
   const { transport, registry, subjects } = services;
   const hello = transport.request(subjects.agent(id), JSON.stringify({ v: FORMAT, hello: from }), HELLO_TIMEOUT);
@@ -55,7 +58,7 @@ export async function locateAgent(
     (error) => (error?.code === "UNAVAILABLE" ? answered : Promise.reject(error)),
   );
   const location = await Promise.race([answered, looked]);
-  if (!location && prompt !== LATE) await pause(10, transport.signal);
+  if (!location && prompt !== LATE) await pause(tries < QUICK_TRIES ? 10 : 250, transport.signal);
   return location;
 }
 

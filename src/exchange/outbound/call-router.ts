@@ -63,6 +63,8 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
   #generation = 0;
   /** While the queue is being sent, new calls must join it, or they would overtake it. */
   #queue: "empty" | "sending" = "empty";
+  /** How many hellos in a row have found the agent online, and got no welcome. */
+  #vainHellos = 0;
   #usedAt = performance.now();
   /** Noted for each call in place of the time, since reading the clock costs more. */
   #usedSinceTick = false;
@@ -284,7 +286,8 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
   /** Opens a channel if the agent is online. If it is not, stores a batch of the waiting calls in its mailbox. */
   async #findRoute(): Promise<void> {
     const { address } = this;
-    const location = await locateAgent(this.services, this.id, address);
+    const location = await locateAgent(this.services, this.id, address, this.#vainHellos);
+    this.#vainHellos = location ? 0 : this.#vainHellos + 1;
     if (!location || !this.#calls.nextWaiting()) return;
     this.#type = location.type;
     if (!location.channel) await this.#sender.send(location, "all");

@@ -2,7 +2,7 @@
 import { report } from "../../telemetry/reports.js";
 import type { Frame } from "../../wire/envelope.js";
 import { LyceumError } from "../../wire/errors.js";
-import { encodeMailboxMessage } from "../../wire/mailbox-message.js";
+import { encodeMailboxMessage, storedTerms } from "../../wire/mailbox-message.js";
 import { DONE } from "../../wire/outcome.js";
 import { randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
@@ -106,12 +106,12 @@ export class MailboxSender {
     const { mailbox, type, channel } = location;
     const { id, address } = this.addresses;
     const { number, action, body, headers, deadline, stage } = call;
-    const message = { from: address, call: number, action, terms: { ...call.terms, deadline }, body };
+    const message = { from: address, call: number, action, terms: storedTerms(call.terms, deadline), body };
     const bytes = encodeMailboxMessage({ ...message, again: stage.at === "waiting" && stage.again ? true : undefined });
     const again = () => {
       const answered = call.stage.at === "settled" && !call.stage.withdrawn;
       if (answered) throw new LyceumError("CANCELLED", "The call has settled, so its message is not stored again.");
-      return encodeMailboxMessage({ ...message, again: true });
+      return encodeMailboxMessage({ ...message, terms: storedTerms(call.terms, deadline), again: true });
     };
     this.calls.move(call, { at: "storing" });
     call.sent(type);

@@ -68,7 +68,14 @@ export async function retryParked(
   const message = readMailboxMessage(parked.letter);
   const { mailbox } = requireMailbox(agent, await services.registry.read(agent));
   // With an id, the call runs once even if this is interrupted and repeated.
-  const terms = { ...message.terms, id: parked.id, oneWay: true, deadline: undefined, chain: undefined };
+  const terms = {
+    ...message.terms,
+    id: parked.id,
+    oneWay: true,
+    left: undefined,
+    deadline: undefined,
+    chain: undefined,
+  };
   const bytes = encodeMailboxMessage({ ...message, terms, again: false });
   const position = await services.stores.mail.put(mailboxKey(agent, mailbox), bytes, { headers, id: randomName() });
   if (typeof position === "string") throw mailboxFull(agent);

@@ -9,6 +9,7 @@ import { peerIn, type Subjects } from "../nats/subjects.js";
 import type { Subscription, Transport, TransportWatcher } from "../nats/transport.js";
 import type { StreamStore } from "../storage/stream-store.js";
 import type { Owner } from "./agent-record.js";
+import { DomainGuard } from "./domain-guard.js";
 import { HostLease, type LeaseHolder, leaseKey } from "./host-lease.js";
 
 const PING_TIMEOUT = 250;
@@ -37,6 +38,7 @@ export type RunPresence = "present" | "busy" | "absent" | "expired";
  */
 export class Presence implements TransportWatcher, LeaseHolder {
   readonly lease: HostLease;
+  readonly domainGuard: DomainGuard;
   /** The runs that this manager hosts. */
   readonly #runs = new Set<string>();
   /** For each run, the way to make sure that it still owns its id. */
@@ -56,6 +58,7 @@ export class Presence implements TransportWatcher, LeaseHolder {
     private readonly monitorServer?: ServerSettings,
   ) {
     this.lease = new HostLease({ transport, registry, subjects, peer }, this);
+    this.domainGuard = new DomainGuard(transport, jetStream, registry.settings);
   }
 
   /** The server may have deleted the consumer during a long outage. */
@@ -165,10 +168,14 @@ export class Presence implements TransportWatcher, LeaseHolder {
     this.#pings?.unsubscribe();
     this.lease.close();
     if (!this.#announced) return;
-    this.transport.publish(`$JS.API.CONSUMER.DELETE.${this.registry.settings.name}.${consumerOf(this.peer)}`, "");
+    this.transport.publish(
+      `${this.transport.apiPrefix}.CONSUMER.DELETE.${this.registry.settings.name}.${consumerOf(this.peer)}`,
+      "",
+    );
   }
 
   async #announce(): Promise<void> {
+    if (this.#pings?.isClosed()) this.#pings = undefined;
     this.#pings ??= this.transport.subscribe(this.subjects.peer(this.peer), (ping) => {
       // A message with no reply subject is the notice of a takeover.
       if (!ping.reply)
@@ -179,10 +186,13 @@ export class Presence implements TransportWatcher, LeaseHolder {
         this.transport.publish(ping.reply, this.#runs.has(ping.string()) ? "1" : "0");
       }
     });
+    await this.domainGuard.checkBeforeCreating();
     await this.registry.create();
     this.registry.watchReplacement(this);
     if (this.monitorServer) await this.lease.take(this.monitorServer);
     await this.publishLeased(this.lease.inForce);
+    this.transport.checkAccepted(this.#pings);
+    this.domainGuard.watch();
   }
 
   async #judgeSilent(peer: string): Promise<RunPresence> {

@@ -77,7 +77,7 @@ export class LeaderReader {
     });
     try {
       const query = JSON.stringify({ seq, next_by_subj: subject, batch, max_bytes: BATCH_BYTES });
-      transport.publish(`$JS.API.DIRECT.GET.${this.stream}`, query, inbox);
+      transport.publish(`${transport.apiPrefix}.DIRECT.GET.${this.stream}`, query, inbox);
       return (await within(BATCH_TIMEOUT, ended.promise, transport.signal)) === LATE ? [] : found;
     } finally {
       subscription.unsubscribe();

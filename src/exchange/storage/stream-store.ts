@@ -9,6 +9,7 @@ import type { Transport } from "../nats/transport.js";
 import { LeaderReader } from "./leader-reader.js";
 import { PageReader } from "./page-reader.js";
 import { PartStore, type Parts } from "./parts.js";
+import { ServerClock } from "./server-clock.js";
 import { streamMissing } from "./store-errors.js";
 import type { StoredMessage } from "./stored-message.js";
 import { Reserve } from "./upkeep/reserve.js";
@@ -49,6 +50,7 @@ const SIGHTING_HOLDS = 1000;
 
 /** One stream as a store of messages of any size under keys. Every read sees every acknowledged write. */
 export class StreamStore {
+  readonly clock: ServerClock;
   /** For going through keys that may be many. */
   readonly pages: PageReader;
   readonly #reader: LeaderReader;
@@ -65,6 +67,7 @@ export class StreamStore {
     const { name, whenShort } = settings;
     this.pages = new PageReader(jetStream, settings);
     this.#reader = new LeaderReader(transport, jetStream, name);
+    this.clock = new ServerClock(jetStream, settings.name);
     this.#parts = new PartStore(transport, jetStream, settings);
     if (whenShort === "keeps-reserve") this.#reserve = new Reserve(transport, jetStream, settings);
     if (whenShort === "leaves-room") {

@@ -13,7 +13,7 @@ function openChannel() {
   const [transport, callerSide] = [new MemoryTransport(), new MemoryTransport()];
   const [calls, heads] = [[], []];
   let receive;
-  transport.subscribe = (_, callback) => {
+  transport.subscribeUnconfirmed = (_, callback) => {
     receive = callback;
   };
   const user = { subject: "agent", receiver: { call: (call) => calls.push(call) } };

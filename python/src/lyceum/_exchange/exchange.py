@@ -32,11 +32,11 @@ _INBOUND = re.compile(r"(\d+)-\d+\.(\w+-\d+)(?:\.(\d+))?", re.ASCII)
 class Exchange:
     """Owns the transport, the stores, and one call router for each agent that is being called."""
 
-    def __init__(self, subjects: Subjects, limits: Limits, inbox_prefix: str) -> None:
+    def __init__(self, subjects: Subjects, limits: Limits, inbox_prefix: str, domain: str | None = None) -> None:
         self.name = random_name()
         self.peer = f"{token(inbox_prefix)}.{self.name}"
         self.subjects = subjects
-        self.transport = Transport(limits, inbox_prefix)
+        self.transport = Transport(limits, inbox_prefix, domain)
         jetstream = JetStream(self.transport)
         records = StreamStore(jetstream, subjects, "registry", registry_settings())
         self.mail = MailStore(jetstream, subjects)
@@ -95,6 +95,8 @@ class Exchange:
 
     async def host(self) -> None:
         """Gets ready to host agents."""
+        if not self._hosting:
+            await self.presence.check_domain()
         await self.registry.store.keeper.ensure()
         await self.mail.keeper.ensure()
         if self._hosting:

@@ -50,7 +50,10 @@ class Terms(TypedDict, total=False):
     parent: str
     id: str
     timeout: float
+    left: float
+    """The time that was left when the call was stored in a mailbox."""
     deadline: float
+    """The same by the sender's clock, for release 0.1. It counts only where `left` is missing."""
     oneWay: bool
     durable: bool
     urgent: bool
@@ -100,6 +103,7 @@ _TERM_CHECKS: dict[str, Callable[[Any], bool]] = {
     "parent": is_name,
     "id": is_name,
     "timeout": is_number,
+    "left": is_number,
     "deadline": is_number,
     "oneWay": _is_flag,
     "durable": _is_flag,

@@ -24,6 +24,10 @@ class Limits:
     """How long the other side of a call may be off the server before it counts as lost."""
     outage_grace: float = 60
     """How long calls wait for a server that is away, before they fail with `UNAVAILABLE`."""
+    host_lease: float = 30
+    """How long a host may be frozen or cut off before its agents count as lost, and their ids can be taken."""
+    max_block: float = 300
+    """How long a host's event loop may be blocked before its lease is no longer renewed."""
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -54,7 +54,7 @@ class AgentChannel(TransportWatcher):
         return self._channel.acknowledged
 
     def start(self) -> None:
-        self._unsubscribe = self._transport.subscribe(self._subject, self._receive)
+        self._unsubscribe = self._transport.subscribe(self._subject, self._receive, for_agent=True)
         self._transport.watchers.add(self)
 
     def attach(self, call: IncomingCall) -> None:

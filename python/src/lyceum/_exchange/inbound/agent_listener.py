@@ -62,11 +62,11 @@ class AgentListener(TransportWatcher):
 
     def start(self) -> None:
         """Subscribes. What arrives is held until `open`."""
-        self._services.presence.watch_takeover(self._run, self._recheck)
+        self._services.presence.watch_takeover(self._run, self.confirm)
         self._transport.watchers.add(self)
         for store in (self._services.registry.store, self._services.mail):
             store.keeper.replacement_handlers.add(self._stream_replaced)
-        self._unsubscribe = self._transport.subscribe(self._subject, self._receive)
+        self._unsubscribe = self._transport.subscribe(self._subject, self._receive, for_agent=True)
 
     @property
     def is_owner(self) -> bool:
@@ -244,6 +244,8 @@ class AgentListener(TransportWatcher):
             return
         welcome = {"v": FORMAT, "type": self._record["type"], "mailbox": self._record["mailbox"]}
         if self._state == "open":
+            if sender not in self._channels:
+                self._transport.check_room_to_subscribe()
             welcome["channel"] = self.channel_to(sender).name
         self._transport.publish(reply, json.dumps(welcome).encode())
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections import OrderedDict
 from typing import Protocol
 
@@ -60,7 +61,10 @@ class Mailbox:
         try:
             if (loaded := await self._store.load(entry)) is not None:
                 data = loaded
-                return IncomingCall(read_mailbox_message(data), entry.headers, entry.time)
+                message = read_mailbox_message(data)
+                if "left" in message.terms:
+                    message.terms["timeout"] = message.terms["left"] - 1000 * await self._store.clock.age_of(entry.time)
+                return IncomingCall(message, entry.headers, entry.time)
         except LyceumError as error:
             if error.code not in ("PROTOCOL", "UNSERIALIZABLE"):
                 raise
@@ -136,4 +140,5 @@ def _encode_call(call: IncomingCall) -> bytes:
     terms.pop("after", None)
     if call.deadline is not None:
         terms["deadline"] = round(call.deadline * 1000)
+        terms["left"] = max(0, round((call.deadline - time.time()) * 1000))
     return encode_mailbox_message(MailboxMessage(call.sender, call.number, call.action, terms, call.body))

@@ -2,13 +2,14 @@
 
 import os
 import re
+import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
-from nats.aio.client import Client
 from nats.errors import Error as NatsError
 
 from ..._errors import LyceumError
+from .client import ReconnectingClient
 
 _OLDEST_SERVER = (2, 12)
 _CREDENTIALS = {"token", "user", "user_credentials", "nkeys_seed", "nkeys_seed_str", "user_jwt_cb"}
@@ -26,7 +27,7 @@ _CLIENT_DEFAULTS = {
 
 
 async def open_connection(
-    client: Client,
+    client: ReconnectingClient,
     servers: str | Sequence[str] | None,
     options: dict[str, Any],
     callbacks: dict[str, Callable[..., Awaitable[None]]],
@@ -41,9 +42,12 @@ async def open_connection(
     if not options.keys() & _CREDENTIALS and not any("@" in url for url in urls):
         options = {**_credentials(), **options}
     try:
+        if "tls" not in options and any(map(os.environ.get, ("NATS_CA", "NATS_CERT"))):
+            client.make_tls = _tls_from_files
+            options = {**options, "tls": _tls_from_files()}
         # With no bound on its attempts, the client would also wait for ever for its first connection.
         await client.connect(urls, **{**_CLIENT_DEFAULTS, **options, **callbacks, "max_reconnect_attempts": 1})
-    except (NatsError, OSError) as error:
+    except (NatsError, OSError, ImportError) as error:
         await client.close()
         raise LyceumError("UNAVAILABLE", _explain(where, last_error() or error)) from error
     client.options["max_reconnect_attempts"] = options.get("max_reconnect_attempts", -1)
@@ -53,26 +57,42 @@ async def open_connection(
 
 
 def _credentials() -> dict[str, str | None]:
+    if path := os.environ.get("NATS_CREDS"):
+        return {"user_credentials": path}
+    if path := os.environ.get("NATS_NKEY"):
+        return {"nkeys_seed": path}
     if user := os.environ.get("NATS_USER"):
         return {"user": user, "password": os.environ.get("NATS_PASSWORD")}
     return {"token": os.environ.get("NATS_TOKEN") or None}
 
 
+def _tls_from_files() -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=os.environ.get("NATS_CA") or None)
+        if certificate := os.environ.get("NATS_CERT"):
+            context.load_cert_chain(certificate, os.environ.get("NATS_KEY") or None)
+    except OSError as error:
+        raise NatsError(f"a certificate file can't be read: {error}") from error
+    return context
+
+
 def _explain(where: str, cause: Exception) -> str:
+    if isinstance(cause, ImportError):
+        package = "aiohttp" if "aiohttp" in str(cause) else "nkeys"
+        return f'Connecting to {where} in this way needs another package. Run: pip install "nats-py[{package}]"'
+    if re.search("maximum.*connections", str(cause), re.IGNORECASE):
+        return f"The NATS server at {where} has reached its limit of connections (max_connections). Raise it."
     if "authorization" in str(cause).lower():
-        fix = "Pass them to connect(), or set NATS_TOKEN, or NATS_USER and NATS_PASSWORD"
+        fix = "Pass them to connect(), or set NATS_TOKEN, NATS_USER and NATS_PASSWORD, NATS_NKEY or NATS_CREDS"
         return f"The NATS server at {where} refused the credentials. {fix}."
     if re.search("tls|ssl|certificate", str(cause), re.IGNORECASE):
-        return f"TLS with the NATS server at {where} failed ({cause}). Check the context in the option `tls`."
+        return f"TLS with the NATS server at {where} failed ({cause}). Check the option `tls`, or NATS_CA, NATS_CERT and NATS_KEY."
     fix = 'Start one with "npx lyceum dev --no-token" or "nats-server -js", or point NATS_URL at yours'
     return f"No NATS server answers at {where} ({str(cause) or 'timed out'}). {fix}."
 
 
-def _problem(client: Client) -> str | None:
+def _problem(client: ReconnectingClient) -> str | None:
     version = client.connected_server_version
     if (version.major, version.minor) < _OLDEST_SERVER:
         return f"is version {version.major}.{version.minor}. Upgrade it to 2.12 or later"
-    # The client has no public way to tell, and a user who may only call can't ask JetStream itself.
-    if not client._server_info.get("jetstream"):
-        return "has no JetStream, which holds the mailboxes. Start it with -js"
     return None

@@ -69,7 +69,9 @@ class JetStream:
         self._slots = asyncio.Semaphore(_MAX_REQUESTS)
 
     async def api(self, operation: str, request: dict[str, Any], *expected: int, confirm: Confirm = None) -> Answer:
-        return await self.request(f"$JS.API.{operation}", json.dumps(request).encode(), {}, *expected, confirm=confirm)
+        return await self.request(
+            f"{self.transport.api_prefix}.{operation}", json.dumps(request).encode(), {}, *expected, confirm=confirm
+        )
 
     async def once(self, operation: str, request: dict[str, Any]) -> Answer | None:
         """One try, for a question that is not worth waiting for. Gives nothing if it is unanswered or not allowed."""
@@ -77,7 +79,7 @@ class JetStream:
         try:
             async with self._slots:
                 data = json.dumps(request).encode()
-                reply = await self.transport.request(f"$JS.API.{operation}", data, _REQUEST_TIMEOUT)
+                reply = await self.transport.request(f"{self.transport.api_prefix}.{operation}", data, _REQUEST_TIMEOUT)
         except LyceumError:
             return None
         if isinstance(reply, str):

@@ -11,7 +11,6 @@ from functools import partial
 from itertools import count
 from typing import Any, Literal, TypeVar
 
-from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
@@ -20,6 +19,7 @@ from ..._errors import LyceumError
 from ..._telemetry import log, report
 from ..._wire.envelope import Headers
 from ..._wire.limits import Limits
+from .client import ReconnectingClient, is_subscription_limit
 from .connection import open_connection
 from .subjects import random_name
 
@@ -32,6 +32,12 @@ NoAnswer = Literal["absent", "silent"]
 _TICK = 0.1
 _MAX_PART = 512 * 1024
 _CLOSE_TIMEOUT = 2
+# For this long after the server has refused a subscription, the connection is taken to be still at its limit.
+_AT_LIMIT_FOR = 1
+_AT_LIMIT = (
+    "A connection has reached the NATS server's limit of subscriptions (max_subscriptions), and can't subscribe. Each "
+    "agent takes one, and one more for each of its callers. Raise the limit, or spread the agents over more managers."
+)
 
 
 class TransportWatcher:
@@ -47,7 +53,7 @@ class TransportWatcher:
         """The server has been away for the whole grace, or the connection is closed for good."""
 
     def denied(self, subject: str, error: LyceumError) -> None:
-        """The server's permissions refused this subject, which the client gives in lower case."""
+        """The server's permissions or its limit of subscriptions refused this subject, which the client gives in lower case."""
 
 
 class Transport:
@@ -56,8 +62,10 @@ class Transport:
     They add to a queue, which one task writes to the server in order.
     """
 
-    def __init__(self, limits: Limits, inbox_prefix: str) -> None:
+    def __init__(self, limits: Limits, inbox_prefix: str, domain: str | None = None) -> None:
         self.limits = limits
+        self.domain = domain
+        self.api_prefix = "$JS.API" if domain is None else f"$JS.{domain}.API"
         self.watchers: set[TransportWatcher] = set()
         # "away" is a dropped connection within the outage grace, and "failed" one beyond it. Both can still reconnect.
         self._state: Literal["connecting", "connected", "away", "failed", "closed"] = "connecting"
@@ -66,7 +74,7 @@ class Transport:
         self._last_error: Exception | None = None
         self._outage_over = asyncio.Event()
         self._outage_timer: asyncio.TimerHandle | None = None
-        self._client = Client()
+        self._client = ReconnectingClient()
         self._outbox: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
         self._tasks: set[asyncio.Task[Any]] = set()
         self._inbox = f"{inbox_prefix}.{random_name()}"
@@ -74,6 +82,13 @@ class Transport:
         # The unanswered requests by reply subject, each with the subject that it was sent to.
         self._requests: dict[str, tuple[str, asyncio.Future[Msg | NoAnswer]]] = {}
         self._required_subjects: set[str] = set()
+        # The subjects whose subscriptions the server may still refuse for its limit. Its error does not name them.
+        self._unconfirmed: list[str] = []
+        self._at_limit_until = 0.0
+        self.agent_subjects: set[str] = set()
+        """The subjects on which this connection takes calls."""
+        self.hold_calls: Callable[[], asyncio.Task[None] | None] = lambda: None
+        """While this gives a task, what comes on those subjects waits for it."""
 
     async def open(self, servers: str | Sequence[str] | None, options: dict[str, Any]) -> None:
         callbacks: dict[str, Callable[..., Awaitable[None]]] = {
@@ -91,6 +106,20 @@ class Transport:
     @property
     def connected(self) -> bool:
         return self._state == "connected"
+
+    @property
+    def closed(self) -> bool:
+        return self._state == "closed"
+
+    @property
+    def server_info(self) -> Mapping[str, Any]:
+        """The client has no public way to give this."""
+        return self._client._server_info
+
+    def check_room_to_subscribe(self) -> None:
+        """Raises if the server has just refused a subscription for its limit."""
+        if time.monotonic() < self._at_limit_until:
+            raise LyceumError("UNAVAILABLE", _AT_LIMIT)
 
     @property
     def max_payload(self) -> int:
@@ -143,7 +172,9 @@ class Transport:
             self._outbox.put_nowait(mark)
             await done.wait()
 
-    def subscribe(self, subject: str, receive: Callable[[Msg], None], *, required: bool = False) -> Callable[[], None]:
+    def subscribe(
+        self, subject: str, receive: Callable[[Msg], None], *, required: bool = False, for_agent: bool = False
+    ) -> Callable[[], None]:
         """Subscribes before any later publish, and gives a function that unsubscribes.
 
         If the server denies a `required` subscription, the transport closes.
@@ -152,8 +183,12 @@ class Transport:
         wanted = True
         if required:
             self._required_subjects.add(subject.lower())
+        if for_agent:
+            self.agent_subjects.add(subject)
 
         async def deliver(message: Msg) -> None:
+            if for_agent and (hold := self.hold_calls()):
+                await asyncio.wait([hold])
             try:
                 if wanted:
                     receive(message)
@@ -162,6 +197,8 @@ class Transport:
 
         async def start() -> None:
             subscriptions.append(await self._client.subscribe(subject, cb=deliver))
+            self._unconfirmed.append(subject.lower())
+            self.spawn(self._confirm(subject.lower()))
 
         async def stop() -> None:
             if subscriptions:
@@ -170,6 +207,7 @@ class Transport:
         def unsubscribe() -> None:
             nonlocal wanted
             wanted = False
+            self.agent_subjects.discard(subject)
             self._outbox.put_nowait(stop)
 
         self._outbox.put_nowait(start)
@@ -208,6 +246,12 @@ class Transport:
         if error and not isinstance(error, LyceumError):
             log.error("Background work failed", exc_info=error)
 
+    async def _confirm(self, subject: str) -> None:
+        """The server answers a flush only after it has refused the earlier subscriptions."""
+        with suppress(NatsError, OSError):
+            await self._client.flush()
+        self._unconfirmed.remove(subject)
+
     async def _write(self) -> None:
         while True:
             operation = await self._outbox.get()
@@ -237,6 +281,12 @@ class Transport:
 
     async def _errored(self, error: Exception) -> None:
         self._last_error = error
+        if is_subscription_limit(error):
+            self._at_limit_until = time.monotonic() + _AT_LIMIT_FOR
+            report(logging.WARNING, "The NATS server reported an error", None, _AT_LIMIT)
+            for each in list(self._unconfirmed):
+                self._denied(each, _AT_LIMIT)
+            return
         denial = re.search(r'permissions violation for (\w+) to "([^"]*)"', str(error).lower())
         if not denial:
             log.debug("The NATS client reports: %r", error)
@@ -245,6 +295,9 @@ class Transport:
         message = (
             f"The NATS server denied permission to {operation} to {subject}. Grant it, or connect as another user."
         )
+        self._denied(subject, message)
+
+    def _denied(self, subject: str, message: str) -> None:
         if subject in self._required_subjects:
             self._fail("closed", LyceumError("UNAVAILABLE", message))
         for asked, answer in self._requests.values():
@@ -260,11 +313,16 @@ class Transport:
         self._outage_over.clear()
         log.warning("The connection to NATS dropped; calls wait while it reconnects")
         grace = self.limits.outage_grace
-        error = LyceumError("UNAVAILABLE", f"The NATS server has been away for {grace} s. Calls work once it is back.")
-        self._outage_timer = asyncio.get_running_loop().call_later(grace, self._fail, "failed", error)
+        self._outage_timer = asyncio.get_running_loop().call_later(grace, self._outlasted_grace)
         self._abandon_requests()
         for watcher in list(self.watchers):
             watcher.disconnected()
+
+    def _outlasted_grace(self) -> None:
+        refused = re.search("authoriz|authentic|credentials|maximum", str(self._last_error), re.IGNORECASE)
+        what = f"refused the connection ({self._last_error})" if refused else "been away"
+        message = f"The NATS server has {what} for {self.limits.outage_grace} s. Calls work once it is back."
+        self._fail("failed", LyceumError("UNAVAILABLE", message))
 
     async def _reconnected(self) -> None:
         if self._state == "closed":

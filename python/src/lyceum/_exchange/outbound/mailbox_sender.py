@@ -61,6 +61,7 @@ class MailboxSender:
             return
         if call.deadline is not None:
             terms["deadline"] = round(call.deadline * 1000)
+            terms["left"] = max(0, round((call.deadline - time.time()) * 1000))
         message = encode_mailbox_message(MailboxMessage(sender, call.number, call.action, terms, call.body))
         self._calls.move(call, "storing")
         call.sent(location.type)

@@ -11,6 +11,7 @@ from ..nats import jetstream as js
 from ..nats.subjects import Subjects, random_name
 from ..nats.transport import headers_of
 from .page_reader import PageReader
+from .server_clock import ServerClock
 from .stored_message import Parts, StoredMessage, StoredPosition
 from .stream_keeper import StreamKeeper
 from .stream_settings import StreamSettings
@@ -30,6 +31,7 @@ class StreamStore:
     ) -> None:
         """A stream with no `settings` is only read here."""
         self.name = f"LYCEUM_{subjects.namespace}_{name.upper()}"
+        self.clock = ServerClock(jetstream, self.name)
         self.root = f"{subjects.root}.{name}"
         self.pages = PageReader(jetstream, self.name, self.root)
         self.keeper = StreamKeeper(jetstream, self.name, self.root, settings or StreamSettings({}, {}))

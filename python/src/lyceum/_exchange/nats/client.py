@@ -1,0 +1,42 @@
+"""The NATS client, changed so that a refusal by the server is an outage, and so that credentials can be replaced.
+
+The client closes for good at most errors that the server sends, and reads a key file only once. It has no options for
+either, so this overrides two of its private methods.
+"""
+
+import ssl
+from collections.abc import Callable
+
+from nats.aio.client import Client
+from nats.errors import Error as NatsError
+
+
+def is_subscription_limit(error: object) -> bool:
+    return "maximum subscriptions" in str(error).lower()
+
+
+class ReconnectingClient(Client):
+    make_tls: Callable[[], ssl.SSLContext] | None = None
+    """If set, it makes the TLS context anew for each try to connect."""
+
+    @property
+    def ssl_context(self) -> ssl.SSLContext:
+        return self.make_tls() if self.make_tls else super().ssl_context
+
+    async def _process_err(self, err_msg: str) -> None:
+        if "permissions violation" in err_msg.lower():
+            await super()._process_err(err_msg)
+            return
+        error = NatsError(err_msg.strip("'"))
+        await self._error_cb(error)
+        if not is_subscription_limit(error):
+            await self._process_op_err(error)
+
+    def _connect_command(self) -> bytes:
+        try:
+            if self._nkeys_seed:
+                self._setup_nkeys_connect()
+            return super()._connect_command()
+        except Exception as error:
+            # A file may be half written just now. The client tries again only after an error of its own kind.
+            raise NatsError(f"the credentials can't be read ({type(error).__name__})") from error

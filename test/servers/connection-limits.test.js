@@ -1,0 +1,59 @@
+import { expect, test } from "vitest";
+import { onEachServer } from "../support/servers.js";
+import { failure } from "../support/world.js";
+import { Tally } from "./fixtures/tally.js";
+
+const JETSTREAM = "jetstream { store_dir: $STORE }";
+const AT_LIMIT = { code: "UNAVAILABLE", message: expect.stringContaining("max_subscriptions") };
+
+onEachServer(({ start }) => {
+  test("past the limit of subscriptions, launches and first calls fail and name it, until there is room", async () => {
+    const server = await start(`${JETSTREAM}\nmax_subscriptions: 20`);
+    const [host, early, late, operator] = await Promise.all([
+      ...[1, 2, 3].map(() => server.connect()),
+      server.operator(),
+    ]);
+    const agents = [await host.launch(Tally, { id: "first" })];
+    await early.handle("first").add(1);
+    const fill = async () => {
+      while (agents.length < 20) agents.push(await host.launch(Tally));
+    };
+    expect(await failure(fill())).toMatchObject(AT_LIMIT);
+
+    const traffic = operator.subscribe("lyceum.default.call.first", { callback() {} });
+    await operator.flush();
+    expect(await failure(late.handle("first").add(1))).toMatchObject(AT_LIMIT);
+    expect(traffic.getReceived()).toBeLessThan(20);
+    expect(await early.handle("first").add(1)).toBe(2);
+
+    for (const agent of agents.slice(-3)) await agent.$shutdown();
+    await expect
+      .poll(() =>
+        late
+          .handle("first")
+          .add(1)
+          .catch(() => {}),
+      )
+      .toBe(3);
+  });
+
+  test("agents that no longer fit after a reconnect stop with the reason, and the others go on", async () => {
+    const server = await start();
+    const host = await server.connect();
+    const agents = [];
+    while (agents.length < 20) agents.push(await host.launch(Tally));
+    await server.stop();
+    await server.start(`${JETSTREAM}\nmax_subscriptions: 20`);
+    const [{ error }] = await host.wait([agents.at(-1)]);
+    expect(error).toMatchObject(AT_LIMIT);
+    expect(host.running()).toContainEqual(expect.objectContaining({ $id: agents[0].$id }));
+  });
+
+  test("connect() past a limit names it", async () => {
+    const server = await start(`${JETSTREAM}\nmax_connections: 1`);
+    await server.connect();
+    expect((await failure(server.connect())).message).toContain("max_connections");
+    const tiny = await start(`${JETSTREAM}\nmax_subscriptions: 1`);
+    expect(await failure(tiny.connect())).toMatchObject(AT_LIMIT);
+  });
+});
