@@ -16,7 +16,7 @@ HOST = Path(__file__).parents[2] / "test/interop/fixtures/host.js"
 
 
 async def serve(world: World) -> asyncio.subprocess.Process:
-    """Runs the TypeScript Worker "ts" of test/fixtures, and "tasks" of test/tasks/fixtures."""
+    """Runs the TypeScript Worker "ts" of test/fixtures, "tasks" of test/tasks/fixtures, and a "launcher"."""
     return await world.start("node", HOST)
 
 
@@ -138,3 +138,38 @@ async def test_a_task_fails_when_its_agent_dies(world: World) -> None:
     with fails("AGENT_LOST"):
         await task.result()
     assert (await task.status()).state == "failed"
+
+
+async def test_a_durable_task_takes_a_reply_and_a_cancel_while_its_agent_is_stopped(world: World) -> None:
+    async def asks(task: Task, question: str) -> None:
+        async def reached() -> bool:
+            return bool((await task.status()).question == question)
+
+        await until(reached)
+
+    await serve(world)
+    launcher = (await world.connect()).handle("launcher")
+    approver = await launcher.call("launch")
+    answered, canceled = [await approver.call("approve") for _ in range(2)]
+    await asks(answered, "First?")
+    await asks(canceled, "First?")
+    await approver.shutdown()
+
+    await answered.reply({"by": "Python"})
+    with fails("INVALID_ARGUMENT", "not asking"):
+        await answered.reply("again")
+    await canceled.cancel()
+    with fails("CANCELLED"):
+        await canceled.result()
+    assert (await answered.status()).state == "working"
+
+    await launcher.call("launch")
+    await asks(answered, "Second?")
+    await answered.reply(2)
+    assert await answered.result() == [{"by": "Python"}, 2]
+    updates = [update async for update in answered.updates()]
+    assert [update.index for update in updates] == list(range(len(updates)))
+    kinds = [update.kind for update in updates if update.kind]
+    assert kinds == ["artifact", "question", "reply", "question", "reply", "result"]
+    assert (await canceled.status()).state == "canceled"
+    await world.mail_reaches(0)

@@ -11,8 +11,11 @@ import type { StreamStore } from "./stream-store.js";
 
 /** What a durable task has published up to the end of a page, so that its next run publishes none of it again. */
 export interface DurableMarks {
-  /** How many progress and artifact updates each unfinished step has made. Those outside any step are under "". */
-  published: Map<string, number>;
+  /**
+   * How many progress and artifact updates each unfinished step has made. Those outside any step are under "". It is no
+   * Map, since a client in Python copies it into its own pages, and would write a Map back as an object.
+   */
+  published: Record<string, number>;
   /** How many questions it has asked. */
   questions: number;
   /** The name and the update's index of the last reply, so that a repeat of it is known. */

@@ -7,15 +7,15 @@ export const OUTSIDE_STEPS = "";
 
 export class PublishedUpdates {
   /** How many the history has, by step. It is replaced and never changed, since unwritten pages hold it. */
-  #published: Map<string, number>;
+  #published: Record<string, number>;
   /** How many each step has made in this attempt. */
   readonly #made = new Map<string, number>();
 
-  constructor(published = new Map<string, number>()) {
+  constructor(published: Record<string, number> = {}) {
     this.#published = published;
   }
 
-  get counts(): Map<string, number> {
+  get counts(): Record<string, number> {
     return this.#published;
   }
 
@@ -24,8 +24,8 @@ export class PublishedUpdates {
     const count = (this.#made.get(step) ?? 0) + 1;
     const before = this.#published;
     try {
-      if (count > (before.get(step) ?? 0)) {
-        this.#published = new Map(before).set(step, count);
+      if (count > (before[step] ?? 0)) {
+        this.#published = { ...before, [step]: count };
         publish();
       }
     } catch (error) {
@@ -43,6 +43,7 @@ export class PublishedUpdates {
   /** The step is recorded, so its code never runs again. */
   forget(step: string): void {
     this.#made.delete(step);
-    if (this.#published.has(step)) this.#published = new Map([...this.#published].filter(([key]) => key !== step));
+    const { [step]: _forgotten, ...others } = this.#published;
+    this.#published = others;
   }
 }
