@@ -94,7 +94,7 @@ export class TaskRun {
   }
 
   /** False if this run has left the task to the next. */
-  cancel(): boolean {
+  cancel(): boolean | Promise<boolean> {
     this.end("canceled", canceled(this.history.id));
     return isFinal(this.state);
   }

@@ -51,6 +51,8 @@ export class TaskTable {
   readonly #running = new Map<string, RunningTask>();
   /** Resolves when this run is done with the task. A durable one is here also while its record is being read. */
   readonly #ends = new Map<string, Promise<void>>();
+  /** The durable tasks whose records are being read. None of these promises rejects. */
+  readonly #loads = new Map<string, Promise<unknown>>();
   /** Once the agent's tasks have been interrupted, a task that starts is so at once. */
   #interrupted = false;
   /** The earliest time at which a durable task that this run has left needs the agent again. */
@@ -91,7 +93,9 @@ export class TaskTable {
       action.member.durable
         ? this.#startDurable(id, action, args, headers)
         : this.#startPlain(id, action, args, headers);
-    if ((await tryStart(call)) || isGlobal || (await history(call).last())?.agent === agent.id) return call;
+    if ((await tryStart(call)) || isGlobal) return call;
+    const last = await history(call).last();
+    if (!last || last.agent === agent.id) return call;
     const digest = createHash("sha256").update(`${agent.id}\n${call}`).digest("hex").slice(0, 16);
     const id = `${[...call].slice(0, 56).join("")}~${digest}`;
     await tryStart(id);
@@ -107,6 +111,8 @@ export class TaskTable {
 
   /** Has each task look whether a client has written to its history. */
   async checkHistories(): Promise<void> {
+    // A task that is being loaded may have read its history just before the client wrote.
+    await Promise.all(this.#loads.values());
     await Promise.all(this.#tasks.map((task) => task.checkHistory()));
   }
 
@@ -166,7 +172,11 @@ export class TaskTable {
   async #startDurable(id: string, { name }: NamedAction, args: unknown[], headers: Headers | undefined) {
     const { journal, encode, mailbox } = this.services;
     const open = { id, action: name, args: encode(args, "args"), headers, journal: randomName(), mailbox: mailbox() };
-    if (!(await journal.open(open))) return false;
+    if (!(await journal.open(open))) {
+      // If the run that opened the task died before it wrote a history, the task has none until it is loaded.
+      await this.#loads.get(id);
+      return false;
+    }
     const task = this.#durableRun(open, { entries: [], crashes: undefined });
     if (!(await task.submit())) return journal.remove(open).then(() => false);
     this.#track(id, this.#carryOn(open, task));
@@ -179,7 +189,11 @@ export class TaskTable {
     for (let tries = 0, task = first; ; tries++, task = undefined) {
       try {
         if (tries > 0 && !(await ownsId())) return;
-        task ??= await this.#load(open);
+        if (!task) {
+          const loading = this.#load(open).finally(() => this.#loads.delete(open.id));
+          this.#loads.set(open.id, Promise.allSettled([loading]));
+          task = await loading;
+        }
         if (task) await this.#runDurable(open, task);
         if (!task || task.hasFinished) return await journal.remove(open);
       } catch (error) {

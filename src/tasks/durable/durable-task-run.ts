@@ -131,6 +131,13 @@ export class DurableTaskRun extends TaskRun {
     return typeof key === "string" ? index : true;
   }
 
+  /** False unless the cancel is stored. Otherwise the task would go on from its record, so the client must ask again. */
+  override async cancel(): Promise<boolean> {
+    super.cancel();
+    await this.written();
+    return this.hasFinished;
+  }
+
   /** The agent is stopping. No step starts any more, and the task is left once the running ones are recorded. */
   drain(): void {
     if (this.#phase !== "running" || !this.writer.takesUpdates) return;
@@ -183,6 +190,8 @@ export class DurableTaskRun extends TaskRun {
     const result = await Promise.race([ownEnd, this.#left.promise]);
     const unasked = this.#replay.firstUnasked;
     if (unasked !== undefined) this.#misfit(unasked, "has returned");
+    // A branch that has lost a race must record no later step, which a replay would return without asking for.
+    this.#replay.freeze();
     return result;
   }
 
