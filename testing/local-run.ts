@@ -88,13 +88,8 @@ export class LocalRun implements AgentServices {
   /** Loads the state, runs `onStart` and resumes the durable tasks, the first time that it is called. */
   start(): Promise<void> {
     this.#started ??= scopes.run({ agent: this.id }, async () => {
-      const { definition, stored } = this;
-      if (stored)
-        await new StateSnapshots(
-          { id: this.id, type: definition.profile.type, definition, limits: DEFAULT_LIMITS, bind },
-          stored,
-        ).restore();
-      await definition.start();
+      if (this.stored) await this.#snapshots(this.stored).restore();
+      await this.definition.start();
       await this.tasks.resume();
     });
     return this.#started;
@@ -103,9 +98,7 @@ export class LocalRun implements AgentServices {
   /** The state as it would be stored. */
   snapshot(): Map<string, StoredCell> {
     const cells = new Map(this.stored);
-    for (const [name, { value, version, encode: toData }] of this.definition.cells) {
-      cells.set(name, { version, bytes: encode(toData(value), `${name}.value`) });
-    }
+    this.#snapshots(cells).take();
     return cells;
   }
 
@@ -142,6 +135,11 @@ export class LocalRun implements AgentServices {
       }
     })();
     return Object.assign(stream, { [Symbol.asyncDispose]: async () => void (await stream.return()) });
+  }
+
+  #snapshots(cells: Map<string, StoredCell>): StateSnapshots {
+    const { id, definition } = this;
+    return new StateSnapshots({ id, type: definition.profile.type, definition, limits: DEFAULT_LIMITS, bind }, cells);
   }
 
   /** There is no grace: a step that is running is cut short, as by a crash. */

@@ -51,6 +51,9 @@ export interface StateCell {
   observer?: StateObserver;
 }
 
+/** The objects that `state()` has been given. */
+const initialValues = new WeakSet<object>();
+
 class StateField<T> implements State<T> {
   readonly [MEMBER]: StateCell;
   #warned = false;
@@ -66,7 +69,10 @@ class StateField<T> implements State<T> {
   }
 
   set value(value: T) {
-    this.#touchCell(Object.is(value, this[MEMBER].value) ? "object" : "assignment").value = value;
+    const cell = this[MEMBER];
+    if (Object.is(value, cell.value)) this.#touchCell("object");
+    // A reset, as in `this.cart.value = EMPTY`, must not share the constant either.
+    else this.#touchCell("assignment").value = initialValues.has(value as object) ? copyFor(cell, value) : value;
   }
 
   async save(): Promise<void> {
@@ -96,16 +102,17 @@ export function state<T>(initial: T, options: StateOptions<T> = {}): State<T> {
     throw new LyceumError("INVALID_ARGUMENT", "migrate must be a function that gives the value in today's shape.");
   }
   const { version = 1, migrate, encode, decode } = options as StateOptions<unknown>;
-  if (encode === undefined && decode === undefined) {
-    const value = copyInitialValue(initial);
-    return new StateField({ kind: "state", version, migrate, encode: asItIs, decode: asItIs, value });
-  }
-  if (typeof encode !== "function" || typeof decode !== "function") {
+  if ((encode ?? decode) !== undefined && (typeof encode !== "function" || typeof decode !== "function")) {
     const message = "state() takes encode and decode together: one function to plain data, and one back from it.";
     throw new LyceumError("INVALID_ARGUMENT", message);
   }
-  const value = decode(copyInitialValue(encode(initial)));
-  return new StateField({ kind: "state", version, migrate, encode, decode, value });
+  if (typeof initial === "object" && initial !== null) initialValues.add(initial);
+  const coding = { encode: encode ?? asItIs, decode: decode ?? asItIs };
+  return new StateField({ kind: "state", version, migrate, ...coding, value: copyFor(coding, initial) });
+}
+
+function copyFor({ encode, decode }: Pick<StateCell, "encode" | "decode">, initial: unknown): unknown {
+  return decode(copyInitialValue(encode(initial)));
 }
 
 const asItIs = (value: unknown) => value;

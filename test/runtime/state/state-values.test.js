@@ -81,6 +81,16 @@ describe("an initial value", () => {
     expect(value).toEqual({ items: [1], more: true });
   });
 
+  test("is copied again when it is assigned, and no other value is", () => {
+    const [EMPTY, other] = [{ items: [] }, { items: [] }];
+    const cart = state(EMPTY);
+    cart.value = EMPTY;
+    cart.value.items.push(1);
+    expect([cart.value, EMPTY]).toEqual([{ items: [1] }, { items: [] }]);
+    cart.value = other;
+    expect(cart.value).toBe(other);
+  });
+
   test("is copied through encode and decode", () => {
     const constant = new Money(5);
     state(constant, MONEY).value.add(1);

@@ -180,6 +180,19 @@ test("the new run has the state that the steps left", async () => {
   expect(await counter.read()).toBe(1);
 });
 
+test("a relaunch refuses state that would lose its data, as a real run does", async () => {
+  class Money {
+    #cents = 0;
+    add(cents) {
+      this.#cents += cents;
+    }
+  }
+  class Account extends Agent {
+    balance = state(new Money());
+  }
+  expect((await failure(relaunch(localHandle(new Account()), new Account()))).message).toMatch(/private fields/);
+});
+
 describe("code that changes under a waiting task", () => {
   const steps =
     (names, ran = []) =>
