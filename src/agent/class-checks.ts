@@ -4,6 +4,8 @@ import { report } from "../telemetry/reports.js";
 import { LyceumError, messageOf } from "../wire/errors.js";
 import type { Agent, AgentClass } from "./agent.js";
 
+/** The types of `Agent.from(() => …)` and of `class extends Agent`. Nobody chose them, so nobody searches by them. */
+const NAMELESS_TYPES = ["Function", "Agent"];
 /** The first class that was used under each type, until a second one has been reported. */
 const classesByType = new Map<string, WeakRef<AgentClass> | "reported">();
 const reportedForCapabilities = new WeakSet<object>();
@@ -12,7 +14,7 @@ const reportedForArguments = new WeakSet<object>();
 /** Two classes of one type can't be told apart by `find` or by a pool. A minifier gives many the same name. */
 export function checkTypeIsUnique(Class: AgentClass, type: string): void {
   const first = classesByType.get(type);
-  if (first === "reported" || type.startsWith("lyceum.")) return;
+  if (first === "reported" || type.startsWith("lyceum.") || NAMELESS_TYPES.includes(type)) return;
   const other = first?.deref();
   if (other === Class) return;
   classesByType.set(type, other ? "reported" : new WeakRef(Class));

@@ -1,7 +1,6 @@
 // The host's side of a pool: an agent whose actions run other agents for remote launchers (executors/pool-run.ts). The
 // names of its actions, `offer`, `run` and `stop`, are part of the wire format.
 import { Agent, type AgentClass } from "../agent/agent.js";
-import { checkTypeIsUnique } from "../agent/class-checks.js";
 import { profileOf } from "../agent/definition.js";
 import type { Manager } from "../agent/manager.js";
 import { action } from "../agent/members.js";
@@ -9,6 +8,7 @@ import { currentCall } from "../agent/scope.js";
 import { announceStop } from "../exchange/inbound/stop-inspection.js";
 import type { AgentRun } from "../runtime/agent-run.js";
 import type { StopRequest } from "../runtime/run.js";
+import { report } from "../telemetry/reports.js";
 import { adoptForAgent, type HostPolicy } from "../telemetry/setup/setup.js";
 import { readTerms } from "../wire/envelope.js";
 import { LyceumError, quote } from "../wire/errors.js";
@@ -75,7 +75,10 @@ class HostedRuns {
     private readonly policy: HostPolicy,
   ) {
     this.#classes = new Map(classes.map((Class) => [profileOf(Class).type, Class]));
-    for (const Class of classes) checkTypeIsUnique(Class, profileOf(Class).type);
+    for (const Class of classes) {
+      const { type } = profileOf(Class);
+      if (this.#classes.get(type) !== Class) report.sharedType(type);
+    }
   }
 
   offer(): Offer {

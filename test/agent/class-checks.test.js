@@ -35,6 +35,14 @@ test("two classes of one type are a warning, once", async () => {
   expect(warnings()).toMatchObject([{ body: expect.stringContaining("static type"), attributes: { type: "e" } }]);
 });
 
+test("functions and classes that have no name share a type without a warning", async () => {
+  const warnings = watchWarnings();
+  const manager = await world.connect();
+  const classes = [Agent.from(() => 1), Agent.from(() => 2), class extends Agent {}, class extends Agent {}];
+  await Promise.all(classes.map((Class) => manager.register(Class)));
+  expect(warnings()).toEqual([]);
+});
+
 test("a launch that fails for want of args says so, and optional arguments may still be left out", async () => {
   const warnings = watchWarnings();
   class Eager extends Agent {
