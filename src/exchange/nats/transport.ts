@@ -59,7 +59,7 @@ export class Transport {
   readonly #closing = new AbortController();
   #statuses: ReturnType<NatsConnection["status"]> | undefined;
   readonly #subscriptionLimit: SubscriptionLimit;
-  /** The server's reason for refusing to let us back in, during an outage. */
+  /** The server's reason for dropping the connection or refusing a new one, until it accepts one again. */
   #refusedFor: string | undefined;
   /** Where the subjects of JetStream's requests begin. */
   readonly apiPrefix: string;
@@ -268,7 +268,7 @@ export class Transport {
       report.refused(limitError().message);
       for (const each of this.#subscriptionLimit.refused()) this.#denied(each.getSubject(), limitError());
     } else if (error.message !== this.#refusedFor) {
-      this.#refusedFor = error.message;
+      if (/auth|maximum.*connections/i.test(error.message)) this.#refusedFor = error.message;
       report.refused(error.message);
     }
   }
@@ -280,7 +280,6 @@ export class Transport {
   #disconnected(): void {
     if (this.#state !== "connected") return;
     this.#state = "away";
-    this.#refusedFor = undefined;
     this.#awayEnded = new Deferred();
     report.disconnected();
     const { outageGrace } = this.limits;
@@ -296,6 +295,7 @@ export class Transport {
   #reconnected(): void {
     // The client says it once more for each try that the server refused.
     if (this.#state === "connected") return;
+    this.#refusedFor = undefined;
     this.#subscriptionLimit.reconnected();
     clearTimeout(this.#outageTimer);
     this.#state = "connected";
