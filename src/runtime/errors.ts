@@ -12,6 +12,12 @@ export function isAbort(error: unknown, signal: AbortSignal): boolean {
   return error === signal.reason || cause === signal.reason || name === "AbortError";
 }
 
+/** Whether an error is named as an abort. HTTP and model clients throw such errors of their own, with no cause. */
+export function isNamedAsAbort(error: unknown): boolean {
+  const { name, constructor: Class } = (error ?? {}) as Error;
+  return [name, Class?.name].some((each) => typeof each === "string" && /(Abort(ed)?|Cancell?ed)Error$/.test(each));
+}
+
 /** Until its stack is first read, an error keeps the `this` of every frame, and so may keep a whole agent. */
 export function releaseStackFrames(error: unknown, depth = 4): void {
   if (typeof error !== "object" || error === null || depth === 0) return;

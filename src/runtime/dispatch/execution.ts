@@ -12,7 +12,7 @@ import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.
 import { MAX_CHAIN } from "../../wire/size-bounds.js";
 import { decodeValue, malformed } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
-import { isAbort } from "../errors.js";
+import { isAbort, isNamedAsAbort } from "../errors.js";
 import type { Lazy } from "../lazy.js";
 import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js";
 import type { Persistence } from "../state/persistence.js";
@@ -338,12 +338,20 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
 
   #threw(error: unknown): void {
     const { signal: stopping } = this.context;
-    if (this.incoming.terms.durable && isAbort(error, stopping)) this.interrupt();
+    const isStop = isAbort(error, stopping) || (this.isRecorded && stopping.aborted && isNamedAsAbort(error));
+    if (this.incoming.terms.durable && isStop) this.#leaveToNextRun();
     else if (this.#cancelled && isAbort(error, this.signal)) this.#aborted(failed(this.#cancelled), this.#cancelled);
-    else if (isAbort(error, stopping)) this.#aborted(failed(stopping.reason), stopping.reason);
+    else if (isStop) this.#aborted(failed(stopping.reason), stopping.reason);
     // Many libraries turn an abort into an error of their own, and a nested call fails at the deadline that it inherited.
     else if (this.#cancelled || this.#isAtDeadline(error)) this.#aborted(thrown(error), error);
     else this.#finish(thrown(error), { error });
+  }
+
+  /** A durable action has ended at the stop. If it changed nothing, what others have changed can still be stored. */
+  #leaveToNextRun(): void {
+    const { holders, committer } = this.peers.persistence.get();
+    if (!holders.mayHaveChanged(this)) committer.forget(this);
+    this.interrupt();
   }
 
   #isAtDeadline(error: unknown): boolean {

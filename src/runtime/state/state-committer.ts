@@ -78,7 +78,9 @@ export class StateCommitter implements StateObserver {
     holders.beforeUse(call);
     if (call && this.peers.slots.running.has(call)) {
       if (!this.#rollBacksAtFirstUse.has(call)) this.#rollBacksAtFirstUse.set(call, this.#rollBacks);
-      if (call.isRecorded && use !== "primitive") holders.add(call, cell, use);
+      if (use === "primitive") return;
+      for (const holder of holders.awaiting(call)) holders.add(holder, cell, use);
+      if (call.isRecorded) holders.add(call, cell, use);
     } else if (call && this.#interrupted.has(call)) {
       // The action goes on although it was given up, and the next run will do the same again.
       if (use !== "primitive") this.#tear();

@@ -20,6 +20,8 @@ interface Hold {
   read: Set<StateCell> | "changed";
 }
 
+const NONE: readonly StateUser[] = [];
+
 export class StateHolders {
   /** Oldest first. */
   readonly #holds = new Map<StateUser, Hold>();
@@ -49,10 +51,15 @@ export class StateHolders {
 
   /** Whether this call is a holder, or a holder waits for it, perhaps through other agents. */
   includesOrAwaits(call: StateUser): boolean {
-    if (this.#holds.size === 0) return false;
-    if (this.#holds.has(call)) return true;
-    const waitingHere = call.incoming.terms.chain?.filter(([agent]) => agent === this.agent) ?? [];
-    return waitingHere.some(([, waiting]) => this.ids.includes(waiting));
+    return this.#holds.has(call) || this.awaiting(call).length > 0;
+  }
+
+  /** The holders that wait for this call. Its changes are stored with theirs, and so count as theirs. */
+  awaiting(call: StateUser): readonly StateUser[] {
+    const { chain } = call.incoming.terms;
+    if (this.#holds.size === 0 || !chain) return NONE;
+    const waitingHere = chain.filter(([agent]) => agent === this.agent).map(([, id]) => id);
+    return waitingHere.length === 0 ? NONE : [...this.#holds.keys()].filter(({ id }) => waitingHere.includes(id));
   }
 
   /** Some code is about to use the state. It might undo a holder's change, so that is looked for first. */

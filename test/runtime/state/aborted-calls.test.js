@@ -58,6 +58,17 @@ test("another call's change to another member does not count", async () => {
   expect([other.answers, agent.started]).toEqual([[5], ["a", 5, "a"]]);
 });
 
+test("a change by a call that it made back to its agent counts", async () => {
+  const { call } = await opened();
+  const first = call("enter", ["a", "read a list"], NAMED);
+  await settled();
+  call("add", [1], { chain: [["a", "x", "Account/enter"]] });
+  await abort(first);
+  const repeat = call("enter", ["a"], NAMED);
+  await settled();
+  expect(repeat.answers).toEqual(["TIMEOUT"]);
+});
+
 test("a repeat that waits for the first copy runs when that is aborted, unless it was cancelled too", async () => {
   const { agent, call } = await opened();
   const [first, cancelled, repeat] = [1, 2, 3].map((number) => call("enter", [number], NAMED));

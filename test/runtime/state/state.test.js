@@ -215,6 +215,30 @@ describe("a durable call", () => {
     expect((await storedState()).value).toEqual(["outer", "inner"]);
   });
 
+  test("that a library ends at a stop runs again, and does not keep onStop's changes from being stored", async () => {
+    class APIUserAbortError extends Error {}
+    let runs = 0;
+    class Writer extends Agent {
+      notes = state([]);
+      write = action(async () => {
+        const notes = this.notes.value;
+        if (++runs === 1)
+          await new Promise((_, reject) => (this.signal.onabort = () => reject(new APIUserAbortError())));
+        return notes;
+      });
+      onStop() {
+        this.notes.value.push("stopped");
+      }
+    }
+    const manager = await world.connect();
+    const writer = await manager.launch(Writer, { id: "a" });
+    const durable = writer.$with({ durable: true }).write();
+    await expect.poll(() => runs).toBe(1);
+    await writer.$shutdown();
+    await manager.launch(Writer, { id: "a" });
+    expect(await durable).toEqual(["stopped"]);
+  });
+
   test("that a stop cuts short leaves no trace, and runs whole in the next run", async () => {
     const manager = await world.connect({ limits: { durableTries: 1 } });
     const [first, second] = [new Notebook(), new Notebook()];
