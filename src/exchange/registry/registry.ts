@@ -146,11 +146,13 @@ export class Registry {
     }
   }
 
-  /** All pages of `matching` at once and by id, for a query that few agents match. */
-  async discover(query: Query): Promise<AgentRecord[]> {
-    const records: AgentRecord[] = [];
-    for await (const page of this.matching(query)) records.push(...page);
-    return records.sort((a, b) => (a.id < b.id ? -1 : 1));
+  /** All the agents of `matching` at once, by id. They may be very many, so little is kept of each. */
+  async discover(query: Query): Promise<Pick<AgentRecord, "id" | "type" | "owner">[]> {
+    const found = [];
+    for await (const page of this.matching(query)) {
+      for (const { id, type, owner } of page) found.push({ id, type, owner });
+    }
+    return found.sort((a, b) => (a.id < b.id ? -1 : 1));
   }
 
   /** Pages of every record. */
