@@ -6,6 +6,7 @@ import { agents, mailbox, queue, scaling } from "./groups/agents.js";
 import { calls, durable, latency, stream } from "./groups/calls.js";
 import { frameworks } from "./groups/frameworks.js";
 import { imports } from "./groups/imports.js";
+import { keyed, million, schedules } from "./groups/keyed.js";
 import { soak } from "./groups/soak.js";
 import { values } from "./groups/values.js";
 import { Rig } from "./harness/rig.js";
@@ -14,8 +15,8 @@ import { describeMachine, watchSteal } from "./report/machine.js";
 import { writePage } from "./report/page.js";
 import { figureTable, machineText, targetTable } from "./report/tables.js";
 
-const USUAL = { calls, latency, values, stream, durable, agents, scaling, queue, mailbox, imports };
-const GROUPS = { ...USUAL, frameworks, soak };
+const USUAL = { calls, latency, values, stream, durable, agents, scaling, queue, mailbox, keyed, schedules, imports };
+const GROUPS = { ...USUAL, frameworks, million, soak };
 const ROUNDS = 5;
 const NOTABLE_STEAL = 0.05;
 
@@ -23,6 +24,7 @@ const USAGE = `Usage: npm run bench -- [options]
 
   --only a,b      Run these groups: ${Object.keys(GROUPS).join(", ")}
   --frameworks    Add the slow peers, Naylence and Academy
+  --million       Add a run through a million keys, which takes a quarter of an hour
   --soak          Run the soak in place of the usual groups
   --rounds N      Rounds after the warm-up (default ${ROUNDS})
   --quick         One round at a tenth of the sizes: it tries the harness, and its figures mean little
@@ -45,6 +47,7 @@ function readFlags() {
     rounds: text,
     profile: text,
     frameworks: on,
+    million: on,
     soak: on,
     write: on,
     quick: on,
@@ -60,7 +63,7 @@ function readFlags() {
 
 function plan(flags) {
   const names = flags.only?.split(",") ?? (flags.soak ? [] : Object.keys(USUAL));
-  names.push(...["frameworks", "soak"].filter((name) => flags[name]));
+  names.push(...["frameworks", "million", "soak"].filter((name) => flags[name]));
   const unknown = names.find((name) => !Object.hasOwn(GROUPS, name));
   if (unknown !== undefined) refuse(`There is no group "${unknown}".`);
   const rounds = Number(flags.rounds ?? (flags.quick ? 1 : ROUNDS));

@@ -8,7 +8,7 @@ const summaries: Record<string, string> = {
   run: "Run a program with a server and a collector, and print its timeline",
   dev: "Start NATS, the collector and the viewer",
   timeline: "Print the timeline of log folders and OTLP JSON files",
-  serve: "Host agents, for a pool or standalone",
+  serve: "Host agents: by key, for a pool, or one alone",
   gateway: "Expose agents over A2A",
   ps: "List agents",
   calls: "List the calls that are running or waiting now",
@@ -17,12 +17,13 @@ const summaries: Record<string, string> = {
   ping: "Measure the round trip to an agent",
   stop: "Stop an agent",
   parked: "List or retry durable calls that were set aside",
+  schedules: "List or remove scheduled calls",
 };
 
 const overview = `Usage: lyceum <command> [options]
 
 ${Object.entries(summaries)
-  .map(([name, summary]) => `  ${name.padEnd(10)}${summary}`)
+  .map(([name, summary]) => `  ${name.padEnd(11)}${summary}`)
   .join("\n")}
 
 "lyceum <command> --help" tells more.`;

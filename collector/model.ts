@@ -82,7 +82,16 @@ export interface TraceSpan {
   events: { name: string; time: number; attributes: Record<string, Value> }[];
   links: { traceId: string; spanId: string }[];
   /** On the caller's span of a call: the id of the span that served it, and where the time went. */
-  call?: { serverId: string; transit: number; mailbox: number; queue: number; action: number; commit: number };
+  call?: {
+    serverId: string;
+    transit: number;
+    /** Only a call that had to start its keyed agent has this. */
+    start?: number;
+    mailbox: number;
+    queue: number;
+    action: number;
+    commit: number;
+  };
   /** The stretches, as start and end, during which this span itself was on the critical path. */
   critical: [number, number][];
 }

@@ -33,7 +33,7 @@ const ORDER = {
     "channel",
     "storage",
     "registry",
-    ["outbound", "inbound", "embedded"],
+    ["outbound", "inbound", "schedules", "embedded"],
     "exchange",
   ],
   "src/runtime": ["state", "dispatch", "lifecycle"],

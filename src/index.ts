@@ -1,7 +1,7 @@
 // The entry point `lyceum`. Everything exported here is public API.
 export { Agent, type AgentClass, type AgentTraits, type ShutdownOptions } from "./agent/agent.js";
 export type { ActionDescription, Description } from "./agent/description.js";
-export type { AgentOf, AgentStatus, CallOptions, Handle, HandleControls, Stream } from "./agent/handle.js";
+export type { AgentOf, AgentStatus, CallOptions, Handle, HandleControls, Schedule, Stream } from "./agent/handle.js";
 export type {
   AgentStats,
   ConnectOptions,
@@ -10,6 +10,8 @@ export type {
   LaunchOptions,
   Manager,
   RestartOptions,
+  ServedType,
+  ServeOptions,
   WaitOptions,
 } from "./agent/manager.js";
 export {
@@ -38,6 +40,7 @@ export type {
   WebhookOptions,
 } from "./agent/task.js";
 export type { StopReason } from "./exchange/registry/agent-record.js";
+export type { ScheduleOptions } from "./exchange/schedules/timing.js";
 export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
 export { connect } from "./manager/connect.js";
 export { offload } from "./offload/offload.js";

@@ -1,10 +1,12 @@
 // `localHandle()`: runs an agent in the test's own process with no server, behind an ordinary handle.
+
 import { type Agent, bindingOf } from "../src/agent/agent.js";
-import { AgentDefinition } from "../src/agent/definition.js";
+import { AgentDefinition, type NamedAction } from "../src/agent/definition.js";
 import type { AgentStatus, Handle, HandleControls } from "../src/agent/handle.js";
 import type { Manager } from "../src/agent/manager.js";
 import { scopes } from "../src/agent/scope.js";
 import type { NotifyOptions, Task, WebhookOptions } from "../src/agent/task.js";
+import { Deferred } from "../src/async/deferred.js";
 import { LATE, userDelay, within } from "../src/async/timers.js";
 import { randomName } from "../src/exchange/nats/subjects.js";
 import type { WebhookRegistration } from "../src/exchange/storage/webhook-store.js";
@@ -19,6 +21,7 @@ import { LyceumError, quote } from "../src/wire/errors.js";
 import { checkKeys, checkName } from "../src/wire/option-checks.js";
 import type { Reference } from "../src/wire/tags.js";
 import { type LocalHome, LocalRun } from "./local-run.js";
+import { LocalSchedules } from "./local-schedules.js";
 import { bind, copy } from "./local-values.js";
 import { MemoryHistory } from "./memory-history.js";
 import { MemoryJournal } from "./memory-journal.js";
@@ -31,7 +34,7 @@ export interface LocalOptions {
   manager?: Manager;
   /** Where `task.notify` may post, as for `connect`. */
   webhooks?: WebhookOptions;
-  /** From `testClock()`. Without one, sleeps take real time. */
+  /** From `testClock()`. Without one, sleeps and schedules take real time. */
   clock?: TestClock;
 }
 
@@ -81,10 +84,13 @@ class LocalTarget implements Target, LocalHome {
   readonly manager: Manager | undefined;
   readonly journal = new MemoryJournal();
   readonly clock: TaskClock;
+  readonly schedules: LocalSchedules;
   readonly #histories = new Map<string, MemoryHistory>();
   /** The answers to calls that had an `id`, for their repeats. */
   readonly #answers = new Map<string, Promise<unknown>>();
   #run: LocalRun;
+  /** Set while one run is being replaced by the next. */
+  #relaunching: Promise<void> | undefined;
 
   constructor(
     definition: AgentDefinition,
@@ -97,6 +103,15 @@ class LocalTarget implements Target, LocalHome {
     this.manager = options.manager;
     this.clock = testClock ?? { now: () => Date.now(), delay: userDelay };
     this.#run = new LocalRun(definition, this);
+    this.schedules = new LocalSchedules({
+      clock: this.clock,
+      isOver: () => this.#run.isStopped && !this.#relaunching,
+      checkCall: (action) => this.#actionNamed(action),
+      fire: async (action, args) => {
+        await this.#relaunching;
+        await this.call(action, args, {}).catch((error) => this.#run.log.error("A scheduled call failed", { error }));
+      },
+    });
   }
 
   open(): void {
@@ -106,9 +121,16 @@ class LocalTarget implements Target, LocalHome {
   }
 
   async relaunch(definition: AgentDefinition): Promise<void> {
-    await this.#run.shutdown({});
-    this.#run = new LocalRun(definition, this, this.#run.snapshot());
-    this.#run.bindAgent();
+    const replaced = new Deferred();
+    this.#relaunching = replaced.promise;
+    try {
+      await this.#run.shutdown({});
+      this.#run = new LocalRun(definition, this, this.#run.snapshot());
+      this.#run.bindAgent();
+    } finally {
+      this.#relaunching = undefined;
+      replaced.resolve();
+    }
     await this.#run.start();
   }
 
@@ -127,6 +149,7 @@ class LocalTarget implements Target, LocalHome {
   }
 
   shutdown(): Promise<void> {
+    this.schedules.clear();
     return this.#run.shutdown({});
   }
 
@@ -140,8 +163,7 @@ class LocalTarget implements Target, LocalHome {
     // Each call reports a failed start by itself.
     started.catch(() => {});
     if (name === "$ping" || name === "$describe") return started.then(() => definition.describe(id));
-    const action = definition.actions.get(name);
-    if (!action) throw definition.unknownAction(id, name);
+    const action = this.#actionNamed(name);
 
     const abort = new AbortController();
     const { timeout = Number.POSITIVE_INFINITY } = options;
@@ -165,6 +187,13 @@ class LocalTarget implements Target, LocalHome {
       : (["TIMEOUT", "timed out"] as const);
     abort.abort(new LyceumError(code, `The call to ${quote(name)} of agent ${quote(id)} ${how}.`));
     throw abort.signal.reason;
+  }
+
+  #actionNamed(name: string): NamedAction {
+    const { definition } = this.#run;
+    const action = definition.actions.get(name);
+    if (!action) throw definition.unknownAction(this.id, name);
+    return action;
   }
 
   task(id: string): Task {

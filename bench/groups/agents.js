@@ -7,13 +7,13 @@ const CROWD = "lyceum-crowd.js";
 /** A caller closes its channel to an agent 10 s after the last call. Its memory and goodbye belong to the calls. */
 export const SETTLE_MS = 15_000;
 const IDLE_MS = 10_000;
-const GROWTH = { atMost: 1.3 };
+export const GROWTH = { atMost: 1.3 };
 
-const counted = (count) => count.toLocaleString("en-US");
-const perOperation = (result) => ({ ...result, value: (result.ms * 1000) / result.count });
+export const counted = (count) => count.toLocaleString("en-US");
+export const perOperation = (result) => ({ ...result, value: (result.ms * 1000) / result.count });
 
 /** A server that tells how many messages it has carried. */
-async function monitoredServer(rig) {
+export async function monitoredServer(rig) {
   const address = `127.0.0.1:${await freePort()}`;
   const server = await rig.server({ config: `http: "${address}"` });
   async function messages() {
@@ -32,7 +32,7 @@ async function populate(rig, count) {
   return { count, server, pair };
 }
 
-async function idleTraffic(rig, name, server) {
+export async function idleTraffic(rig, name, server) {
   await sleep(SETTLE_MS);
   const before = await server.messages();
   await sleep(rig.scaled(IDLE_MS));

@@ -1,7 +1,7 @@
 // `lyceum gateway`: serves running agents over A2A.
 import { readFile } from "node:fs/promises";
 import { parseArgs } from "node:util";
-import { type Exposure, startGateway } from "../../src/a2a/index.js";
+import { type Exposure, type KeyedExposure, startGateway } from "../../src/a2a/index.js";
 import type { Manager } from "../../src/agent/manager.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
 import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
@@ -10,11 +10,13 @@ import { UsageError } from "../command.js";
 import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
 import { startOwnTelemetry } from "../telemetry.js";
 
-export const usage = `Usage: lyceum gateway ID... [options]
+export const usage = `Usage: lyceum gateway [ID...] [--keyed TYPE]... [options]
 
 Serves the agents with these ids over A2A 1.0, each at /ID/ and the first also
 at the root. It prints each one's URL, and runs until SIGINT or SIGTERM.
 
+  --keyed TYPE          Serve a keyed type at /TYPE/, with an agent for each
+                        A2A context; repeat for more
   --host HOST           The address to listen on (127.0.0.1). Any but a
                         loopback address needs tokens
   --port N              The port (4280); 0 takes a free one
@@ -33,6 +35,7 @@ notifications may go to, with commas between.`;
 
 const FLAGS = {
   ...CONNECTION_FLAGS,
+  keyed: { type: "string", multiple: true },
   host: { type: "string" },
   port: { type: "string", default: "4280" },
   url: { type: "string" },
@@ -43,7 +46,8 @@ const FLAGS = {
 } as const;
 
 export async function run(args: string[]): Promise<number> {
-  const { values: flags, positionals: ids } = parseArgs({ args, options: FLAGS, allowPositionals: true });
+  const { values: flags, positionals } = parseArgs({ args, options: FLAGS, allowPositionals: true });
+  const ids = [...positionals, ...(flags.keyed ?? [])];
   if (ids.length === 0) throw new UsageError('Give the id of at least one agent. "lyceum ps" lists them.');
   const skills = skillsIn(flags.skill ?? [], ids);
   const options = {
@@ -57,13 +61,16 @@ export async function run(args: string[]): Promise<number> {
   let manager: Manager | undefined;
   try {
     manager = await connectWith(flags);
-    const agents: [string, Exposure][] = [];
-    for (const id of ids) {
+    const agents: [string, Exposure | KeyedExposure][] = [];
+    const skillsOf = (id: string) => ({ skills: skills.get(id), defaultSkill: skills.get(id)?.[0] });
+    for (const id of positionals) {
       const agent = manager.handle(id);
       const status = await agent.$status();
-      if (status !== "online") console.error(`Agent ${quote(id)} is ${status}. It is served once it runs.`);
-      agents.push([id, { agent, skills: skills.get(id), defaultSkill: skills.get(id)?.[0] }]);
+      const isKey = await AgentManager.membershipOf(manager).caller.exchange.keys.isKey(id);
+      if (status !== "online" && !isKey) console.error(`Agent ${quote(id)} is ${status}. It is served once it runs.`);
+      agents.push([id, { agent, ...skillsOf(id) }]);
     }
+    for (const keyed of flags.keyed ?? []) agents.push([keyed, { keyed, ...skillsOf(keyed) }]);
     const gateway = await startGateway(manager, { ...options, agents: Object.fromEntries(agents) });
     const { signal } = AgentManager.membershipOf(manager).caller.exchange.transport;
     const ended = new Promise((end) => {

@@ -1,4 +1,4 @@
-// `lyceum serve`: runs one agent, or joins a pool of hosts and runs the agents that others launch there.
+// `lyceum serve`: runs one agent, hosts agents by key, or joins a pool and runs the agents that others launch there.
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
@@ -20,16 +20,17 @@ import { encodeValue } from "../../src/wire/value-writer.js";
 import { UsageError } from "../command.js";
 import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
 import { failureText } from "../live/failure.js";
-import { countIn } from "../live/flags.js";
+import { countIn, timeoutIn } from "../live/flags.js";
 import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum serve MODULE --pool NAME [options]
        lyceum serve MODULE --agent CLASS [--id ID] [options]
+       lyceum serve MODULE --keyed CLASS [options]
 
 Runs agents of the classes that MODULE exports: those that others launch with
-{ executor: { pool: NAME } }, or one by itself. SIGINT and SIGTERM stop them in
-order; a second signal exits at once. An error that an agent leaves uncaught
-stops that agent only.
+{ executor: { pool: NAME } }, one by itself, or one for each key that is called.
+SIGINT and SIGTERM stop them in order; a second signal exits at once. An error
+that an agent leaves uncaught stops that agent only.
 
 As a host of a pool:
   --pool NAME           The pool to join
@@ -41,6 +42,14 @@ As one agent:
   --agent CLASS         The class's name or type
   --id ID               Its id; with one, its mail and state wait for the next run
   --args JSON           The constructor's arguments, as a JSON array
+
+By key:
+  --keyed CLASS         The class's name or type; repeat for more
+  --idle TIME           How long an agent stays without work (60s)
+  --always KEY          Keep this key running on one host; repeat for more
+  --max-agents N        The most of each class that this host keeps active
+
+As one agent, or by key:
   --max-concurrency N   How many actions run at once
   --capability NAME     A capability besides those of its class; repeat for more
 
@@ -56,6 +65,10 @@ const FLAGS = {
   "allow-folder": { type: "string", multiple: true },
   "allow-module": { type: "string", multiple: true },
   agent: { type: "string" },
+  keyed: { type: "string", multiple: true },
+  idle: { type: "string" },
+  always: { type: "string", multiple: true },
+  "max-agents": { type: "string" },
   id: { type: "string" },
   args: { type: "string" },
   "max-concurrency": { type: "string" },
@@ -69,24 +82,12 @@ export async function run(args: string[]): Promise<number> {
   const { values: flags, positionals } = parse(args);
   const [module, ...extra] = positionals;
   if (module === undefined || extra.length > 0) throw new UsageError("Give one module that exports the agents.");
-  if ((flags.pool === undefined) === (flags.agent === undefined))
-    throw new UsageError("Give either --pool or --agent.");
-  if (
-    flags.pool !== undefined &&
-    (flags.id ?? flags.args ?? flags["max-concurrency"] ?? flags.capability) !== undefined
-  ) {
-    throw new UsageError(
-      "--id, --args, --max-concurrency and --capability go with --agent. In a pool, the launcher sets them.",
-    );
-  }
-  if (flags.agent !== undefined && (flags["allow-endpoint"] ?? flags["allow-folder"] ?? flags["allow-module"])) {
-    throw new UsageError("--allow-endpoint, --allow-folder and --allow-module go with --pool.");
-  }
+  checkFlags(flags);
   if (!statSync(module, { throwIfNoEntry: false })?.isFile())
     throw new UsageError(`There is no file ${quote(module)}.`);
 
   const signalled = untilSignal();
-  const telemetry = await startOwnTelemetry(flags.pool ?? (flags.agent as string));
+  const telemetry = await startOwnTelemetry(flags.pool ?? flags.agent ?? (flags.keyed?.[0] as string));
   let manager: Manager | undefined;
   try {
     const classes = await exportedClasses(pathToFileURL(resolve(module)).href).catch((error) => {
@@ -104,13 +105,35 @@ export async function run(args: string[]): Promise<number> {
       crashed.resolve();
     });
     const stopAsked = Promise.race([signalled, crashed.promise]);
-    await (flags.pool === undefined ? serveAgent : servePool)(manager, classes, flags, stopAsked);
+    const serve = flags.keyed ? serveKeyed : flags.pool === undefined ? serveAgent : servePool;
+    await serve(manager, classes, flags, stopAsked);
     return exitCode;
   } finally {
     await manager?.close().catch(() => {});
     await Promise.all([telemetry?.shutdown(), flushTelemetry()]);
     // The agents' own timers and sockets must not keep a stopped server alive.
     setTimeout(() => process.exit(), 200).unref();
+  }
+}
+
+function checkFlags(flags: Flags): void {
+  const hasAny = (...names: (keyof Flags)[]) => names.some((name) => flags[name] !== undefined);
+  if ([flags.pool, flags.agent, flags.keyed].filter((given) => given !== undefined).length !== 1) {
+    throw new UsageError("Give either --pool or --agent, or --keyed.");
+  }
+  if (hasAny("pool") && hasAny("id", "args", "max-concurrency", "capability")) {
+    throw new UsageError(
+      "--id, --args, --max-concurrency and --capability go with --agent. In a pool, the launcher sets them.",
+    );
+  }
+  if (hasAny("keyed") && hasAny("id", "args")) {
+    throw new UsageError("--id and --args go with --agent. A keyed agent gets both from its key.");
+  }
+  if (!hasAny("pool") && hasAny("allow-endpoint", "allow-folder", "allow-module")) {
+    throw new UsageError("--allow-endpoint, --allow-folder and --allow-module go with --pool.");
+  }
+  if (!hasAny("keyed") && hasAny("idle", "always", "max-agents")) {
+    throw new UsageError("--idle, --always and --max-agents go with --keyed.");
   }
 }
 
@@ -140,21 +163,45 @@ async function servePool(manager: Manager, classes: AgentClass[], flags: Flags, 
   console.error(
     `Serving pool ${quote(pool)} as ${host.id}: ${classes.map((Class) => profileOf(Class).type).join(", ")}`,
   );
+  await closeAtEnd(manager, [host], signalled);
+}
+
+async function serveKeyed(manager: Manager, classes: AgentClass[], flags: Flags, signalled: Promise<void>) {
+  const chosen = [...new Set(flags.keyed?.map((name) => classNamed(classes, name)))];
+  const options = {
+    idle: flags.idle === undefined ? undefined : timeoutIn(flags.idle, "--idle"),
+    always: flags.always,
+    maxAgents: countOf(flags, "max-agents"),
+    maxConcurrency: countOf(flags, "max-concurrency"),
+    capabilities: flags.capability,
+  };
+  const served = await Promise.all(chosen.map((Class) => manager.serve(Class, options)));
+  console.error(`Serving ${served.map(({ type }) => type).join(", ")} by key`);
+  await closeAtEnd(manager, served, signalled);
+}
+
+/** Waits for a signal, or for the connection to close for good. That is an error. */
+async function closeAtEnd(manager: Manager, hosts: { close(): Promise<unknown> }[], signalled: Promise<void>) {
   const { signal } = AgentManager.membershipOf(manager).caller.exchange.transport;
   await Promise.race([signalled, new Promise((closed) => signal.addEventListener("abort", closed))]);
-  await host.close();
+  await Promise.all(hosts.map((host) => host.close()));
   signal.throwIfAborted();
 }
 
+function classNamed(classes: AgentClass[], name: string): AgentClass {
+  const Class = classes.find((each) => profileOf(each).type === name) ?? classes.find((each) => each.name === name);
+  if (Class) return Class;
+  const known = classes.map((each) => each.name).join(", ");
+  throw new UsageError(`The module exports no agent ${quote(name)}. It has: ${known}.`);
+}
+
+function countOf(flags: Flags, name: "max-agents" | "max-concurrency"): number | undefined {
+  return flags[name] === undefined ? undefined : countIn(`--${name}`, flags[name]);
+}
+
 async function serveAgent(manager: Manager, classes: AgentClass[], flags: Flags, signalled: Promise<void>) {
-  const Class =
-    classes.find((each) => profileOf(each).type === flags.agent) ?? classes.find(({ name }) => name === flags.agent);
-  if (!Class) {
-    const known = classes.map(({ name }) => name).join(", ");
-    throw new UsageError(`The module exports no agent ${quote(String(flags.agent))}. It has: ${known}.`);
-  }
-  const bound = flags["max-concurrency"];
-  const maxConcurrency = bound === undefined ? undefined : countIn("--max-concurrency", bound);
+  const Class = classNamed(classes, flags.agent as string);
+  const maxConcurrency = countOf(flags, "max-concurrency");
   const launching = manager.launch(Class, {
     id: flags.id,
     args: argumentsIn(manager, flags.args),

@@ -13,11 +13,11 @@ export const WAITING_FLAGS = { ...LIVE_FLAGS, timeout: { type: "string" } } as c
 
 const UNITS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
-/** `--timeout` in milliseconds. It must have a unit, since a bare 5 reads as seconds to some and not to others. */
-export function timeoutIn(text: string): number {
+/** A flag's time in milliseconds. It must have a unit, since a bare 5 reads as seconds to some and not to others. */
+export function timeoutIn(text: string, flag = "--timeout"): number {
   const [, amount, unit] = /^(\d+(?:\.\d+)?)(ms|s|m|h)$/.exec(text) ?? [];
   if (Number(amount) > 0) return Number(amount) * UNITS[unit as keyof typeof UNITS];
-  throw new UsageError(`--timeout takes a time such as 500ms, 2s, 5m or 1h, but got ${quote(text)}.`);
+  throw new UsageError(`${flag} takes a time such as 500ms, 2s, 5m or 1h, but got ${quote(text)}.`);
 }
 
 /** A flag's value as a whole number above zero. */

@@ -25,8 +25,11 @@ export function printJson(value: unknown): Promise<void> {
   return print(harmless(toJson(value)));
 }
 
-/** As `printJson`, for an object whose last field is a list that comes in pages, none of them empty. */
-export async function printJsonList(fields: object, name: string, pages: AsyncIterable<unknown[]>): Promise<void> {
+/**
+ * As `printJson`, for an object with a list that comes in pages, none of them empty. `later` gives the fields that are
+ * known only after the list.
+ */
+export async function printJsonList(fields: object, name: string, pages: AsyncIterable<unknown[]>, later = () => ({})) {
   const empty = harmless(toJson({ ...fields, [name]: [] }));
   // Nothing is written before the first page, so that a failure to read it leaves no broken JSON.
   let lead = empty.slice(0, -2);
@@ -34,7 +37,8 @@ export async function printJsonList(fields: object, name: string, pages: AsyncIt
     await write(lead + harmless(toJson(page)).slice(1, -1));
     lead = ",";
   }
-  await print(lead === "," ? "]}" : empty);
+  const rest = harmless(toJson(later())).slice(1);
+  await print(`${lead === "," ? "" : lead}]${rest === "}" ? "" : ","}${rest}`);
 }
 
 /** Escapes everything that a terminal would act on, except line ends. */

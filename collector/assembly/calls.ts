@@ -1,4 +1,5 @@
 // Pairs the caller's span of each call with the agent's, and works out where the call's time went.
+import { isColdStart } from "../layout/rows.js";
 import type { TraceSpan } from "../model.js";
 import { endOf } from "./tree.js";
 
@@ -34,19 +35,30 @@ export function waited(server: TraceSpan, where: "mailbox" | "queue" | "commit")
   return typeof value === "number" && value > 0 ? value : 0;
 }
 
-/** Splits the time of each call into transit, mailbox, queue, action and commit. Of several attempts, the last counts. */
+/**
+ * Splits the time of each call into transit, mailbox, queue, action and commit. Of several attempts, the last counts.
+ * A cold start is taken out of the part in which the call waited for it.
+ */
 export function timeCalls(spans: TraceSpan[], round: (ms: number) => number): void {
+  const coldStarts = new Map(spans.filter(isColdStart).map((span) => [span.parentId, span]));
   for (const [caller, server] of pairs(spans)) {
     const before = Math.max(0, server.start - caller.start);
     const after = answered(caller, server) ? Math.max(0, endOf(caller) - endOf(server)) : 0;
     const mailbox = Math.min(waited(server, "mailbox"), before);
     const queue = Math.min(waited(server, "queue"), server.duration);
     const commit = Math.min(waited(server, "commit"), server.duration - queue);
+    const cold = coldStarts.get(caller.id);
+    const starting = (from: number, to: number) =>
+      cold ? Math.max(0, Math.min(to, endOf(cold)) - Math.max(from, cold.start)) : 0;
+    const inTransit = starting(server.start - before, server.start - mailbox);
+    const inMailbox = starting(server.start - mailbox, server.start);
+    const inQueue = starting(server.start, server.start + queue);
     caller.call = {
       serverId: server.id,
-      transit: round(before - mailbox + after),
-      mailbox: round(mailbox),
-      queue: round(queue),
+      transit: round(before - mailbox + after - inTransit),
+      ...(cold && { start: round(inTransit + inMailbox + inQueue) }),
+      mailbox: round(mailbox - inMailbox),
+      queue: round(queue - inQueue),
       action: round(server.duration - queue - commit),
       commit: round(commit),
     };

@@ -31,7 +31,7 @@ export interface LogRow {
 export type Row = SpanRow | LogRow;
 
 /** The parts of a call's time, in the order that they begin. */
-export const CALL_PARTS = ["transit", "mailbox", "queue", "action", "commit"] as const;
+export const CALL_PARTS = ["transit", "start", "mailbox", "queue", "action", "commit"] as const;
 
 /** A stretch of a row's bar. */
 export interface TimelinePhase {
@@ -95,8 +95,13 @@ export function flatten(top: Row[], open: (row: SpanRow) => boolean = () => true
   return rows;
 }
 
+/** Whether this span is the start of a keyed agent. Its parent is the caller's span of the call that needed it. */
+export function isColdStart({ name, attributes }: TraceSpan): boolean {
+  return name.startsWith("activate ") && "lyceum.agent.id" in attributes;
+}
+
 /** The stretches of a row's bar. Later ones lie over earlier ones. */
-export function phases({ span, server, start, end }: SpanRow): TimelinePhase[] {
+export function phases({ span, server, start, end, children }: SpanRow): TimelinePhase[] {
   const work = ({ status }: TraceSpan) => (status === "lost" || status === "open" ? "unfinished" : "action");
   if (!server || !span.call) {
     // With no span from an agent, there is no sign that an action ran.
@@ -104,11 +109,16 @@ export function phases({ span, server, start, end }: SpanRow): TimelinePhase[] {
     const name = span.attributes["lyceum.call.queued"] ? "mailbox" : unserved ? "transit" : work(span);
     return [{ name, start, end }];
   }
-  const { mailbox, queue, commit } = span.call;
+  const { mailbox, action, commit } = span.call;
+  const cold = children.findLast((row): row is SpanRow => row.type === "span" && isColdStart(row.span));
+  // A cold start is drawn over the waits that it was taken out of.
+  const queue = cold ? server.duration - action - commit : span.call.queue;
+  const mailedUntil = cold && cold.start < server.start ? cold.start : server.start;
   const served = server.start + server.duration;
   const waits: TimelinePhase[] = [
-    { name: "mailbox", start: server.start - mailbox, end: server.start },
+    { name: "mailbox", start: mailedUntil - mailbox, end: server.start },
     { name: "queue", start: server.start, end: server.start + queue },
+    ...(cold ? [{ name: "start" as const, start: cold.start, end: Math.min(cold.end, server.start + queue) }] : []),
     { name: "commit", start: served - commit, end: served },
   ];
   return [

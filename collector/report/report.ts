@@ -78,7 +78,7 @@ function looseLogs(store: TraceStore, limit: number, screen: Screen): string[] {
 
 /** Whether a trace tells only that agents started or stopped, and that all went well. */
 function isRoutine({ id, name, errorCount }: TraceSummary, store: TraceStore): boolean {
-  const lifecycle = /^(launch|start|restart|stop) /;
+  const lifecycle = /^(launch|activate|start|restart|stop) /;
   if (errorCount > 0 || !lifecycle.test(name)) return false;
   const { spans = [], logs = [] } = store.trace(id) ?? {};
   return (

@@ -18,6 +18,7 @@ import { clip, clipMiddle, padEnd, type Screen, type Style, widthOf, wrap } from
 /** How each phase of a bar is drawn. */
 export const MARKS: Record<TimelinePhase["name"], string> = {
   transit: "─",
+  start: "▪",
   mailbox: "░",
   queue: "▒",
   action: "■",
@@ -202,6 +203,7 @@ export class Timeline {
       details.push(`from ${caller.label}`);
     }
     if (call && !split) details.push(`transit ${duration(call.transit)}`, `action ${duration(call.action)}`);
+    if (call?.start) details.push(`${duration(call.start)} cold start`);
     if (call?.mailbox) details.push(`${duration(call.mailbox)} in the mailbox`);
     if (call?.queue) details.push(`${duration(call.queue)} in the queue`);
     if (call && call.commit >= LEAST_WRITE_MS) details.push(`${duration(call.commit)} to commit`);

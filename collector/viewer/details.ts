@@ -9,6 +9,7 @@ const STACK = "exception.stacktrace";
 
 const MEANINGS = {
   transit: "on the way there and back",
+  start: "to start the agent",
   mailbox: "until the agent took it",
   queue: "behind other calls",
   action: "in the agent",
@@ -48,7 +49,7 @@ function where(process: TraceProcess | undefined): Child {
 function breakdown({ span, server }: SpanRow): Child {
   const { call } = span;
   if (!call || [span, server].some((side) => side?.status === "lost" || side?.status === "open")) return undefined;
-  const parts = CALL_PARTS.map((name) => ({ name, ms: call[name] }));
+  const parts = CALL_PARTS.filter((name) => name in call).map((name) => ({ name, ms: call[name] ?? 0 }));
   return el(
     "section",
     {},

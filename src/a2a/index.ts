@@ -10,6 +10,7 @@ export type {
   Exposure,
   Gateway,
   GatewayOptions,
+  KeyedExposure,
   Message,
   Part,
   RemoteAgent,

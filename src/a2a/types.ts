@@ -1,5 +1,7 @@
 // The public types of `lyceum/a2a`.
+
 import type { IncomingMessage } from "node:http";
+import type { AgentClass } from "../agent/agent.js";
 import type { HandleControls } from "../agent/handle.js";
 import type { NotifyOptions, TaskState } from "../agent/task.js";
 
@@ -67,10 +69,21 @@ export interface Exposure {
   };
 }
 
+/** A keyed type behind a gateway. Each A2A context is served by the agent of one key. */
+export interface KeyedExposure extends Omit<Exposure, "agent"> {
+  /** The class, or its type. */
+  keyed: AgentClass | string;
+  /**
+   * Gives the key for a conversation. The default is the context's id. If the gateway authenticates, the caller's name
+   * comes before it, so that nobody reaches another caller's agent.
+   */
+  key?(conversation: Pick<Message, "contextId" | "caller">): string;
+}
+
 /** What `startGateway` takes. */
 export interface GatewayOptions {
   /** The agents, by the name in their URL. The first is also served at the root. */
-  agents: Record<string, HandleControls | Exposure>;
+  agents: Record<string, HandleControls | Exposure | KeyedExposure>;
   /** The default is `127.0.0.1`. Any but a loopback address needs `tokens` or `authenticate`. */
   host?: string;
   /** The default is a free one. */

@@ -1,4 +1,5 @@
 // The public types of handles. src/handle implements them.
+import type { ScheduleOptions } from "../exchange/schedules/timing.js";
 import type { Agent } from "./agent.js";
 import type { Description } from "./description.js";
 import type { Action, Callable, MEMBER } from "./members.js";
@@ -20,6 +21,18 @@ export interface CallOptions {
 
 /** Whether an agent is running, has a mailbox only, is closed for good, or was never heard of. */
 export type AgentStatus = "online" | "offline" | "terminated" | "unknown";
+
+/** A call that is scheduled. */
+export interface Schedule {
+  id: string;
+  action: string;
+  args: unknown[];
+  /** When it is next due, in epoch milliseconds. */
+  nextAt: number;
+  every?: number;
+  cron?: string;
+  timeZone?: string;
+}
 
 /** The items of a streaming action. Leaving the loop early stops the producer. */
 export interface Stream<T> extends AsyncIterableIterator<T>, AsyncDisposable {}
@@ -103,6 +116,17 @@ export interface HandleControls {
   $call<H, Name extends string>(this: H, name: Name, ...args: ArgsOf<H, Name>): Promise<ResultOf<H, Name>>;
   /** Sends a one-way message. It resolves once the agent or its mailbox holds it. */
   $send<H, Name extends string>(this: H, name: Name, ...args: ArgsOf<H, Name>): Promise<void>;
+  /** Has an action called later, once or repeatedly, as a durable one-way call. Gives the schedule's id. */
+  $schedule<H, Name extends string>(
+    this: H,
+    when: ScheduleOptions,
+    name: Name,
+    ...args: ArgsOf<H, Name>
+  ): Promise<string>;
+  /** Removes a schedule. True if it was there. */
+  $unschedule(id: string): Promise<boolean>;
+  /** The agent's schedules, the next one first. */
+  $schedules(): Promise<Schedule[]>;
   /** The round trip in milliseconds. It does not wait for an offline agent. */
   $ping(): Promise<number>;
   $status(): Promise<AgentStatus>;
@@ -131,4 +155,5 @@ export type AgentOf<Api> = Agent & {
 export type OwnHandle<A extends Agent> = Handle<A> & {
   $call(name: string, ...args: unknown[]): Promise<unknown>;
   $send(name: string, ...args: unknown[]): Promise<void>;
+  $schedule(when: ScheduleOptions, name: string, ...args: unknown[]): Promise<string>;
 };

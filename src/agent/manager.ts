@@ -70,6 +70,32 @@ type LaunchRest<Args extends unknown[]> = [] extends Args
   ? [options?: LaunchOptions<Args>]
   : [options: LaunchOptions<Args> & { args: Args }];
 
+/** How a process hosts the agents of a keyed type. */
+export interface ServeOptions<Args extends unknown[] = unknown[]> extends RunOptions {
+  /** Gives the constructor's arguments for a key. The default is `[key]`. */
+  args?: ((key: string) => Args) | undefined;
+  /** Milliseconds without a call, a stream or a working task, after which an agent stops. The default is 60,000. */
+  idle?: number | undefined;
+  /** Keys that are kept running on one of the hosts. */
+  always?: readonly string[] | undefined;
+  /** The most agents that this host keeps active. The longest idle make room, and other hosts take the rest. */
+  maxAgents?: number | undefined;
+}
+
+/** `args` may be left out only if the constructor needs nothing, or only the key. */
+type ServeRest<Args extends unknown[]> = [] extends Args
+  ? [options?: ServeOptions<Args>]
+  : [string] extends Args
+    ? [options?: ServeOptions<Args>]
+    : [options: ServeOptions<Args> & { args: (key: string) => Args }];
+
+/** A keyed type that this process hosts. */
+export interface ServedType extends AsyncDisposable {
+  readonly type: string;
+  /** Lets the running calls finish, and stops this host's agents of the type. Other hosts take their keys. */
+  close(): Promise<void>;
+}
+
 /** What `discover` looks for. */
 export interface DiscoverQuery<A extends Agent = Agent> extends Omit<Query, "type"> {
   type?: string | AgentClass<A>;
@@ -109,6 +135,13 @@ export interface Manager extends AsyncDisposable {
     Class: AgentClass<A>,
     options?: { id?: string | undefined; capabilities?: readonly string[] },
   ): Promise<Handle<A>>;
+  /** Makes this process a host of the class's agents by key. They run inline, and start when they are needed. */
+  serve<A extends Agent, Args extends unknown[]>(
+    Class: AgentClass<A, Args>,
+    ...options: ServeRest<NoInfer<Args>>
+  ): Promise<ServedType>;
+  /** A handle to the agent of a key, whose id is `TYPE/KEY`. It makes no round trip; the first call starts the agent. */
+  get<A extends Agent = Agent>(type: AgentClass<A> | string, key: string): Handle<A>;
   /** A handle by address. It makes no round trip. */
   handle<A extends Agent = Agent>(id: string): Handle<A>;
   /** The matching agents that are not terminated, by id. Subclasses match unless `subclasses` is false. */

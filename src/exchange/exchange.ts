@@ -1,4 +1,5 @@
 // One manager's part in a namespace. It builds the parts in the folders below, and is how the rest of Lyceum gets them.
+
 import { within } from "../async/timers.js";
 import type { Limits } from "../wire/limits.js";
 import type { NatsConnection, ServerSettings } from "./nats/connection.js";
@@ -9,9 +10,13 @@ import { type Subscription, Transport } from "./nats/transport.js";
 import { type AwaitedCall, AwaitedCalls } from "./outbound/awaited-calls.js";
 import type { CallRouter } from "./outbound/call-router.js";
 import { RouterTable } from "./outbound/router-table.js";
+import { KeyStarter } from "./registry/keyed/key-starter.js";
 import { Presence } from "./registry/presence.js";
 import { Registry } from "./registry/registry.js";
 import { keepSweeping } from "./registry/sweeper.js";
+import { ScheduleRunner } from "./schedules/schedule-runner.js";
+import { ScheduleStore } from "./schedules/schedule-store.js";
+import { Timers } from "./schedules/timers.js";
 import { openStores, type Stores } from "./storage/stores.js";
 import type { StreamOptions } from "./storage/upkeep/stream-options.js";
 
@@ -35,13 +40,16 @@ export class Exchange {
   readonly stores: Stores;
   readonly presence: Presence;
   readonly registry: Registry;
+  readonly keys: KeyStarter;
+  readonly schedules: ScheduleStore;
 
   readonly #jetStream: JetStream;
   readonly #routers: RouterTable;
+  readonly #timers: Timers;
   readonly #awaited: AwaitedCalls;
   readonly #unfinished = new Set<Promise<unknown>>();
   #inbox: Subscription | undefined;
-  #sweeping = false;
+  #hosting = false;
 
   private constructor(
     connection: NatsConnection,
@@ -66,7 +74,11 @@ export class Exchange {
     this.registry = new Registry(this.stores, this.presence);
     const { peer, transport, stores, registry, presence } = this;
     const finishLater = (work: Promise<unknown>) => this.finishLater(work);
-    this.#routers = new RouterTable({ peer, subjects, transport, stores, registry, presence, finishLater });
+    const keys = new KeyStarter({ subjects, transport, stores, registry });
+    this.keys = keys;
+    this.#timers = new Timers(transport, this.#jetStream, stores.schedules, subjects);
+    this.schedules = new ScheduleStore(stores.registry, registry, this.#timers);
+    this.#routers = new RouterTable({ peer, subjects, transport, stores, registry, presence, keys, finishLater });
     this.#awaited = new AwaitedCalls(this.name, this.#routers);
   }
 
@@ -101,10 +113,13 @@ export class Exchange {
 
   /** Gets ready to host agents. */
   async host(): Promise<void> {
-    const { transport, stores, registry, presence } = this;
+    const { transport, stores, registry, presence, schedules, keys } = this;
     await presence.announce();
-    if (!this.#sweeping) keepSweeping({ transport, stores, registry });
-    this.#sweeping = true;
+    if (this.#hosting) return;
+    this.#hosting = true;
+    keepSweeping({ transport, stores, registry });
+    const runner = new ScheduleRunner({ schedules, timers: this.#timers, stores, registry, keys });
+    this.#timers.listen((timer) => this.finishLater(runner.run(timer)));
   }
 
   /** Gives work that nobody waits for a moment to finish when the exchange closes. It must not reject. */
@@ -116,6 +131,7 @@ export class Exchange {
   /** Fails the calls that are still open. Mail stays in its mailboxes. */
   async close(): Promise<void> {
     const { transport } = this;
+    await this.#timers.stopListening(CLOSE_WAIT);
     if (transport.connected) await within(CLOSE_WAIT, Promise.all(this.#unfinished));
     for (const router of this.#routers.values()) router.closeChannels();
     this.presence.close();

@@ -8,7 +8,7 @@ import { unknownAgent } from "../exchange/registry/agent-errors.js";
 import type { Registry } from "../exchange/registry/registry.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
 import type { Reference } from "../wire/tags.js";
-import { asControl, type CallAgent, type CallSettings, type Target } from "./handle-proxy.js";
+import { asControl, type CallAgent, type CallSettings, type Target, type TargetSchedules } from "./handle-proxy.js";
 import type { LaunchedAgents } from "./launched-agents.js";
 
 /**
@@ -24,6 +24,7 @@ export interface AgentTargetServices {
   readonly registry: Pick<Registry, "read" | "isOnline" | "end" | "runState">;
   readonly launched: Pick<LaunchedAgents, "withId">;
   readonly call: CallAgent;
+  schedulesOf(id: string): TargetSchedules;
 }
 
 export class AgentTarget implements Target {
@@ -36,6 +37,10 @@ export class AgentTarget implements Target {
 
   get reference(): Reference {
     return ["Handle", this.id];
+  }
+
+  get schedules(): TargetSchedules {
+    return this.services.schedulesOf(this.id);
   }
 
   call(action: string, args: unknown[], options: CallSettings): Promise<unknown> {

@@ -1,4 +1,5 @@
 // The calling side of one connection. It makes handles and task clients, and starts their calls.
+
 import { WAKE } from "../agent/definition.js";
 import type { Handle } from "../agent/handle.js";
 import type { Exchange } from "../exchange/exchange.js";
@@ -10,6 +11,7 @@ import { TaskClient, type TaskClientServices } from "../tasks/task-client.js";
 import { WebhookDispatcher } from "../tasks/webhook-dispatcher.js";
 import { checkName } from "../wire/option-checks.js";
 import type { Binder } from "../wire/tags.js";
+import { AgentSchedules } from "./agent-schedules.js";
 import { AgentTarget, type AgentTargetServices } from "./agent-target.js";
 import { GroupTarget, type GroupTargetServices } from "./group-target.js";
 import { asControl, type CallAgent, createHandle } from "./handle-proxy.js";
@@ -51,7 +53,10 @@ export class Caller {
     });
     this.#forCalls = { exchange, bind, maxValueBytes, source: this.source };
     const groups = new GroupTable({ transport, stores, registry, heardRun: (id) => exchange.routerTo(id).heardRun });
-    this.#forTargets = { registry, groups, launched, bind, call, maxValueBytes, handle: (id) => this.handle(id) };
+    const forSchedules = { exchange, bind, maxValueBytes, source: this.source };
+    const schedulesOf = (id: string) => new AgentSchedules(forSchedules, id);
+    const handle = (id: string) => this.handle(id);
+    this.#forTargets = { registry, groups, launched, bind, call, maxValueBytes, handle, schedulesOf };
     this.#forTasks = {
       webhookDispatcher: this.webhookDispatcher,
       bind,

@@ -1,8 +1,10 @@
 // The object that users hold as a handle: a Proxy that turns `handle.add(1)` into a call on its target, and provides
 // the `$` controls.
+
 import { inspect } from "node:util";
 import type { Description } from "../agent/description.js";
-import type { AgentStatus, CallOptions, Handle, HandleControls } from "../agent/handle.js";
+import type { AgentStatus, CallOptions, Handle, HandleControls, Schedule } from "../agent/handle.js";
+import type { ScheduleOptions } from "../exchange/schedules/timing.js";
 import { LyceumError } from "../wire/errors.js";
 import { toJson, Unbound } from "../wire/json.js";
 import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
@@ -18,10 +20,19 @@ export interface CallSettings extends CallOptions {
   globalId?: boolean;
 }
 
+/** The schedules of one agent. */
+export interface TargetSchedules {
+  add(options: ScheduleOptions, action: string, args: unknown[]): Promise<string>;
+  remove(id: string): Promise<boolean>;
+  list(): Promise<Schedule[]>;
+}
+
 /** What a handle stands for: one agent, a group of them, or one in this process. */
 export interface Target {
   readonly id: string;
   readonly reference: Reference;
+  /** A group has none. */
+  readonly schedules?: TargetSchedules;
   call(action: string, args: unknown[], options: CallSettings): Promise<unknown>;
   status(): Promise<AgentStatus>;
   shutdown(terminate: boolean | undefined, options: CallOptions): Promise<void>;
@@ -94,6 +105,18 @@ class Controls {
     await this.#target.call(actionName(name), args, { ...this.#options, oneWay: true });
   }
 
+  async $schedule(when: ScheduleOptions, name: string, ...args: unknown[]): Promise<string> {
+    return await schedulesOf(this.#target).add(when, actionName(name), args);
+  }
+
+  async $unschedule(id: string): Promise<boolean> {
+    return await schedulesOf(this.#target).remove(id);
+  }
+
+  async $schedules(): Promise<Schedule[]> {
+    return await schedulesOf(this.#target).list();
+  }
+
   async $ping(): Promise<number> {
     const start = performance.now();
     await this.#target.call("$ping", [], asControl(this.#options));
@@ -149,6 +172,12 @@ class Controls {
     if (!description?.actions.some((action) => action.name === name)) return undefined;
     return await this.#target.call(name, args, this.#options);
   }
+}
+
+function schedulesOf({ schedules }: Target): TargetSchedules {
+  if (schedules) return schedules;
+  const message = "A handle from find() stands for no one agent, so it has no schedules. Use those of discover().";
+  throw new LyceumError("INVALID_ARGUMENT", message);
 }
 
 function actionName(name: unknown): string {

@@ -1,24 +1,37 @@
 // The `Manager` that users get from `connect()`, and that agents get as `this.manager`. It gives each launch a
 // Supervisor, and stops them all when it closes.
+
 import type { Agent, AgentClass } from "../agent/agent.js";
 import { checkTypeIsUnique } from "../agent/class-checks.js";
 import { isAgentClass, profileOf, withCapabilities } from "../agent/definition.js";
 import type { Handle, HandleControls } from "../agent/handle.js";
-import type { AgentStats, DiscoverQuery, LaunchOptions, Manager, WaitOptions } from "../agent/manager.js";
+import type {
+  AgentStats,
+  DiscoverQuery,
+  LaunchOptions,
+  Manager,
+  ServedType,
+  ServeOptions,
+  WaitOptions,
+} from "../agent/manager.js";
 import type { Ending } from "../agent/run-options.js";
 import { scopes } from "../agent/scope.js";
 import type { Task } from "../agent/task.js";
 import { inCleanContext } from "../async/clean-context.js";
 import { announceStop } from "../exchange/inbound/stop-inspection.js";
 import type { Query } from "../exchange/registry/agent-record.js";
+import { keyedId } from "../exchange/registry/keyed/keyed-names.js";
 import { checkQuery } from "../handle/group-target.js";
 import { type Target, targetOf } from "../handle/handle-proxy.js";
 import { combined } from "../runtime/errors.js";
+import { inheritedServiceName } from "../telemetry/live-agents.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkFlag, checkKeys, checkName } from "../wire/option-checks.js";
 import { waitFor } from "./agent-waits.js";
-import { executorFor } from "./executors/executors.js";
+import { executorFor, startInline } from "./executors/executors.js";
 import { HOST_TYPE } from "./executors/pool-run.js";
+import { KeyedHost } from "./keyed/keyed-host.js";
+import { keyedTypeOf, planServing } from "./keyed/serve-plan.js";
 import { checkedCapabilities, generateId, planLaunch } from "./launch-plan.js";
 import type { Membership } from "./membership.js";
 import { statsOf } from "./stats.js";
@@ -35,6 +48,7 @@ export class AgentManager implements Manager {
   readonly #membership: Membership;
   readonly #owner: string | undefined;
   readonly #running = new StopOrder<Supervisor>();
+  readonly #served = new Set<KeyedHost>();
   /** The latest agents whose loops or hooks threw. `close` throws those errors, unless a `wait` has reported them. */
   readonly #endedWithFaults: { supervisor: Supervisor; faults: unknown[] }[] = [];
   /** Set by the first `close`. Nothing is launched after that. */
@@ -82,6 +96,31 @@ export class AgentManager implements Manager {
     await caller.exchange.presence.domainGuard.checkBeforeCreating();
     await caller.exchange.registry.register(id, profile);
     return caller.handle(id, profile.type) as Handle<A>;
+  }
+
+  async serve(Class: AgentClass, options?: ServeOptions): Promise<ServedType> {
+    this.#checkOpen();
+    const membership = this.#membership;
+    const plan = planServing(Class, options);
+    const home = { membership, parent: this.#owner, childManager: (id: string) => new AgentManager(membership, id) };
+    const serviceName = plan.launch.run.serviceName ?? inheritedServiceName(this.#owner);
+    const host: KeyedHost = new KeyedHost(
+      membership.caller.exchange,
+      plan,
+      (args, run, keeper) => startInline(Class, args, { ...run, serviceName }, home, { keeper }),
+      () => this.#served.delete(host),
+    );
+    this.#served.add(host);
+    await inCleanContext(() => host.open());
+    return host;
+  }
+
+  get<A extends Agent = Agent>(agent: AgentClass<A> | string, key: string): Handle<A> {
+    const { caller } = this.#membership;
+    const type = keyedTypeOf(agent);
+    const id = keyedId(type, key);
+    caller.exchange.keys.addType(type);
+    return caller.handle(id, type) as Handle<A>;
   }
 
   handle<A extends Agent = Agent>(id: string): Handle<A> {
@@ -146,6 +185,8 @@ export class AgentManager implements Manager {
     const { exchange } = this.#membership.caller;
     const running = this.#running.launches;
     for (const { id, runName, ended } of running) void ended.then(announceStop(exchange, id, runName));
+    // Keyed agents come first, since they are newer than any launch that they rely on.
+    if (this.#served.size > 0) await Promise.all([...this.#served].map((host) => host.close()));
     await this.#running.stopAll((supervisor) => supervisor.requestStop({ reason: "closed" }));
     await Promise.all(running.map(({ ended }) => ended));
     if (this.#owner === undefined) await this.#membership.close();

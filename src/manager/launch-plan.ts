@@ -21,18 +21,9 @@ export interface LaunchPlan {
 }
 
 const FLAGS = ["cancelActionsOnShutdown", "shutdownOnLoopError", "terminateOnSuccess", "terminateOnError"] as const;
-const OPTIONS = [
-  "id",
-  "args",
-  "executor",
-  "restart",
-  "capabilities",
-  "maxConcurrency",
-  "maxQueue",
-  "shutdownGrace",
-  "serviceName",
-  ...FLAGS,
-];
+/** The names in `RunOptions`. */
+export const RUN_OPTIONS = ["capabilities", "maxConcurrency", "maxQueue", "shutdownGrace", "serviceName", ...FLAGS];
+const OPTIONS = ["id", "args", "executor", "restart", ...RUN_OPTIONS];
 
 const NONE: readonly string[] = [];
 

@@ -24,7 +24,7 @@ import { answerControl } from "./lifecycle/controls.js";
 import { inspect } from "./lifecycle/inspection.js";
 import { Lifecycle } from "./lifecycle/lifecycle.js";
 import { ownedBy, watchForStrayErrors } from "./lifecycle/stray-errors.js";
-import type { Run, RunEnding, RunPlan, StopRequest, Waiter } from "./run.js";
+import type { Run, RunEnding, RunKeeper, RunPlan, StopRequest, Waiter } from "./run.js";
 import type { RunContext } from "./run-context.js";
 import { Persistence } from "./state/persistence.js";
 
@@ -34,6 +34,7 @@ export interface RunEnvironment {
   /** Makes the manager for the agent's children. */
   childManager(id: string): Manager;
   waiter?: Waiter | undefined;
+  keeper?: RunKeeper | undefined;
 }
 
 /** A run as others see it. To its launcher it is a `Run`, to the exchange a `CallReceiver`, and to the agent its services. */
@@ -73,7 +74,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
   private constructor(
     readonly definition: AgentDefinition,
     plan: RunPlan,
-    { caller, childManager }: RunEnvironment,
+    { caller, childManager, keeper }: RunEnvironment,
   ) {
     const stopping = new AbortController();
     const { signal } = stopping;
@@ -100,6 +101,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
     });
     this.#dispatcher = new Dispatcher(context, {
       handles: caller,
+      keeper,
       persistence: this.#persistence,
       tasks: this.#tasks,
       mailboxReader: this.#mailboxReader,
@@ -114,6 +116,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
       persistence: this.#persistence,
       tasks: this.#tasks,
       children: this.#children,
+      keeper,
       inspect: (most) => this.#inspect(most),
     });
   }
@@ -130,6 +133,18 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
 
   stop(request: StopRequest): Promise<void> {
     return this.#lifecycle.stop(request);
+  }
+
+  /** Whether a call, a stream, a task or the handler of an event is under way. Timers and loops don't count. */
+  get isWorking(): boolean {
+    if (this.#dispatcher.hasWork || this.#tasks.ifMade?.isWorking) return true;
+    if (this.#persistence.ifMade?.committer.committing.size) return true;
+    return this.#background.running.some(({ kind }) => kind === "event");
+  }
+
+  /** When a durable task next needs the agent, in epoch milliseconds. */
+  get nextWake(): number | undefined {
+    return this.#tasks.ifMade?.nextWake;
   }
 
   // For the agent

@@ -1,6 +1,6 @@
 // What a launcher and a run tell each other. A run is one life of an agent, from its start to its stop.
 import type { Ending, RunOptions } from "../agent/run-options.js";
-import type { StopReason } from "../exchange/registry/agent-record.js";
+import type { AgentRecord, Ended, StopReason } from "../exchange/registry/agent-record.js";
 import type { CallTerms, Headers } from "../wire/envelope.js";
 
 /** The settings of one run. */
@@ -14,6 +14,16 @@ export interface RunPlan extends Required<Omit<RunOptions, "serviceName">>, Pick
 
 /** Who waits for a launch: an agent, its call or background work, and the calls that wait for that. */
 export type Waiter = Pick<CallTerms, "source" | "parent" | "chain">;
+
+/** Whoever has claimed a run's id for it, gives the id up again, and stops the run when it is idle. */
+export interface RunKeeper {
+  /** The record as it was claimed. */
+  readonly record: AgentRecord;
+  /** Marks the agent as offline or terminated. False if the id was no longer this run's. */
+  release(terminate: boolean, ending: Ended | undefined): Promise<boolean>;
+  /** An action has ended. */
+  workEnded(): void;
+}
 
 /** A request to stop. */
 export interface StopRequest {

@@ -22,14 +22,27 @@ export interface TracedAgent {
 export type SpanLink = SpanContext | undefined;
 
 /** The log record for what the work in a span throws, by the first word of the span's name. Other code logs the rest. */
-const EXCEPTION_BY_VERB: Record<string, ExceptionEvent | undefined> = { ...EXCEPTIONS, restart: EXCEPTIONS.launch };
+const EXCEPTION_BY_VERB: Record<string, ExceptionEvent | undefined> = {
+  ...EXCEPTIONS,
+  restart: EXCEPTIONS.launch,
+  activate: EXCEPTIONS.launch,
+};
 
 /** What agents threw as they started. Their launches fail with the same error, which is logged only once. */
 const startErrors = new WeakSet<object>();
 
-async function inSpan<T>(name: string, attributes: Attributes, work: () => T, link?: SpanLink): Promise<Awaited<T>> {
+/** Runs `work` in a new span. `since` is for one that began earlier, by the clock of `now()`. */
+export async function inSpan<T>(
+  name: string,
+  attributes: Attributes,
+  work: () => T,
+  link?: SpanLink,
+  since?: number,
+): Promise<Awaited<T>> {
   const links = link ? [{ context: link }] : undefined;
-  const span = isTracing() ? tracer().startSpan(name, { attributes, links, startTime: spanTime(now()) }) : undefined;
+  const span = isTracing()
+    ? tracer().startSpan(name, { attributes, links, startTime: spanTime(since ?? now()) })
+    : undefined;
   const inside = span ? trace.setSpan(context.active(), span) : context.active();
   try {
     return await context.with(inside, work);
@@ -49,7 +62,10 @@ async function inSpan<T>(name: string, attributes: Attributes, work: () => T, li
   }
 }
 
-const attributesOf = ({ id, type }: TracedAgent): Attributes => ({ "lyceum.agent.id": id, "lyceum.agent.type": type });
+export const attributesOf = ({ id, type }: TracedAgent): Attributes => ({
+  "lyceum.agent.id": id,
+  "lyceum.agent.type": type,
+});
 
 /** The active span, for a later trace to link to. */
 export function currentSpanLink(): SpanLink {

@@ -23,6 +23,23 @@ test("splits each call into transit, mailbox, queue and action", async () => {
   ]);
 });
 
+test("a cold start is its own share of a call, taken out of the transit, the mailbox or the queue", async () => {
+  const cold = (id, parent, from, to) =>
+    span({ id, parent, name: "activate Counter", from, to, fields: { "lyceum.agent.id": "Counter/a" } });
+  const collector = await start([
+    span({ id: 1, to: 300 }),
+    ...[...call({ id: 10, parent: 1, from: 0, to: 50, served: [42, 48] }), cold(12, 10, 1, 41)],
+    ...[...call({ id: 20, parent: 1, from: 100, to: 150, served: [142, 148], mailbox: 40 }), cold(22, 20, 112, 142)],
+    ...[...call({ id: 30, parent: 1, from: 200, to: 250, served: [212, 248], queue: 30 }), cold(32, 30, 202, 242)],
+  ]);
+  expect([10, 20, 30].map((id) => spanOf(collector.trace(traceId(1)), id).call)).toMatchObject([
+    { transit: 4, start: 40, mailbox: 0, queue: 0, action: 6 },
+    { transit: 4, start: 30, mailbox: 10, queue: 0, action: 6 },
+    { transit: 4, start: 40, mailbox: 0, queue: 0, action: 6 },
+  ]);
+  expect(collector.report()).toMatch(/▪.*\n.*40.0 ms cold start/);
+});
+
 test("gives the same trace whatever the order, grouping and repetition of its records", async () => {
   const collector = await start(order());
   const { id: _, ...expected } = collector.trace(traceId(1));

@@ -3,11 +3,12 @@ import * as a2a from "@a2a-js/sdk";
 import { ContentTypeNotSupportedError, RequestMalformedError } from "@a2a-js/sdk/errors";
 import type { ActionDescription, Description } from "../../agent/description.js";
 import type { HandleControls } from "../../agent/handle.js";
-import { targetOf } from "../../handle/handle-proxy.js";
+import type { Manager } from "../../agent/manager.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { checkKeys } from "../../wire/option-checks.js";
 import { wantsMessage } from "../protocol/full-message.js";
-import type { Exposure } from "../types.js";
+import type { Exposure, KeyedExposure } from "../types.js";
+import { type AgentSource, type Conversation, handleSource, keyedSource } from "./agent-source.js";
 
 /** How many milliseconds an agent's description is reused before the agent is asked again. */
 const DESCRIPTION_MAX_AGE = 2000;
@@ -27,23 +28,26 @@ const BEARER = { bearer: { httpAuthSecurityScheme: { scheme: "Bearer" } } };
 
 /** An agent as a gateway shows it: its card, and which action a message goes to. */
 export class ExposedAgent {
-  readonly handle: HandleControls;
-  readonly #exposure: Exposure;
+  readonly #source: AgentSource;
+  readonly #exposure: Omit<Exposure, "agent">;
   /** The latest description, with the `performance.now()` at which the agent was last asked. */
   #known: { description: Description; at: number } | undefined;
 
   constructor(
     readonly name: string,
-    given: HandleControls | Exposure,
+    given: HandleControls | Exposure | KeyedExposure,
+    manager: Manager,
   ) {
     if (name === "" || name.startsWith(".") || !name.isWellFormed()) {
       throw new LyceumError("INVALID_ARGUMENT", `${quote(name)} can't be part of a URL. Give the agent another name.`);
     }
-    this.#exposure =
-      typeof (given as Exposure)?.agent === "object" ? (given as Exposure) : { agent: given as HandleControls };
-    this.handle = this.#exposure.agent;
-    targetOf(this.handle);
-    checkKeys(`agents[${quote(name)}]`, this.#exposure, ["agent", "skills", "defaultSkill", "card"]);
+    const isKeyed = Object.hasOwn(given ?? {}, "keyed");
+    const isHandle = !isKeyed && typeof (given as Exposure)?.agent !== "object";
+    const exposure = isHandle ? { agent: given as HandleControls } : (given as Exposure | KeyedExposure);
+    this.#exposure = exposure;
+    this.#source = "keyed" in exposure ? keyedSource(manager, exposure) : handleSource(exposure.agent);
+    const own = isKeyed ? ["keyed", "key"] : ["agent"];
+    checkKeys(`agents[${quote(name)}]`, exposure, [...own, "skills", "defaultSkill", "card"]);
     checkKeys(`agents[${quote(name)}].card`, this.#exposure.card ?? {}, CARD_FIELDS);
     if (!Array.isArray(this.#exposure.skills ?? [])) {
       throw new LyceumError("INVALID_ARGUMENT", "skills must be an array with the names of actions.");
@@ -62,6 +66,11 @@ export class ExposedAgent {
     if (wrong === undefined) return;
     const message = `Agent ${quote(this.name)} exposes no action ${quote(wrong)}. It has: ${description.actions.map(({ name }) => name).join(", ")}.`;
     throw new LyceumError("INVALID_ARGUMENT", message);
+  }
+
+  /** The agent that serves a conversation. */
+  handleFor(conversation: Conversation): HandleControls {
+    return this.#source.handleFor(conversation);
   }
 
   async card(url: string, secured: boolean): Promise<a2a.AgentCard> {
@@ -121,9 +130,8 @@ export class ExposedAgent {
   /** While the agent is offline its last description is used, since a client needs the card to read its tasks. */
   async #describe(): Promise<Description> {
     if (this.#known && performance.now() - this.#known.at < DESCRIPTION_MAX_AGE) return this.#known.description;
-    const description = await this.handle
-      .$with({ timeout: DESCRIBE_TIMEOUT })
-      .$describe()
+    const description = await this.#source
+      .describe(DESCRIBE_TIMEOUT)
       .catch((error) => this.#known?.description ?? Promise.reject(error));
     this.#known = { description, at: performance.now() };
     return description;

@@ -80,7 +80,8 @@ class HttpGateway implements Gateway {
     this.#auth = new GatewayAuth(options, url === undefined ? [host] : [host, new URL(url).hostname]);
     // The manager may be from another copy of the package, and only its own class can read its fields.
     this.#caller = (manager.constructor as typeof AgentManager).membershipOf(manager).caller;
-    for (const [name, given] of Object.entries(options.agents)) this.#agents.set(name, new ExposedAgent(name, given));
+    for (const [name, given] of Object.entries(options.agents))
+      this.#agents.set(name, new ExposedAgent(name, given, manager));
   }
 
   async listen(): Promise<void> {
@@ -178,9 +179,8 @@ class HttpGateway implements Gateway {
     const known = this.#streamAgent;
     const streamAgent = await known?.catch(() => {});
     if (streamAgent && this.#caller.launched.has(streamAgent.$id)) return streamAgent;
-    const handles = new Map([...this.#agents].map(([name, { handle }]) => [name, handle]));
     if (this.#streamAgent === known)
-      this.#streamAgent = untraced(() => this.manager.launch(new StreamTaskAgent(handles)));
+      this.#streamAgent = untraced(() => this.manager.launch(new StreamTaskAgent(this.#agents)));
     return this.#streamAgent as Promise<Handle<StreamTaskAgent>>;
   }
 }

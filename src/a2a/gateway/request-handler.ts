@@ -173,7 +173,7 @@ export class GatewayRequestHandler implements A2ARequestHandler {
     const contextId = message.contextId || digest(id);
     const full = wantsMessage(skill);
     const values = skill.input?.length === 0 ? [] : valuesOf(message.parts.map(fromProtocol));
-    const result = await this.#call(skill, id, full ? [this.#wholeMessage(sent, contextId)] : values);
+    const result = await this.#call(skill, id, contextId, full ? [this.#wholeMessage(sent, contextId)] : values);
     if (!isTask(result)) {
       return messageWith(result, { messageId: randomUUID(), contextId, taskId: "", role: a2a.Role.ROLE_AGENT });
     }
@@ -185,13 +185,15 @@ export class GatewayRequestHandler implements A2ARequestHandler {
     return { own, from: 0 };
   }
 
-  async #call({ name, kind }: ActionDescription, id: string, args: unknown[]): Promise<unknown> {
-    const { agent, signal } = this.context;
+  async #call({ name, kind }: ActionDescription, id: string, contextId: string, args: unknown[]): Promise<unknown> {
+    const { agent, signal, user } = this.context;
+    const conversation = { contextId, caller: user };
+    const target = agent.handleFor(conversation);
     // A message that is sent again may reach another gateway's stream agent, or another member of a group.
     const named = { id, globalId: true };
     if (kind === "stream")
-      return withSettings(await this.context.streamAgent(), named).$call("read", agent.name, name, args);
-    const handle = withSettings(agent.handle, { ifOffline: "fail", ...(kind === "task" ? named : { signal }) });
+      return withSettings(await this.context.streamAgent(), named).$call("read", agent.name, name, args, conversation);
+    const handle = withSettings(target, { ifOffline: "fail", ...(kind === "task" ? named : { signal }) });
     const result = await handle.$call(name, ...args);
     if (!isStream(result)) return result;
     await result[Symbol.asyncIterator]().return?.();

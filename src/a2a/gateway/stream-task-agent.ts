@@ -1,12 +1,13 @@
 // The agent with which a gateway serves streaming actions. In A2A only a task can deliver many items, so this agent
 // reads the stream inside a task and stores each item as an artifact.
 import { Agent } from "../../agent/agent.js";
-import type { HandleControls } from "../../agent/handle.js";
 import { task } from "../../agent/members.js";
 import type { TaskContext } from "../../agent/task.js";
 import { hasCode, LyceumError } from "../../wire/errors.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import { contentOf } from "../protocol/parts.js";
+import type { Conversation } from "./agent-source.js";
+import type { ExposedAgent } from "./exposed-agent.js";
 
 /** A task goes on when its caller has left, so an endless stream must not be able to fill the store. */
 const MAX_ITEMS = 100_000;
@@ -18,15 +19,16 @@ const MAX_UNSTORED = 256;
 export class StreamTaskAgent extends Agent {
   static override type = "A2ARelay";
   static override description = "Reads streams for an A2A gateway, and keeps their items as tasks.";
-  readonly #agents: Map<string, HandleControls>;
+  readonly #agents: Map<string, ExposedAgent>;
 
-  constructor(agents: Map<string, HandleControls>) {
+  constructor(agents: Map<string, ExposedAgent>) {
     super();
     this.#agents = agents;
   }
 
-  read = task(async (job: TaskContext, name: string, action: string, args: unknown[]) => {
-    const agent = (this.#agents.get(name) as HandleControls).$with({ signal: job.signal, ifOffline: "fail" });
+  read = task(async (job: TaskContext, name: string, action: string, args: unknown[], conversation: Conversation) => {
+    const handle = (this.#agents.get(name) as ExposedAgent).handleFor(conversation);
+    const agent = handle.$with({ signal: job.signal, ifOffline: "fail" });
     const items = await agent.$call(action, ...args).catch((error) => {
       if (hasCode(error, "INVALID_ARGUMENT")) job.reject(error.message);
       throw error;

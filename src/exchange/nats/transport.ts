@@ -154,16 +154,17 @@ export class Transport {
   }
 
   /** If the server refuses the subscription, it is closed and the watchers hear of it. */
-  subscribe(subject: string, receive: (message: Msg) => void): Subscription {
-    const subscription = this.subscribeUnconfirmed(subject, receive);
+  subscribe(subject: string, receive: (message: Msg) => void, queue?: string): Subscription {
+    const subscription = this.subscribeUnconfirmed(subject, receive, queue);
     this.#subscriptionLimit.follow(subscription);
     return subscription;
   }
 
   /** Costs less than `subscribe`. One that is past the server's limit stays open here, and gets no messages. */
-  subscribeUnconfirmed(subject: string, receive: (message: Msg) => void): Subscription {
+  subscribeUnconfirmed(subject: string, receive: (message: Msg) => void, queue?: string): Subscription {
     if (this.#state === "closed") throw this.failure;
     return this.connection.subscribe(subject, {
+      queue,
       callback: (error, message) => {
         if (error) return;
         try {
@@ -177,8 +178,8 @@ export class Transport {
   }
 
   /** Subscribes, and waits until the server has accepted that. */
-  async listen(subject: string, receive: (message: Msg) => void): Promise<Subscription> {
-    const subscription = this.subscribe(subject, receive);
+  async listen(subject: string, receive: (message: Msg) => void, queue?: string): Promise<Subscription> {
+    const subscription = this.subscribe(subject, receive, queue);
     await this.connection.flush().catch(() => {});
     await nextTurn();
     this.checkAccepted(subscription);

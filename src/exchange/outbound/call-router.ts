@@ -1,5 +1,6 @@
 // Everything that one manager sends to one agent. A call goes directly over a channel if the agent is online, and into
 // its mailbox if it is not or if the call is durable. The router keeps the calls in order, whichever way each goes.
+
 import { BoundedSet } from "../../async/bounded-set.js";
 import { type Frame, frameHead, Kind, NO_TERMS, outcomeIn, writeTerms } from "../../wire/envelope.js";
 import { type CancelCode, LyceumError, quote } from "../../wire/errors.js";
@@ -7,6 +8,7 @@ import { BYE, isBye, opensChannel } from "../channel/packet.js";
 import type { Subjects } from "../nats/subjects.js";
 import type { Message, Ticker, Transport, TransportWatcher } from "../nats/transport.js";
 import { lost } from "../registry/agent-errors.js";
+import type { KeyStarter } from "../registry/keyed/key-starter.js";
 import type { Presence } from "../registry/presence.js";
 import type { Registry } from "../registry/registry.js";
 import type { Stores } from "../storage/stores.js";
@@ -32,6 +34,7 @@ export interface RouterServices {
   readonly stores: Pick<Stores, "mail">;
   readonly registry: Pick<Registry, "read" | "isOnline" | "runState">;
   readonly presence: Pick<Presence, "of">;
+  readonly keys: Pick<KeyStarter, "recordOf" | "isKey" | "start" | "startSoon" | "startSubject">;
   finishLater(work: Promise<unknown>): void;
 }
 
@@ -224,7 +227,8 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
   }
 
   denied(subject: string, error: LyceumError): void {
-    if (subject.startsWith(`${this.subject}.`)) this.failed(error);
+    if (subject.startsWith(`${this.subject}.`) && subject !== this.services.keys.startSubject(this.id))
+      this.failed(error);
   }
 
   failed({ code, message }: LyceumError): void {
@@ -270,7 +274,7 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
     for (let call = calls.nextWaiting(); call; call = calls.nextWaiting()) {
       try {
         if (!transport.connected) await transport.ready();
-        else if (!this.#current) await this.#findRoute();
+        else if (!this.#current) await this.#findRoute(call);
         else if (call.terms.durable) await this.#sendDurable(this.#current);
         else {
           calls.dequeue();
@@ -284,13 +288,13 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
   }
 
   /** Opens a channel if the agent is online. If it is not, stores a batch of the waiting calls in its mailbox. */
-  async #findRoute(): Promise<void> {
+  async #findRoute(first: OutgoingCall): Promise<void> {
     const { address } = this;
-    const location = await locateAgent(this.services, this.id, address, this.#vainHellos);
+    const location = await locateAgent(this.services, this.id, address, this.#vainHellos, first);
     this.#vainHellos = location ? 0 : this.#vainHellos + 1;
     if (!location || !this.#calls.nextWaiting()) return;
     this.#type = location.type;
-    if (!location.channel) await this.#sender.send(location, "all");
+    if (!location.channel) await this.#mail(location, "all");
     else if (this.#closedChannels.has(location.channel)) this.#generation++;
     else {
       const inbox = `${this.services.subjects.peer(address)}.${location.channel}`;
@@ -305,7 +309,14 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
     if (!channel.isClear) return channel.clear();
     const recent = performance.now() - channel.heardAt < RECENTLY_HEARD;
     const where = recent ? location : mailboxLocation(this.id, await this.services.registry.read(this.id));
-    await this.#sender.send({ ...where, channel: channel.name }, "durable");
+    await this.#mail({ ...where, channel: channel.name }, "durable");
+  }
+
+  /** A keyed agent that takes no calls by now may have had its last look at the mailbox, and must be started. */
+  async #mail(location: AgentLocation, which: "all" | "durable"): Promise<void> {
+    const [before, first] = [this.lastMail, this.#calls.nextWaiting()];
+    await this.#sender.send(location, which);
+    if (this.lastMail !== before && !this.#current) this.services.keys.startSoon(this.id, first?.headers);
   }
 
   /** The agent took no call after the packet `lastTaken`, so the later ones must go another way. */

@@ -1,11 +1,14 @@
 // Watches the calls that wait in one agent's mailbox. It fails those that can no longer be answered, and has durable
 // ones sent again if their message was lost.
+import { keyedReport } from "../../telemetry/on-demand/keyed-trace.js";
 import { report } from "../../telemetry/reports.js";
 import { FORMAT } from "../../wire/envelope.js";
 import { type ErrorCode, LyceumError, quote } from "../../wire/errors.js";
 import type { Transport } from "../nats/transport.js";
 import { lost, notOnline, terminated } from "../registry/agent-errors.js";
 import type { AgentRecord } from "../registry/agent-record.js";
+import type { KeyStarter } from "../registry/keyed/key-starter.js";
+import { typeInId } from "../registry/keyed/keyed-names.js";
 import type { Presence } from "../registry/presence.js";
 import type { Registry } from "../registry/registry.js";
 import type { Stores } from "../storage/stores.js";
@@ -22,6 +25,7 @@ export interface MailboxWatcherServices {
   readonly stores: Pick<Stores, "mail">;
   readonly registry: Pick<Registry, "read" | "isOnline">;
   readonly presence: Pick<Presence, "of">;
+  readonly keys: Pick<KeyStarter, "isKey" | "startSoon">;
 }
 
 /** Whoever sent the calls. */
@@ -99,7 +103,7 @@ export class MailboxWatcher {
 
   async #check(): Promise<void> {
     const { user, calls } = this;
-    const { registry, transport } = this.services;
+    const { registry, transport, keys } = this.services;
     const startedAt = performance.now();
     const record = await registry.read(user.id);
     const abandoned = await this.#isAbandoned(record);
@@ -117,9 +121,13 @@ export class MailboxWatcher {
         call.fail(abandoned ? abandonedAgent(user.id) : notOnline(user.id, record));
       }
     }
+    const needsHost = oldest < startedAt && (await keys.isKey(user.id)) && !(await registry.isOnline(record));
+    // The host that was asked at first may have been full, or have died.
+    if (needsHost && !calls.inMailbox().next().done) keys.startSoon(user.id);
     if (startedAt - oldest > LONG_WAIT && !this.#reportedLongWait) {
       this.#reportedLongWait = true;
-      report.longWait(user.id, startedAt - oldest, record?.status === "online");
+      if (needsHost) keyedReport.unserved(user.id, typeInId(user.id) as string, startedAt - oldest);
+      else report.longWait(user.id, startedAt - oldest, record?.status === "online");
     }
     // The server tells an agent of new mail only once, and that notice can get lost.
     if (record?.status === "online")

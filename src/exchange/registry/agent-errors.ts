@@ -28,7 +28,12 @@ export function terminated(id: string, record?: Pick<AgentRecord, "ending">): Ly
 
 /** The error for a call that may not wait for an agent. */
 export function notOnline(id: string, record?: AgentRecord): LyceumError {
-  const message = record?.ending?.gaveUp
+  const { gaveUp, retryAt, error } = record?.ending ?? {};
+  if (gaveUp && retryAt !== undefined) {
+    const when = `A call after ${Math.max(0, retryAt - Date.now())} ms tries again.`;
+    return new LyceumError("AGENT_OFFLINE", `Agent ${quote(id)} could not start (${error}). ${when}`);
+  }
+  const message = gaveUp
     ? `Agent ${quote(id)} has used up its restarts. Mend the cause and launch it again.`
     : `Agent ${quote(id)} is offline, and the call did not run. Launch the agent, or let the call wait with ifOffline: "queue".`;
   return new LyceumError("AGENT_OFFLINE", message + because(record));

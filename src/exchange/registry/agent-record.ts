@@ -30,8 +30,11 @@ export interface AgentRecord extends Profile {
 export interface Ended {
   reason: StopReason;
   error?: string;
-  /** Its restarts are used up, so callers should not wait for it. */
+  /** Its restarts are used up, or as a keyed agent it could not start. So callers should not wait for it. */
   gaveUp?: boolean;
+  /** For a keyed agent: how many runs in a row have failed, and when the next may start, in epoch milliseconds. */
+  failures?: number;
+  retryAt?: number;
 }
 
 /** What `discover` and `find` look for. */

@@ -23,6 +23,14 @@ export interface Versioned {
 /** Gives the new record, or nothing to leave it as it is. It may run again, if someone else wrote the record first. */
 type Change = (record: AgentRecord | undefined) => AgentRecord | undefined | Promise<AgentRecord | undefined>;
 
+interface ClaimOptions {
+  ephemeral: boolean;
+  /** The id most likely has no record, so a read can be saved. */
+  unused: boolean;
+  /** Sees the record that is about to be replaced, and throws to leave it as it is. */
+  admit?(old: AgentRecord | undefined): void;
+}
+
 /** Who exists, who owns each id, and the indexes that find agents by type and capability. */
 export class Registry {
   constructor(
@@ -58,12 +66,12 @@ export class Registry {
     return isThere(presence) ? "running" : "absent";
   }
 
-  /** Makes `owner` the one owner of an id. `unused` saves a read for an id that was just generated. */
+  /** Makes `owner` the one owner of an id. */
   async claim(
     id: string,
     profile: Profile,
     owner: Owner,
-    { ephemeral, unused }: { ephemeral: boolean; unused: boolean },
+    { ephemeral, unused, admit }: ClaimOptions,
   ): Promise<AgentRecord> {
     const record = await this.#open(id, profile, unused, async (old) => {
       if (old?.owner && (await this.isOnline(old))) {
@@ -76,6 +84,7 @@ export class Registry {
           `The id ${quote(id)} belongs to a live ${old.type} (process ${old.owner.pid} on ${old.owner.host}). Stop that agent, or choose another id.${hint}`,
         );
       }
+      admit?.(old);
       return { ...opened(id, profile, old), status: "online", owner, ephemeral };
     });
     return record as AgentRecord;
@@ -130,8 +139,8 @@ export class Registry {
     await Promise.all([
       this.#deleteIndexEntries(indexEntries),
       registry.erase(`state.${name}`, before),
-      ...[`parked.${name}.*`, `task.${name}.*`, `step.${name}.>`, `part.${name}.>`].map((filter) =>
-        registry.purge(filter, before),
+      ...[`parked.${name}.*`, `schedule.${name}.*`, `task.${name}.*`, `step.${name}.>`, `part.${name}.>`].map(
+        (filter) => registry.purge(filter, before),
       ),
       ...[`box.${name}.*`, `part.${name}.>`].map((filter) => mail.purge(filter, beforeMail)),
     ]);

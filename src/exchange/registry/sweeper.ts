@@ -165,13 +165,14 @@ async function noteOwner(
   }
 }
 
-/** Removes an expired record, unless the agent is offline and has state, mail, parked calls or unfinished tasks. */
+/** Removes an expired record, unless the agent is offline and has state, mail, schedules, parked calls or unfinished tasks. */
 async function forgetUnlessNeeded({ registry, stores }: SweeperServices, record: AgentRecord): Promise<boolean> {
   const { id, mailbox } = record;
   const isNeeded =
     record.status === "offline" &&
     ((await stores.registry.last(`state.${token(id)}`)) ??
       (await stores.mail.last(mailboxKey(id, mailbox))) ??
+      (await stores.registry.last(`schedule.${token(id)}.*`)) ??
       (await stores.registry.last(`parked.${token(id)}.*`)) ??
       (await stores.registry.last(`task.${token(id)}.*`)));
   if (isNeeded) return false;

@@ -7,7 +7,7 @@ import { StreamStore } from "./stream-store.js";
 import type { StreamOptions } from "./upkeep/stream-options.js";
 import type { Settings, StoreSettings } from "./upkeep/stream-settings.js";
 
-/** The three streams of a namespace. They are apart because a stream has one rule for what it keeps. */
+/** The streams of a namespace. They are apart because a stream has one rule for what it keeps. */
 export interface Stores {
   /** The last message of each key: records, indexes, state, receipts and parked calls. */
   registry: StreamStore;
@@ -15,6 +15,8 @@ export interface Stores {
   mail: StreamStore;
   /** Every message for a fixed time. */
   tasks: StreamStore;
+  /** The timers of scheduled calls. It is made by the first of those. */
+  schedules: StreamStore;
 }
 
 const NANOS = 1_000_000;
@@ -73,6 +75,14 @@ export function openStores(
       initial: age,
       chosen: choices.taskRetention === undefined ? {} : age,
       share: 1 / 4,
+    }),
+    // The server allows schedules only where a full stream drops old messages. So writers stop before it is full.
+    schedules: open("schedules", {
+      required: { allow_msg_schedules: true, allow_rollup_hdrs: true, max_age: 0, max_msgs_per_subject: -1 },
+      initial: {},
+      chosen: {},
+      share: 1 / 8,
+      whenShort: "leaves-room",
     }),
   };
 }

@@ -2,7 +2,7 @@
 import type { AgentClass } from "../../agent/agent.js";
 import { AgentDefinition, isAgentClass } from "../../agent/definition.js";
 import type { Manager } from "../../agent/manager.js";
-import { AgentRun } from "../../runtime/agent-run.js";
+import { AgentRun, type RunEnvironment } from "../../runtime/agent-run.js";
 import { ownedBy } from "../../runtime/lifecycle/stray-errors.js";
 import type { Run, RunPlan, Waiter } from "../../runtime/run.js";
 import { inheritedServiceName } from "../../telemetry/live-agents.js";
@@ -34,23 +34,8 @@ export function executorFor(plan: LaunchPlan, context: LaunchContext): (run: Run
   const waiters = [context.waiter];
   const serviceName = plan.run.serviceName ?? inheritedServiceName(parent);
   if (executor === "inline") {
-    return (run) => {
-      const definition = ownedBy(run.run, () =>
-        isAgentClass(agent) ? AgentDefinition.of(agent, plan.args) : new AgentDefinition(agent),
-      );
-      const releaseSetup = parent === undefined ? undefined : inheritSetup(parent, run.id);
-      const inlineRun = AgentRun.start(
-        definition,
-        { ...run, serviceName },
-        {
-          caller: membership.caller,
-          childManager,
-          waiter: waiters.pop(),
-        },
-      );
-      if (releaseSetup) void inlineRun.ended.then(releaseSetup);
-      return inlineRun;
-    };
+    const home = { membership, parent, childManager };
+    return (run) => startInline(agent, plan.args, { ...run, serviceName }, home, { waiter: waiters.pop() });
   }
   const args = encodeValue(plan.args, "args", membership.settings.limits.maxValueBytes);
   const requestFor = (run: RunPlan): LaunchRequest => {
@@ -75,6 +60,23 @@ export function executorFor(plan: LaunchPlan, context: LaunchContext): (run: Run
       settings: membership.settings,
       blockedFor: plan.restart?.blockedFor,
     });
+}
+
+/** Starts a run in this thread. `args` are for a class. */
+export function startInline(
+  agent: LaunchPlan["agent"],
+  args: unknown[],
+  run: RunPlan,
+  { membership, parent, childManager }: Omit<LaunchContext, "waiter">,
+  others: Pick<RunEnvironment, "waiter" | "keeper">,
+): AgentRun {
+  const definition = ownedBy(run.run, () =>
+    isAgentClass(agent) ? AgentDefinition.of(agent, args) : new AgentDefinition(agent),
+  );
+  const releaseSetup = parent === undefined ? undefined : inheritSetup(parent, run.id);
+  const inlineRun = AgentRun.start(definition, run, { caller: membership.caller, childManager, ...others });
+  if (releaseSetup) void inlineRun.ended.then(releaseSetup);
+  return inlineRun;
 }
 
 /** A child opens its own connection from a copy of the settings, and a function cannot be copied. */

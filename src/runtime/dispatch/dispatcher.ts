@@ -2,6 +2,7 @@
 //
 // Calls start in the order in which they came, whether directly or through the mailbox. A running call takes a
 // "slot", and an agent has `maxConcurrency` of them. Calls that find none free wait in the queue.
+
 import { Deferred } from "../../async/deferred.js";
 import { Queue } from "../../async/queue.js";
 import type { IncomingCall } from "../../exchange/inbound/incoming-call.js";
@@ -10,6 +11,7 @@ import { report } from "../../telemetry/reports.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
 import type { Lazy } from "../lazy.js";
+import type { RunKeeper } from "../run.js";
 import type { RunContext } from "../run-context.js";
 import type { EarlierAnswer } from "../state/call-deduplicator.js";
 import { Execution, type ExecutionPeers, type Scheduler } from "./execution.js";
@@ -21,6 +23,7 @@ export interface DispatcherPeers extends ExecutionPeers {
   /** It exists once the agent's id is claimed, which is before any call can come. */
   mailbox(): Pick<Mailbox, "handOver">;
   suspectDeadlock(): void;
+  keeper?: Pick<RunKeeper, "workEnded"> | undefined;
 }
 
 /** A place in the queue for the mail up to a sequence number. That mail is read only when its turn comes. */
@@ -61,6 +64,11 @@ export class Dispatcher implements Scheduler {
   /** How many direct calls wait. */
   get waiting(): number {
     return this.#waiting;
+  }
+
+  /** Whether any call runs or waits, or any mail does. */
+  get hasWork(): boolean {
+    return this.#running.size > 0 || this.#queue.length > 0 || this.#preparing !== undefined;
   }
 
   /** Whether nothing more can start until the agent has started or a running call ends. */
@@ -132,6 +140,7 @@ export class Dispatcher implements Scheduler {
   /** A running call has given up its slot. */
   release(execution: Execution): void {
     this.#running.delete(execution);
+    this.peers.keeper?.workEnded();
     if (this.#running.size === 0) this.#idle?.resolve();
     if (this.#queue.length > 0 || this.#retries.length > 0) this.#advance();
   }

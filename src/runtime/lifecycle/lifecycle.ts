@@ -21,7 +21,7 @@ import type { Dispatcher } from "../dispatch/dispatcher.js";
 import type { TaskRunner } from "../dispatch/task-runner.js";
 import { combined } from "../errors.js";
 import type { Lazy } from "../lazy.js";
-import type { RunEnding, StopRequest, Waiter } from "../run.js";
+import type { RunEnding, RunKeeper, StopRequest, Waiter } from "../run.js";
 import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js";
 import { type Persistence, saveState } from "../state/persistence.js";
 import type { BackgroundWork } from "./background-work.js";
@@ -38,6 +38,7 @@ interface LifecycleParts {
   persistence: Lazy<Persistence>;
   tasks: Lazy<TaskRunner>;
   children: Lazy<Manager>;
+  keeper: RunKeeper | undefined;
   /** Says what the run is doing, with at most so many entries of each kind. */
   inspect(most: number): object;
 }
@@ -147,9 +148,8 @@ export class Lifecycle {
     await exchange.host();
     const owner = { peer: exchange.peer, run: plan.run, host: hostname(), pid: process.pid };
     const claim = { ephemeral: plan.terminateOnError, unused: plan.unused };
-    const record = await claimOnceFree(exchange, id, context.signal, () =>
-      exchange.registry.claim(id, definition.profile, owner, claim),
-    );
+    const tryClaim = () => exchange.registry.claim(id, definition.profile, owner, claim);
+    const record = this.parts.keeper?.record ?? (await claimOnceFree(exchange, id, context.signal, tryClaim));
     // A stop has run out of patience while the claim was on its way.
     if (this.#state === "stopped") return void (await this.#releaseId(plan.terminateOnError));
     this.#listener = new AgentListener(exchange, record, plan.run, receiver);
@@ -267,7 +267,9 @@ export class Lifecycle {
     const { id, plan } = this.context;
     const { registry, transport } = this.parts.exchange;
     try {
-      const releasing = registry.end(id, terminate, this.#ending, ({ owner }) => owner?.run === plan.run);
+      const releasing =
+        this.parts.keeper?.release(terminate, this.#ending) ??
+        registry.end(id, terminate, this.#ending, ({ owner }) => owner?.run === plan.run);
       const released = await within(transport.storeWait, releasing);
       if (released === LATE) report.notReleased(id, "the server did not answer in time");
       return released === true && terminate;

@@ -4,6 +4,7 @@ import { Channel } from "../../../dist/src/exchange/channel/channel.js";
 import { Subjects } from "../../../dist/src/exchange/nats/subjects.js";
 import { WAITING } from "../../../dist/src/exchange/outbound/outgoing-call.js";
 import { RouterTable } from "../../../dist/src/exchange/outbound/router-table.js";
+import { KeyStarter } from "../../../dist/src/exchange/registry/keyed/key-starter.js";
 import { frameHead, Kind, NO_BODY, NO_TERMS, readFrame } from "../../../dist/src/wire/envelope.js";
 import { encodeMailboxMessage, readMailboxMessage } from "../../../dist/src/wire/mailbox-message.js";
 import { MemoryTransport } from "../fixtures/memory-transport.js";
@@ -39,7 +40,8 @@ function openRouter({ online = true } = {}) {
     at: async (sequence) => (stored.has(sequence) ? { sequence, data: stored.get(sequence) } : undefined),
   };
   const registry = { read: async () => record };
-  const services = { peer: "_INBOX.ann", subjects, transport, stores: { mail }, registry, finishLater() {} };
+  const keys = new KeyStarter({ subjects, transport, registry });
+  const services = { peer: "_INBOX.ann", subjects, transport, stores: { mail }, registry, keys, finishLater() {} };
   const table = new RouterTable(services);
   const router = table.routerTo("agent");
   let made = 0;

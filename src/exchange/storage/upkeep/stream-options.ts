@@ -6,7 +6,7 @@ import { checkKeys, checkName, checkNumber } from "../../../wire/option-checks.j
 /** The sizes and the place of a namespace's streams. Giving one changes it for everyone. */
 export interface StreamChoices {
   /** The most bytes in each stream. By default there is no size, unless the account demands one. */
-  maxBytes?: { registry?: number; mail?: number; tasks?: number };
+  maxBytes?: { registry?: number; mail?: number; tasks?: number; schedules?: number };
   /** The cluster that keeps the streams, and the tags that its servers must have. */
   placement?: { cluster?: string; tags?: string[] };
 }
@@ -16,7 +16,7 @@ export interface StreamOptions extends StreamChoices, Partial<Pick<Limits, "maxM
   replicas?: number;
 }
 
-const NAMES = ["registry", "mail", "tasks"];
+const NAMES = ["registry", "mail", "tasks", "schedules"];
 const SMALLEST_STREAM = 64 * 1024;
 
 /** Checks the option `streams` of `connect`. */

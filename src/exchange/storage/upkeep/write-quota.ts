@@ -59,9 +59,12 @@ export class WriteQuota {
   async #admitInTurn(size: number, askedAt: number): Promise<void> {
     const isRefused = size >= this.#refusedFrom && this.#measuredAt >= askedAt;
     if (size > this.#allowance && (isRefused || !(await this.#measure(size)))) {
+      const advice = this.stream.endsWith("_SCHEDULES")
+        ? 'Remove schedules ("lyceum schedules" lists them)'
+        : 'Launch or terminate the agents whose mail waits ("lyceum ps" shows them)';
       throw new LyceumError(
         "OVERLOADED",
-        `The stream ${this.stream} has used its share of the NATS storage limit; the rest is kept for running agents. Launch or terminate the agents whose mail waits ("lyceum ps" shows them), or raise the limit.`,
+        `The stream ${this.stream} has used its share of the NATS storage limit; the rest is kept for running agents. ${advice}, or raise the limit.`,
       );
     }
     this.#allowance -= size;
