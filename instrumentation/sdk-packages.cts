@@ -33,4 +33,7 @@ const loaders = {
   "sdk-trace": () => require("@opentelemetry/sdk-trace") as typeof import("@opentelemetry/sdk-trace"),
 };
 
-export = loaders;
+// Unlike Node's own `require`, this module's stays inside Jest's sandbox. Under another name, bundlers leave it alone.
+const thisModule = module;
+
+export = { loaders, loadFile: (file: string): unknown => thisModule.require(file) };
