@@ -28,7 +28,7 @@ function queueHandler(queue: ExportQueue<unknown>) {
   return {
     place: destinationName(queue.exporter.destination),
     queue,
-    flush: (last: boolean) => (last ? queue.drain() : queue.flush()),
+    flush: async (last: boolean) => void (await (last ? queue.drain() : queue.flush())),
     close: () => queue.exporter.abort(),
   };
 }
@@ -55,6 +55,7 @@ function metricsHandler(destination: OtlpDestination): DestinationHandler {
     timeout,
     whenFull: "check the receiver, or raise OTEL_METRIC_EXPORT_INTERVAL",
     sizeOf: metricsSize,
+    countOf: countDataPoints,
     requestOf: ([metrics]) => metrics,
   });
   const handler = queueHandler(queue);
@@ -92,6 +93,11 @@ function metricsHandler(destination: OtlpDestination): DestinationHandler {
       handler.close();
     },
   };
+}
+
+function countDataPoints(exports: ResourceMetrics[]): number {
+  const metrics = exports.flatMap(({ scopeMetrics }) => scopeMetrics.flatMap((scope) => scope.metrics));
+  return metrics.reduce((count, { dataPoints }) => count + dataPoints.length, 0);
 }
 
 function temporalityFromEnvironment(): PushMetricExporter["selectAggregationTemporality"] {

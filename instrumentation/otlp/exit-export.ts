@@ -22,7 +22,7 @@ export function exportAtExit(queues: ExportQueue<unknown>[]): void {
   const batches = queues.flatMap((queue) => {
     const left = queue.takeAll();
     if (queue.exporter.pauseLeft === 0) return left.map((items) => ({ queue, items }));
-    if (left.length > 0) queue.lose(left.flat().length, PAUSED_AT_END);
+    if (left.length > 0) queue.lose(left.flat(), PAUSED_AT_END);
     return [];
   });
   if (batches.length === 0) return;
@@ -52,7 +52,7 @@ export function exportAtExit(queues: ExportQueue<unknown>[]): void {
   }
   for (const [index, { queue, items }] of batches.entries()) {
     const answer = answers.get(index);
-    if (answer === undefined) queue.lose(items.length, failure);
-    else queue.account(items.length, { kind: "accepted", answer: Buffer.from(answer, "base64") });
+    if (answer === undefined) queue.lose(items, failure);
+    else queue.account(items, { kind: "accepted", answer: Buffer.from(answer, "base64") });
   }
 }

@@ -38,6 +38,8 @@ export interface QueueRules<Item> {
   whenFull: string;
   /** About how many bytes an item takes. */
   sizeOf(item: Item): number;
+  /** How many losses some items count as, if not one each. */
+  countOf?(items: Item[]): number;
   /** A batch in the form that the signal's exporter takes. */
   requestOf(items: Item[]): unknown;
 }
@@ -66,7 +68,7 @@ export class ExportQueue<Item> {
   #queuedBytes = 0;
   /** It shrinks when the backend finds a batch too large. */
   #batchBytes = MAX_BATCH_BYTES;
-  /** Items that the full queue refused, and that are not yet counted as lost. */
+  /** The losses to a full queue that are not yet counted. */
   #overflow = 0;
   /** Set while `#filling` has items. It closes that batch after the delay. */
   #timer: NodeJS.Timeout | undefined;
@@ -83,7 +85,8 @@ export class ExportQueue<Item> {
   add(item: Item): void {
     const bytes = this.rules.sizeOf(item);
     if (this.#queued >= this.rules.queue || (bytes > SMALL_ITEM_BYTES && this.#queuedBytes + bytes > MAX_QUEUE_BYTES)) {
-      if (this.#overflow++ === 0) queueMicrotask(() => this.#countOverflow());
+      if (this.#overflow === 0) queueMicrotask(() => this.#countOverflow());
+      this.#overflow += this.#countOf([item]);
       return;
     }
     if (this.#filling.bytes + bytes > this.#batchBytes) this.#closeBatch();
@@ -96,19 +99,20 @@ export class ExportQueue<Item> {
 
   /**
    * Waits until what is here now has been sent, or the backend has made no progress for the exit deadline. It does
-   * not wait for a pause that is known to last longer than that.
+   * not wait for a pause that is known to last longer than that. It resolves with whether nothing of that is left.
    */
-  flush(): Promise<void> {
+  flush(): Promise<boolean> {
     this.#closeBatch();
     const due = [...this.#sending, ...this.#waiting];
-    const isOver = () => due.every(({ items }) => items.length === 0) || this.exporter.pauseLeft > exitDeadline();
-    if (isOver()) return Promise.resolve();
+    const isDone = () => due.every(({ items }) => items.length === 0);
+    const isOver = () => isDone() || this.exporter.pauseLeft > exitDeadline();
+    if (isOver()) return Promise.resolve(isDone());
     return new Promise((resolve) => {
       const finish = () => {
         realTimers.clearTimeout(stalled);
         realTimers.clearTimeout(overdue);
         this.#flushes.delete(onProgress);
-        resolve();
+        resolve(isDone());
       };
       const onProgress = (delivered: boolean) => {
         if (delivered) stalled.refresh();
@@ -121,11 +125,11 @@ export class ExportQueue<Item> {
     });
   }
 
-  /** A last flush. What it leaves is counted as lost. */
+  /** A last flush. If it is cut short, all that is left is lost. Otherwise what came meanwhile stays for the exit. */
   async drain(): Promise<void> {
-    await this.exporter.withoutRetryWaits(() => this.flush());
-    const left = this.takeAll().flat().length;
-    if (left === 0) return;
+    if (await this.exporter.withoutRetryWaits(() => this.flush())) return;
+    const left = this.takeAll().flat();
+    if (left.length === 0) return;
     this.lose(left, this.exporter.pauseLeft > 0 ? PAUSED_AT_END : PAST_DEADLINE);
     this.exporter.abort();
   }
@@ -145,27 +149,33 @@ export class ExportQueue<Item> {
   }
 
   /** Counts items as lost at this destination. */
-  lose(count: number, reason: string): void {
-    const { destination } = this.exporter;
-    countLoss(destinationName(destination), destination.signal, count, reason);
+  lose(items: Item[], reason: string): void {
+    this.#countLoss(this.#countOf(items), reason);
   }
 
-  /** Counts what the outcome of a request with this many items says is lost. */
-  account(count: number, outcome: RequestOutcome): void {
-    if (outcome.kind !== "accepted") return this.lose(count, exportFailure(outcome.error));
+  /** Counts what the outcome of a request with these items says is lost. */
+  account(items: Item[], outcome: RequestOutcome): void {
+    if (outcome.kind !== "accepted") return this.lose(items, exportFailure(outcome.error));
     const { destination } = this.exporter;
     const { rejected, message } = partialSuccessIn(outcome.answer, destination);
     if (rejected > 0) {
-      const what = destination.signal === "metrics" ? `${rejected} of the data points` : `${rejected} of ${count}`;
-      return this.lose(
-        Math.min(rejected, count),
-        `it rejected ${what} in a request${message && `, saying "${message}"`}`,
-      );
+      const count = this.#countOf(items);
+      const reason = `it rejected ${rejected} of ${count} in a request${message && `, saying "${message}"`}`;
+      return this.#countLoss(Math.min(rejected, count), reason);
     }
     countDelivery(destinationName(destination));
     if (message === "" || this.#passedOnWarning) return;
     this.#passedOnWarning = true;
     warnOfTelemetry(`${destinationName(destination)} takes the ${destination.signal}, but warns: "${message}".`);
+  }
+
+  #countOf(items: Item[]): number {
+    return this.rules.countOf?.(items) ?? items.length;
+  }
+
+  #countLoss(count: number, reason: string): void {
+    const { destination } = this.exporter;
+    countLoss(destinationName(destination), destination.signal, count, reason);
   }
 
   #tellFlushes(delivered: boolean): void {
@@ -175,7 +185,7 @@ export class ExportQueue<Item> {
   #countOverflow(): void {
     if (this.#overflow === 0) return;
     const limit = `${this.rules.queue} items or ${MAX_QUEUE_BYTES / 2 ** 20} MiB`;
-    this.lose(this.#overflow, `the queue of ${limit} is full; ${this.rules.whenFull}`);
+    this.#countLoss(this.#overflow, `the queue of ${limit} is full; ${this.rules.whenFull}`);
     this.#overflow = 0;
   }
 
@@ -218,7 +228,7 @@ export class ExportQueue<Item> {
       batch.items = batch.items.slice(items.length);
       batch.bytes -= bytes;
       if (batch.items.length === 0) this.#sending.delete(batch);
-      this.account(items.length, outcome);
+      this.account(items, outcome);
       this.#tellFlushes(outcome.kind === "accepted");
     }
     if (this.#waiting.length > 0) this.#schedule();

@@ -100,10 +100,11 @@ export class OtlpExporter {
   }
 
   /** Until `last` settles, an unreachable backend gets one more try at once, and is not waited for. */
-  async withoutRetryWaits(last: () => Promise<void>): Promise<void> {
+  async withoutRetryWaits<Result>(last: () => Promise<Result>): Promise<Result> {
     this.#patience.abort();
-    await last();
+    const result = await last();
     this.#patience = new AbortController();
+    return result;
   }
 
   /** Gives up the deliveries under way, and closes the connections. A later delivery opens new ones. */

@@ -9,12 +9,12 @@ import type { TelemetrySignal } from "../../src/telemetry/setup/settings.js";
 export interface Dropped {
   spans: number;
   logs: number;
-  /** Exports of metrics, not data points. */
+  /** Data points: one for each series of each metric in an export. */
   metrics: number;
 }
 
 const KEYS = { traces: "spans", logs: "logs", metrics: "metrics" } as const;
-const NOUNS = { spans: "span", logs: "log record", metrics: "metric export" } as const;
+const NOUNS = { spans: "span", logs: "log record", metrics: "metric data point" } as const;
 /** A destination that comes and goes is reported no more often than this. */
 const QUIET_MS = 60_000;
 

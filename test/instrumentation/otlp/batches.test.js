@@ -2,10 +2,16 @@ import { metrics } from "@opentelemetry/api";
 import { logs } from "@opentelemetry/api-logs";
 import { describe, expect, test } from "vitest";
 import { emitSpans, startHere } from "../fixtures/in-process.js";
+import { run } from "../fixtures/programs.js";
 import { startSink } from "../fixtures/sink.js";
 
 const PROTOCOLS = ["http/protobuf", "http/json", "grpc"];
 const emitRecord = (body) => logs.getLogger("test").emit({ body });
+
+/** Makes this many data points. */
+function countOrders(shops) {
+  for (let shop = 0; shop < shops; shop++) metrics.getMeter("test").createCounter("orders").add(1, { shop });
+}
 
 /** An answer with a `partial_success`, whose fields have the same numbers for each signal. */
 function partialSuccess(protocol, field, rejected, message) {
@@ -26,9 +32,9 @@ describe.each(PROTOCOLS)("over %s", (protocol) => {
     emitSpans(10);
     emitRecord("one");
     emitRecord("two");
-    metrics.getMeter("test").createCounter("orders").add(1);
+    countOrders(5);
     await telemetry.flush();
-    expect(telemetry.dropped()).toEqual({ spans: 3, logs: 2, metrics: 1 });
+    expect(telemetry.dropped()).toEqual({ spans: 3, logs: 2, metrics: 3 });
     expect(sink.requests).toHaveLength(3);
     expect(telemetry.warnings()).toEqual([expect.stringContaining('saying "over quota"')]);
   });
@@ -81,4 +87,18 @@ test("an answer that is not OTLP counts as a success", async () => {
   emitSpans(1);
   await telemetry.flush();
   expect([telemetry.dropped().spans, telemetry.warnings()]).toEqual([0, []]);
+});
+
+test("a refused export of metrics is counted by its data points", async () => {
+  const sink = await startSink({ answer: () => 400 });
+  const telemetry = startHere({ endpoint: sink.url });
+  countOrders(5);
+  await telemetry.flush();
+  expect(telemetry.dropped().metrics).toBe(5);
+});
+
+test("a span that ends during the flush at the end of a program is not dropped", async () => {
+  const sink = await startSink();
+  const { stderr } = await run("emit.js", { options: { endpoint: sink.url }, end: "late" });
+  expect([stderr, sink.spans.map(({ name }) => name)]).toEqual(["", ["work", "late"]]);
 });
