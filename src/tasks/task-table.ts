@@ -34,7 +34,7 @@ export interface TaskTableServices extends DurableServices {
   /** The names of this run and of the agent's mailbox. */
   run: string;
   mailbox(): string;
-  journal: Pick<TaskJournal, keyof TaskJournal>;
+  journal: Omit<TaskJournal, "hasOpenTasks">;
   history(id: string): TaskHistory;
   /** Aborts when the agent begins to stop. */
   stopping: AbortSignal;

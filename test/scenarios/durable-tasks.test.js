@@ -118,6 +118,21 @@ test("a reply, a cancel and the end of a sleep all count while the agent is stop
   await expect.poll(() => world.mailCount()).toBe(0);
 });
 
+test("a waiting task fails when the next run's class has no durable task at all", async () => {
+  Editor.check = () => {};
+  const manager = await world.connect();
+  const editor = await manager.launch(Editor, { id: "e" });
+  const job = await editor.review("a");
+  await reaches(job, "input-required");
+  await editor.$shutdown();
+  await manager.launch(
+    Agent.from(() => {}, { type: "Editor" }),
+    { id: "e" },
+  );
+  expect((await failure(job.result())).message).toMatch(/no longer has the durable task "review"/);
+  await expect.poll(journal).toEqual({});
+});
+
 test.each(["a client", "the next launch"])("terminating the agent fails its task, as %s finds", async (who) => {
   const manager = await world.connect();
   const editor = await manager.launch(Editor, { id: "e" });

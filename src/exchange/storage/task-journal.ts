@@ -53,6 +53,11 @@ export class TaskJournal {
     return typeof (await this.store.put(this.#taskKey(task), encode(task), { expected: 0 })) !== "string";
   }
 
+  /** It costs one request, whatever else the stream holds. */
+  async hasOpenTasks(): Promise<boolean> {
+    return (await this.store.last(`task.${this.#agent}.*`)) !== undefined;
+  }
+
   /** Oldest first. */
   openTasks(): Promise<OpenTask[]> {
     return this.#readAll(`task.${this.#agent}.*`);

@@ -23,6 +23,18 @@ interface TaskRunnerPeers {
 
 const REAL_CLOCK = { now: () => Date.now(), delay: userDelay };
 
+/**
+ * Whether a run must look for tasks that earlier runs left. A class that has lost its last durable task must too, to fail
+ * them: their clients would wait for ever. It never rejects.
+ */
+export async function mayInheritTasks(
+  { id, definition, plan }: RunContext,
+  { stores }: Pick<Caller["exchange"], "stores">,
+): Promise<boolean> {
+  if (plan.unused) return false;
+  return definition.hasDurableTasks || new TaskJournal(stores.registry, id).hasOpenTasks().catch(() => false);
+}
+
 export class TaskRunner extends TaskTable {
   /** Set while there is any task. */
   #stopKeepAlive: (() => void) | undefined;
@@ -60,7 +72,7 @@ export class TaskRunner extends TaskTable {
 
   /** A client has replied to a task or cancelled it while the agent was away, or a sleep has ended. */
   async wake(): Promise<void> {
-    // A class with durable tasks has resumed them at its start. One that has lost its last must now fail what is open.
+    // The start of a class without durable tasks goes on even if it can't read the journal.
     if (!this.context.definition.hasDurableTasks) await outsideAnyCall(this.context.id, () => this.resume());
     await this.checkHistories();
   }

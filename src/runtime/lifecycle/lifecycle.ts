@@ -18,7 +18,7 @@ import { report } from "../../telemetry/reports.js";
 import { currentSpanLink, spans } from "../../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
-import type { TaskRunner } from "../dispatch/task-runner.js";
+import { mayInheritTasks, type TaskRunner } from "../dispatch/task-runner.js";
 import { combined } from "../errors.js";
 import type { Lazy } from "../lazy.js";
 import type { RunEnding, RunKeeper, StopRequest, Waiter } from "../run.js";
@@ -155,12 +155,13 @@ export class Lifecycle {
     this.#listener = new AgentListener(exchange, record, plan.run, receiver);
     this.#removeLiveAgent = addLiveAgent(new LiveRun(record, plan.serviceName, dispatcher, exchange));
     if (this.#request) this.#listener.stopTaking();
+    const inheritsTasks = mayInheritTasks(context, exchange);
     await this.#listener.open();
     await spans.start(context, async () => {
       if (definition.cells.length > 0) await persistence.get().load();
       await background.run("hook", "onStart", () => definition.start(), waiter);
       await saveState(context, persistence);
-      if (definition.hasDurableTasks && !plan.unused && !this.#request) await tasks.get().resume();
+      if ((await inheritsTasks) && !this.#request) await tasks.get().resume();
       report.started(id);
     });
     if (this.#request) return;
