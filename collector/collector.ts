@@ -74,7 +74,8 @@ export async function startCollector(options: CollectorOptions = {}): Promise<Co
     onWarning(warned.size > MAX_WARNINGS ? "Further warnings are not shown." : clip(message, 500));
   };
   const forwarder = forward === undefined ? undefined : new Forwarder(forward, forwardHeaders, warn);
-  const store = await TraceStore.open({ dir, maxBytes, warn });
+  let closedAt: number | undefined;
+  const store = await TraceStore.open({ dir, maxBytes, warn, clock: () => closedAt ?? Date.now() });
   const receiver = new OtlpReceiver(store, forwarder, warn);
 
   const server = createServer({ requestTimeout: 60_000 }, (request, response) => {
@@ -98,6 +99,7 @@ export async function startCollector(options: CollectorOptions = {}): Promise<Co
     clearTimeout(deadline);
     await forwarder?.close();
     store.close();
+    closedAt = Date.now();
   };
   const close = () => (closing ??= stop());
   return {

@@ -6,7 +6,7 @@ export type Value = string | number | boolean | null | Value[] | { [key: string]
 /** One line of a trace list. */
 export interface TraceSummary {
   id: string;
-  /** The name of the root span, or of the earliest span while the root has not arrived. */
+  /** The name of the root span. While that has not arrived, the name of the outermost work that is known. */
   name: string;
   /** The service of that span. */
   service: string;
@@ -17,11 +17,18 @@ export interface TraceSummary {
   logCount: number;
   /** How many spans failed. A failed call usually counts twice, once for each side. */
   errorCount: number;
+  /** Its root has not ended, or its process died first. `duration` then covers only what has arrived. */
+  unfinished?: true;
+  /** Only if it is unfinished: how long ago it began. For files, that is counted up to their latest record. */
+  age?: number;
 }
 
 /** Chooses traces. A trace must meet every condition given. */
 export interface TraceQuery {
-  /** Words, each of them part of a span name, agent, service or error type, the start of the trace id, or a call id. */
+  /**
+   * Words. Each is part of a span name, agent, service, error type or log record, the start of the trace id, or a call
+   * id.
+   */
   text?: string;
   /** Part of an agent's id or type. */
   agent?: string;
@@ -31,6 +38,9 @@ export interface TraceQuery {
   call?: string;
   /** Only traces with a failed span. */
   failed?: boolean;
+  /** Only traces whose root has not ended. */
+  unfinished?: boolean;
+  /** Here and in `order`, an unfinished trace counts with its age. */
   minDuration?: number;
   /** By start (`"newest"`, the default, or `"oldest"`) or by duration. */
   order?: "newest" | "oldest" | "slowest";
@@ -108,6 +118,8 @@ export interface TraceLog {
   /** The name of the logger. */
   scope?: string;
   message: string;
+  /** Only in the results of a search, where records of many traces come together. */
+  traceId?: string;
   spanId?: string;
   /** An index into `processes`. */
   process: number;
@@ -137,4 +149,12 @@ export interface AgentMap {
   window: number;
   nodes: { id: string; name: string; kind: "agent" | "client"; instances: number }[];
   edges: { from: string; to: string; actions: string[]; calls: number; errors: number; p50: number; p95: number }[];
+}
+
+/** The outermost work that an agent has open in a trace, as the agent itself reports it. */
+export interface OpenRoot {
+  traceId: string;
+  name: string;
+  /** Since the Unix epoch. */
+  start: number;
 }

@@ -5,8 +5,11 @@ import { endOf, groupBy, textOf } from "./tree.js";
 
 const [AGENT, CALL, STATE, SOURCE] = ["lyceum.agent.id", "lyceum.call.id", "lyceum.call.state", "lyceum.call.source"];
 
+/** A caller's span names the span above it, since that one is not exported until it ends. */
+const PARENT_NAME = "lyceum.call.parent_name";
+
 /** The name of an inferred span whose real name is not known. */
-export const NAMELESS = "(span not received)";
+const NAMELESS = "(span not received)";
 
 function blank(id: string, start: number): TraceSpan {
   const lists = { attributes: {}, events: [], links: [], critical: [] };
@@ -53,6 +56,7 @@ function infer(id: string, children: TraceSpan[], logs: TraceLog[]): TraceSpan {
     const writer = logs.map((log) => textOf(log, AGENT)).find(Boolean);
     const agent = writer ?? children.map((child) => textOf(child, SOURCE)).find(Boolean);
     if (agent && !agent.startsWith("client:")) span.attributes[AGENT] = agent;
+    span.name = children.map((child) => textOf(child, PARENT_NAME)).find(Boolean) ?? span.name;
   }
   return span;
 }
@@ -143,4 +147,25 @@ export function inferMissing(trace: Trace): void {
   }
   nestUnfinished(inferred);
   trace.spans = [...spans, ...inferred];
+}
+
+/** Marks a trace whose root has not ended, and names it after the outermost work that is known. Its spans are a tree. */
+export function markUnfinished(trace: Trace): void {
+  const tops = trace.spans.filter(({ depth }) => depth === 0);
+  if (tops.some(({ status }) => status === "ok" || status === "error")) return;
+  const children = groupBy(trace.spans, (span) => span.parentId);
+  // A program outside may pass on a trace and export nothing here. The request that it made has ended all the same.
+  const isAnswered = (span: TraceSpan) =>
+    (span.kind === "server" || span.kind === "consumer") &&
+    span.status !== "open" &&
+    (textOf(span, SOURCE)?.startsWith("client:") ?? true);
+  const open = tops.filter(({ id }) => !children.get(id)?.every(isAnswered));
+  if (open.length === 0) return;
+  trace.unfinished = true;
+  const [first] = open as [TraceSpan];
+  const root =
+    first.name === NAMELESS && !textOf(first, AGENT) ? (open.find(({ name }) => name !== NAMELESS) ?? first) : first;
+  if (root.name !== NAMELESS) trace.name = root.name;
+  else if (textOf(root, AGENT)) trace.name = `(work of ${textOf(root, AGENT)})`;
+  trace.service = trace.processes[root.process]?.service ?? trace.service;
 }

@@ -5,7 +5,7 @@ import { KINDS, type OtlpSpan, type RecordBatch } from "../otlp/shapes.js";
 import { levelOf, messageOf, micros, otherAttributes, plainAttributes, processKey, processOf } from "../otlp/values.js";
 import { timeCalls } from "./calls.js";
 import { markCriticalPath } from "./critical-path.js";
-import { inferMissing, NAMELESS } from "./missing.js";
+import { inferMissing, markUnfinished } from "./missing.js";
 import { correctSkew } from "./skew.js";
 import { arrange, textOf } from "./tree.js";
 
@@ -93,6 +93,7 @@ function unpack(batches: RecordBatch[], origin: number): Pick<Trace, "processes"
         eventName: log.eventName,
         scope: batch.scope.name,
         message: messageOf(log),
+        ...(origin === 0 && log.traceId && { traceId: log.traceId }),
         spanId: log.spanId,
         process,
         attributes: plainAttributes(log.attributes),
@@ -147,8 +148,7 @@ export function assembleTrace(summary: TraceSummary, batches: RecordBatch[], isS
   inferMissing(trace);
   rebase(trace);
   trace.spans = arrange(trace.spans);
-  const [root] = trace.spans;
-  if (root?.status === "open" && root.name !== NAMELESS) trace.name = root.name;
+  markUnfinished(trace);
   renumber(trace);
   label(trace.processes, isShared);
   timeCalls(trace.spans, round);
@@ -156,7 +156,7 @@ export function assembleTrace(summary: TraceSummary, batches: RecordBatch[], isS
   return trace;
 }
 
-/** Orders log records that belong to no trace. */
+/** Orders log records that are shown apart from any trace. */
 export function assembleLooseLogs(batches: RecordBatch[], isShared: IsShared): Omit<LooseLogs, "total"> {
   const { processes, logs } = unpack(batches, 0);
   label(processes, isShared);

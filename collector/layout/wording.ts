@@ -1,6 +1,7 @@
 // The words and numbers in a timeline. Both the terminal report and the viewer use this folder, so nothing in it may
 // use Node or the DOM.
 import type { TraceLog, TraceProcess, TraceSpan, Value } from "../model.js";
+import { modelRemarks } from "./model-calls.js";
 import type { SpanRow } from "./rows.js";
 
 /** A length of time to three figures, in the unit that suits it. */
@@ -48,6 +49,7 @@ export function remarks({ span, server }: SpanRow): string[] {
   const unserved = !server && (span.kind === "client" || span.kind === "producer") && "lyceum.call.id" in attributes;
   const mailed = unserved && attributes["lyceum.call.queued"] === true;
   return [
+    ...modelRemarks(span),
     mailed && "went to the mailbox",
     span.kind === "producer" && "one-way",
     unserved && !mailed && span.status === "ok" && "no span from the agent",

@@ -20,7 +20,7 @@ export interface ReportOptions {
   color?: boolean;
 }
 
-const LIMITS = { traces: 8, names: 15, slowest: 3, failed: 3, rows: 120, looseLogs: 50 };
+const LIMITS = { traces: 8, names: 15, slowest: 3, failed: 3, unfinished: 3, rows: 120, looseLogs: 50 };
 const UNLIMITED = Number.POSITIVE_INFINITY;
 
 function section(title: string, { paint, width }: Screen): string {
@@ -32,7 +32,7 @@ function section(title: string, { paint, width }: Screen): string {
 function overview(traces: TraceSummary[], { paint, width }: Screen): string[] {
   const groups = [...groupBy(traces, ({ name }) => name)]
     .map(([name, group]) => {
-      const times = group.map((trace) => trace.duration).sort((a, b) => a - b);
+      const times = group.map((trace) => trace.age ?? trace.duration).sort((a, b) => a - b);
       const at = (share: number) => duration(percentile(times, share));
       const failed = group.filter(({ errorCount }) => errorCount > 0).length;
       const cells = [
@@ -61,6 +61,14 @@ function overview(traces: TraceSummary[], { paint, width }: Screen): string[] {
   ];
 }
 
+/** A line for each name that has unfinished traces, which are in order of start. */
+function unfinishedNotes(unfinished: TraceSummary[], { paint, width }: Screen): string[] {
+  return [...groupBy(unfinished, ({ name }) => name)].slice(0, LIMITS.names).map(([name, group]) => {
+    const facts = `${group.length.toLocaleString("en-US")} unfinished, the oldest after ${duration(group[0]?.age ?? 0)}`;
+    return paint("yellow", clip(`○ ${clip(name, Math.max(8, width - facts.length - 4))}: ${facts}`, width));
+  });
+}
+
 function looseLogs(store: TraceStore, limit: number, screen: Screen): string[] {
   const { paint, width } = screen;
   const { logs, processes, total } = store.looseLogs(limit);
@@ -77,9 +85,9 @@ function looseLogs(store: TraceStore, limit: number, screen: Screen): string[] {
 }
 
 /** Whether a trace tells only that agents started or stopped, and that all went well. */
-function isRoutine({ id, name, errorCount }: TraceSummary, store: TraceStore): boolean {
+function isRoutine({ id, name, errorCount, unfinished }: TraceSummary, store: TraceStore): boolean {
   const lifecycle = /^(launch|activate|start|restart|stop) /;
-  if (errorCount > 0 || !lifecycle.test(name)) return false;
+  if (errorCount > 0 || unfinished || !lifecycle.test(name)) return false;
   const { spans = [], logs = [] } = store.trace(id) ?? {};
   return (
     spans.every((span) => lifecycle.test(span.name) && "lyceum.agent.id" in span.attributes) &&
@@ -95,13 +103,13 @@ function routineNote(traces: TraceSummary[]): string {
   return `Left out unless you add --all: ${groups.join(" · ")}`;
 }
 
-/** Orders failed traces so that each name comes once before any comes twice. */
-function varied(failed: TraceSummary[]): TraceSummary[] {
-  const firsts = [...groupBy(failed, ({ name }) => name).values()].map((group) => group[0] as TraceSummary);
-  return [...new Set([...firsts.slice(0, LIMITS.failed), ...failed.slice(0, LIMITS.failed)])].slice(0, LIMITS.failed);
+/** The first few of some traces, chosen so that each name comes once before any comes twice. */
+function varied(traces: TraceSummary[], most: number): TraceSummary[] {
+  const firsts = [...groupBy(traces, ({ name }) => name).values()].map((group) => group[0] as TraceSummary);
+  return [...new Set([...firsts.slice(0, most), ...traces.slice(0, most)])].slice(0, most);
 }
 
-/** The text of the terminal report: a few traces in full, or of many a summary, the slowest and the failed. */
+/** The text of the terminal report: a few traces in full, or of many a summary, the slowest, the failed and the unfinished. */
 export function report(store: TraceStore, options: ReportOptions = {}): string {
   const screen = screenOf(options);
   const blocks: string[][] = [];
@@ -116,6 +124,11 @@ export function report(store: TraceStore, options: ReportOptions = {}): string {
     }
   };
   const idsOf = (traces: TraceSummary[]) => traces.map(({ id }) => id);
+  const drawSome = (title: string, some: TraceSummary[], count: number) => {
+    const part = count > some.length ? ` (${some.length} of ${count.toLocaleString("en-US")})` : "";
+    if (count > 0) blocks.push([section(title + part, screen)]);
+    draw(idsOf(some));
+  };
 
   const held = options.traces ? [] : store.list({ order: "oldest" }).traces;
   const routine = new Set(whole ? [] : held.filter((trace) => isRoutine(trace, store)));
@@ -126,17 +139,18 @@ export function report(store: TraceStore, options: ReportOptions = {}): string {
     const spans = traces.reduce((sum, { spanCount }) => sum + spanCount, 0);
     const logs = traces.reduce((sum, { logCount }) => sum + logCount, 0);
     const title = [counted(traces.length, "trace"), counted(spans, "span"), counted(logs, "log record")].join(" · ");
-    blocks.push([section(title, screen), ...overview(traces, screen)]);
-    const failed = traces.filter(({ errorCount }) => errorCount > 0);
-    const shown = varied(failed);
-    const slowest = traces.toSorted((a, b) => b.duration - a.duration).slice(0, LIMITS.slowest);
+    const unfinished = traces.filter((trace) => trace.unfinished);
+    const ended = traces.filter((trace) => !trace.unfinished);
+    blocks.push([section(title, screen), ...overview(traces, screen), ...unfinishedNotes(unfinished, screen)]);
+    const failed = ended.filter(({ errorCount }) => errorCount > 0);
+    const shown = varied(failed, LIMITS.failed);
+    const slowest = ended.toSorted((a, b) => b.duration - a.duration).slice(0, LIMITS.slowest);
     const others = idsOf(slowest).filter((id) => !idsOf(shown).includes(id));
     if (others.length > 0)
       blocks.push([section(others.length < slowest.length ? "Slowest of the rest" : "Slowest", screen)]);
     draw(others);
-    const part = failed.length > shown.length ? ` (${shown.length} of ${failed.length.toLocaleString("en-US")})` : "";
-    if (failed.length > 0) blocks.push([section(`Failed${part}`, screen)]);
-    draw(idsOf(shown));
+    drawSome("Failed", shown, failed.length);
+    drawSome("Unfinished", varied(unfinished, LIMITS.unfinished), unfinished.length);
   }
   const legend = Object.entries(MARKS).filter(([name]) => marks.has(name as keyof typeof MARKS));
   if (legend.length > 1) say(legend.map(([name, mark]) => `${mark} ${name}`).join("   "));

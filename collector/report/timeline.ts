@@ -1,6 +1,7 @@
 // Draws the timeline of one trace as text.
 
 import { textOf } from "../assembly/tree.js";
+import { tokenTotals } from "../layout/model-calls.js";
 import {
   flatten,
   type LogRow,
@@ -11,6 +12,7 @@ import {
   type TimelinePhase,
   toRows,
 } from "../layout/rows.js";
+import { thrownAt } from "../layout/thrown-at.js";
 import { counted, duration, logFields, processCount, remarks, trouble } from "../layout/wording.js";
 import type { Trace, TraceLog } from "../model.js";
 import { clip, clipMiddle, padEnd, type Screen, type Style, widthOf, wrap } from "./text.js";
@@ -118,12 +120,13 @@ export class Timeline {
 
   #heading(): string[] {
     const { paint, width } = this.#screen;
-    const { id, name, processes, spanCount, logCount, errorCount } = this.#trace;
+    const { id, name, processes, spanCount, logCount, errorCount, age } = this.#trace;
     const title = clip(name, width - 2);
     const whole = this.#trace.spans.every(({ status }) => status !== "open");
     const mark = errorCount > 0 ? paint("red", "✗") : whole ? paint("green", "●") : paint("yellow", "○");
     const gap = width - 2 - widthOf(title) - `trace ${id}`.length;
-    const facts = [duration(this.#trace.duration), processCount(processes), counted(spanCount, "span")];
+    const length = age === undefined ? duration(this.#trace.duration) : `unfinished after ${duration(age)}`;
+    const facts = [length, processCount(processes), counted(spanCount, "span")];
     if (logCount > 0) facts.push(counted(logCount, "log record"));
     for (const { label, skew } of processes) {
       if (Math.abs(skew) >= 1) facts.push(`clock of ${label} moved by ${skew > 0 ? "+" : ""}${duration(skew)}`);
@@ -131,7 +134,9 @@ export class Timeline {
     return [
       `${mark} ${paint("bold", title)}${gap >= 2 ? " ".repeat(gap) + paint("dim", `trace ${id}`) : ""}`,
       ...(gap >= 2 ? [] : [paint("dim", `  trace ${id}`)]),
-      ...wrap(facts.join(" · "), width - 2, 4).map((line) => `  ${paint("dim", line)}`),
+      ...[facts, tokenTotals(this.#trace)]
+        .flatMap((words) => (words.length > 0 ? wrap(words.join(" · "), width - 2, 4) : []))
+        .map((line) => `  ${paint("dim", line)}`),
     ];
   }
 
@@ -215,6 +220,8 @@ export class Timeline {
     const troubles = [server, span].flatMap((side) => (side && trouble(side)) ?? []);
     if (troubles.length === 2 && server?.error?.message && server.error.message === span.error?.message) troubles.pop();
     for (const text of new Set(troubles)) note(row.failed ? "red" : "yellow", text);
+    const place = thrownAt(row);
+    if (place) note("dim", `thrown at ${place}`);
     return lines;
   }
 

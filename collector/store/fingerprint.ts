@@ -16,6 +16,11 @@ export function fingerprint(text: string): number {
   return (high >>> 11) * 2 ** 32 + (low >>> 0);
 }
 
+/** The fingerprint by which a trace is found from the id of one of its calls. */
+export function callFingerprint(id: string): number {
+  return fingerprint(`call ${id}`);
+}
+
 /**
  * Gives log records the identity that they lack. A program may write the same record twice within one tick of its
  * clock, so equal records in one delivery (a request or a file) are numbered, and only a second delivery repeats them.

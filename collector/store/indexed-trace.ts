@@ -1,8 +1,8 @@
 // The store's index entry for one trace.
-import type { TraceQuery, TraceSummary } from "../model.js";
+import type { OpenRoot, TraceSummary } from "../model.js";
 import type { KeyValue, OtlpLog, OtlpSpan } from "../otlp/shapes.js";
 import { attribute, micros } from "../otlp/values.js";
-import { fingerprint } from "./fingerprint.js";
+import { callFingerprint } from "./fingerprint.js";
 import type { LinePosition } from "./segment.js";
 
 /**
@@ -31,7 +31,8 @@ function all<T>(set: SmallSet<T>): T[] {
 export interface RecordSource {
   line: LinePosition;
   service: string;
-  host: string;
+  /** What tells its process from others. */
+  process: string;
   intern(word: string): string;
 }
 
@@ -40,9 +41,16 @@ const ACTION = "n";
 const AGENT = "a";
 const OTHER = "o";
 
+const NOT_SHARED = { intern: (word: string) => word };
+
 const NO_SPAN = 0;
 const CHILD = 1;
 const ROOT = 2;
+
+/** The part of a summary that only assembling a trace can give, and how many records the trace had then. */
+type AssembledFacts = Pick<TraceSummary, "name" | "service" | "start" | "duration" | "unfinished"> & {
+  records: number;
+};
 
 /** All that stays in memory of a trace: enough to list it, to search for it and to find its lines. */
 export class IndexedTrace {
@@ -52,13 +60,16 @@ export class IndexedTrace {
   errorCount = 0;
   #name = "";
   #service = "";
-  /** The one host of all its spans, or null once there are several. */
-  #host: string | null | undefined;
+  /** The one process of all its spans, or null once there are several. */
+  #process: string | null | undefined;
   /** The kind of span that gave the trace its name. A root replaces a child, and never the reverse. */
   #namedBy = NO_SPAN;
-  /** In microseconds, as is `#length`. */
+  /** The stretch that its spans cover, each by its own clock, and the length of the longest. All in microseconds. */
   #start = Number.POSITIVE_INFINITY;
   #length = 0;
+  #longest = 0;
+  #assembled: AssembledFacts | undefined;
+  #open: Omit<OpenRoot, "traceId"> | undefined;
   #lines: SmallSet<LinePosition>;
   /** The fingerprints of its records, to drop repeats, and of its call ids, to search by them. */
   #hashes: SmallSet<number>;
@@ -70,11 +81,30 @@ export class IndexedTrace {
   }
 
   get start(): number {
-    return this.#start / 1000;
+    const start = this.#current?.start ?? this.#start / 1000;
+    return this.#open ? Math.min(start, this.#open.start) : start;
   }
 
   get duration(): number {
-    return this.#length / 1000;
+    // Times from two clocks can't be compared until they are aligned, but lengths can.
+    return this.#current?.duration ?? (this.#process === null ? this.#longest : this.#length) / 1000;
+  }
+
+  get isUnfinished(): boolean {
+    return this.#namedBy !== ROOT && (this.#open !== undefined || this.#current?.unfinished === true);
+  }
+
+  /**
+   * Whether its summary may be wrong until it is assembled. So it is without a root, or when spans of several processes
+   * do not all lie within one of them: that is either late work or a wrong clock.
+   */
+  get needsAssembly(): boolean {
+    return (this.#namedBy !== ROOT || (this.#process === null && this.#length > this.#longest)) && !this.#current;
+  }
+
+  /** Its duration, or its age if it is unfinished. */
+  lengthAt(now: number): number {
+    return this.isUnfinished ? Math.max(this.duration, Math.round(now - this.start)) : this.duration;
   }
 
   get lines(): LinePosition[] {
@@ -94,15 +124,12 @@ export class IndexedTrace {
     if (this.#namedBy === NO_SPAN) {
       this.#start = start;
       this.#length = 0;
-      this.#host = source.host;
+      this.#process = source.process;
     }
-    if (this.#host === source.host) this.#cover(start, length);
-    else {
-      // Times from two hosts can't be compared until their clocks are aligned, but lengths can.
-      this.#host = null;
-      this.#length = Math.max(this.#length, length);
-      if (leads) this.#start = start;
-    }
+    if (this.#process !== source.process) this.#process = null;
+    if (rank === ROOT) this.#open = undefined;
+    this.#cover(start, length);
+    this.#longest = Math.max(this.#longest, length);
     if (leads) {
       this.#namedBy = rank;
       this.#name = source.intern(span.name.slice(0, 256));
@@ -128,40 +155,54 @@ export class IndexedTrace {
     this.#add(log.attributes, hash, source);
   }
 
-  summary(): TraceSummary {
-    const { id, start, duration, spanCount, logCount, errorCount } = this;
-    const name = this.#name || (spanCount > 0 ? "(unnamed)" : "(no span has ended)");
-    return { id, name, service: this.#service, start, duration, spanCount, logCount, errorCount };
+  /** Whether one of its search words holds `part`, which is in lower case. */
+  hasWord(part: string, kind?: "action" | "agent"): boolean {
+    const mark = kind === "action" ? ACTION : kind === "agent" ? AGENT : "";
+    return all(this.#words).some((word) => word.startsWith(mark) && word.includes(part, 1));
   }
 
-  /** A test for the entries that a query chooses. */
-  static matcher({
-    text = "",
-    agent,
-    action,
-    call,
-    failed,
-    minDuration = 0,
-  }: TraceQuery): (entry: IndexedTrace) => boolean {
-    const hasCall = (id: string) => {
-      const hash = fingerprint(`call ${id}`);
-      return (entry: IndexedTrace) => entry.holds(hash);
+  /** Takes what assembling the trace has shown. It holds until another record comes. */
+  noteAssembled({ name, service, start, duration, unfinished }: TraceSummary): void {
+    const records = this.spanCount + this.logCount;
+    this.#assembled = {
+      records,
+      name: name.slice(0, 256),
+      service: service.slice(0, 256),
+      start,
+      duration,
+      unfinished,
     };
-    const hasWord = (part: string, kind = "") => {
-      const lower = part.toLowerCase();
-      return (entry: IndexedTrace) =>
-        all(entry.#words).some((word) => word.startsWith(kind) && word.includes(lower, 1));
-    };
-    const tests = (text.match(/\S+/g) ?? []).map((part) => {
-      const [asWord, asCall, lower] = [hasWord(part), hasCall(part), part.toLowerCase()];
-      return (entry: IndexedTrace) =>
-        asWord(entry) || asCall(entry) || (lower.length > 3 && entry.id.startsWith(lower));
-    });
-    if (agent) tests.push(hasWord(agent, AGENT));
-    if (action) tests.push(hasWord(action, ACTION));
-    if (call) tests.push(hasCall(call));
-    return (entry) =>
-      (!failed || entry.errorCount > 0) && entry.duration >= minDuration && tests.every((test) => test(entry));
+    if (unfinished) this.#word(ACTION, name, NOT_SHARED);
+  }
+
+  /** Takes the outermost work that an agent has open in this trace. Work that began earlier is not replaced. */
+  noteOpen(work: OpenRoot): void {
+    // The same work is reported with a slightly different start each time.
+    if (this.#namedBy === ROOT || (this.#open && (this.#open.name === work.name || this.#open.start <= work.start)))
+      return;
+    this.#open = { name: work.name, start: work.start };
+    this.#word(ACTION, work.name, NOT_SHARED);
+  }
+
+  /** The summary that its records give one by one, with no clock corrected and no missing span inferred. */
+  indexed(): TraceSummary {
+    const { id, duration, spanCount, logCount, errorCount } = this;
+    const name = this.#name || (spanCount > 0 ? "(unnamed)" : "(no span has ended)");
+    return { id, name, service: this.#service, start: this.#start / 1000, duration, spanCount, logCount, errorCount };
+  }
+
+  /** `now` is the time against which the age of an unfinished trace is measured. */
+  summary(now: number): TraceSummary {
+    const indexed = this.indexed();
+    const { name, service } = this.#current ?? indexed;
+    const summary = { ...indexed, name, service, start: this.start };
+    if (!this.isUnfinished) return summary;
+    return { ...summary, name: this.#open?.name ?? name, unfinished: true, age: this.lengthAt(now) };
+  }
+
+  /** What assembly showed, unless records have come since. */
+  get #current(): AssembledFacts | undefined {
+    return this.#assembled?.records === this.spanCount + this.logCount ? this.#assembled : undefined;
   }
 
   #cover(start: number, length: number): void {
@@ -174,13 +215,13 @@ export class IndexedTrace {
     this.#lines = plus(this.#lines, source.line);
     this.#hashes = plus(this.#hashes, hash);
     const call = attribute(attributes, "lyceum.call.id");
-    if (call) this.#hashes = plus(this.#hashes, fingerprint(`call ${call}`));
+    if (call) this.#hashes = plus(this.#hashes, callFingerprint(call));
     this.#word(AGENT, attribute(attributes, "lyceum.agent.id"), source);
     this.#word(AGENT, attribute(attributes, "lyceum.agent.type"), source);
     this.#word(OTHER, source.service, source);
   }
 
-  #word(kind: string, word: string | undefined, source: RecordSource): void {
+  #word(kind: string, word: string | undefined, source: Pick<RecordSource, "intern">): void {
     if (word) this.#words = plus(this.#words, source.intern(kind + word.slice(0, 256).toLowerCase()));
   }
 }

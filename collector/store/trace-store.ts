@@ -2,14 +2,16 @@
 import { resolve } from "node:path";
 import { assembleLooseLogs, assembleTrace } from "../assembly/trace.js";
 import { groupBy } from "../assembly/tree.js";
-import type { LooseLogs, Trace, TraceList, TraceQuery } from "../model.js";
+import type { LooseLogs, OpenRoot, Trace, TraceList, TraceQuery } from "../model.js";
 import { readRequest } from "../otlp/request.js";
 import { type OtlpLog, type OtlpSpan, type RecordBatch, toRequest } from "../otlp/shapes.js";
-import { processKey, processOf } from "../otlp/values.js";
+import { micros, processKey, processOf } from "../otlp/values.js";
 import { DataFolder, replay } from "./data-folder.js";
 import { fingerprint, LogFingerprinter } from "./fingerprint.js";
 import { IndexedTrace, type RecordSource } from "./indexed-trace.js";
+import { searchLogs } from "./log-search.js";
 import { type LinePosition, MemorySegment, type Segment } from "./segment.js";
+import { runQuery } from "./trace-query.js";
 
 /** Records on one stored line. Opening a trace parses whole lines, and each line repeats the resource. */
 const LINE_RECORDS = 32;
@@ -21,6 +23,9 @@ const SEGMENTS = 16;
 /** The most spans and log records that are indexed, which is what bounds memory. */
 const MAX_RECORDS = 2_000_000;
 
+/** A list with a limit assembles traces of at most about this many records. The next list goes on from there. */
+const ASSEMBLED_PER_LIST = 10_000;
+
 /** Neighbouring traces share lines, so the last few that were parsed are kept. */
 const CACHED_LINES = 128;
 const CACHED_LINE_BYTES = 131_072;
@@ -30,6 +35,8 @@ export interface StoreOptions {
   dir?: string;
   maxBytes: number;
   warn(message: string): void;
+  /** Tells the time, for the ages of unfinished traces. Without it, time stands at the end of the latest record. */
+  clock?(): number;
 }
 
 type Stored = OtlpSpan | OtlpLog;
@@ -42,14 +49,9 @@ interface IndexedSegment {
   entries: IndexedTrace[];
   /** Its log records outside any trace. */
   loose: IndexedTrace;
+  logLines: LinePosition[];
   words: Map<string, string>;
 }
-
-const ORDERS = {
-  newest: (a: IndexedTrace, b: IndexedTrace) => b.start - a.start,
-  oldest: (a: IndexedTrace, b: IndexedTrace) => a.start - b.start,
-  slowest: (a: IndexedTrace, b: IndexedTrace) => b.duration - a.duration,
-};
 
 function withRecords(batch: RecordBatch, records: Stored[]): RecordBatch {
   return { ...batch, records } as RecordBatch;
@@ -72,15 +74,20 @@ export class TraceStore {
   /** The newest segment, while lines can be added to it. */
   #writing: IndexedSegment | undefined;
 
-  private constructor(maxBytes: number, folder: DataFolder | undefined) {
+  readonly #clock: StoreOptions["clock"];
+  /** The end of the latest record, in microseconds. */
+  #latest = 0;
+
+  private constructor({ maxBytes, clock }: StoreOptions, folder: DataFolder | undefined) {
     this.#maxBytes = maxBytes;
+    this.#clock = clock;
     this.#folder = folder;
   }
 
   /** Opens a store, with whatever its folder already holds. */
   static async open(options: StoreOptions): Promise<TraceStore> {
-    const { dir, maxBytes } = options;
-    const store = new TraceStore(maxBytes, dir === undefined ? undefined : DataFolder.open(resolve(dir)));
+    const { dir } = options;
+    const store = new TraceStore(options, dir === undefined ? undefined : DataFolder.open(resolve(dir)));
     try {
       for (const segment of store.#folder?.existing() ?? []) {
         const indexed = store.#begin(segment);
@@ -113,25 +120,22 @@ export class TraceStore {
 
   /** The summaries that a query chooses, and what is held in all. */
   list(query: TraceQuery = {}): TraceList {
-    const matches = IndexedTrace.matcher(query);
-    const order = ORDERS[query.order ?? "newest"];
-    const limit = query.limit ?? Number.POSITIVE_INFINITY;
-    let best: IndexedTrace[] = [];
-    let worst: IndexedTrace | undefined;
-    let matching = 0;
-    // Newest first, so that for the usual order nearly every entry fails its one comparison with the worst so far.
-    for (const { entries } of this.#segments.toReversed()) {
-      for (let at = entries.length - 1; at >= 0; at--) {
-        const entry = entries[at] as IndexedTrace;
-        if (!matches(entry)) continue;
-        matching++;
-        if ((worst && order(entry, worst) >= 0) || best.push(entry) <= limit * 2) continue;
-        best = best.sort(order).slice(0, limit);
-        worst = best.at(-1);
-      }
-    }
-    const traces = best.sort(order).slice(0, limit);
-    return { traces: traces.map((entry) => entry.summary()), matching, held: this.held };
+    const now = this.now;
+    const tracesThatLogged = (word: string) =>
+      new Set([...this.#searchLogs([word])].flatMap(({ records }) => records.map(({ traceId }) => traceId)));
+    const entries = this.#newestFirst(query.limit === undefined ? Number.POSITIVE_INFINITY : ASSEMBLED_PER_LIST);
+    const { chosen, matching } = runQuery(entries, query, { now, tracesThatLogged });
+    return { traces: chosen.map((entry) => entry.summary(now)), matching, held: this.held };
+  }
+
+  /** The time against which the ages of unfinished traces are measured. */
+  get now(): number {
+    return this.#clock?.() ?? this.#latest / 1000;
+  }
+
+  /** Gives unfinished traces the names and the starts that their agents report. */
+  noteOpen(roots: OpenRoot[]): void {
+    for (const root of roots) this.#entries.get(root.traceId)?.noteOpen(root);
   }
 
   get held(): TraceList["held"] {
@@ -148,8 +152,23 @@ export class TraceStore {
   trace(id: string): Trace | undefined {
     const entry = this.#entries.get(id);
     if (!entry) return undefined;
-    const batches = entry.lines.flatMap((line) => this.#read(line, id));
-    return assembleTrace(entry.summary(), batches, this.#isShared);
+    const trace = this.#assemble(entry);
+    if (!entry.isUnfinished) return trace;
+    const { name, unfinished, age } = entry.summary(this.now);
+    return { ...trace, name, unfinished, age };
+  }
+
+  /** The latest log records, in or outside traces, that hold every word of a text. `total` is how many it gives. */
+  findLogs(text: string, limit: number): LooseLogs {
+    const batches: RecordBatch[] = [];
+    let found = 0;
+    for (const batch of this.#searchLogs(text.match(/\S+/g) ?? [])) {
+      batches.push(batch);
+      found += batch.records.length;
+      if (found >= limit) break;
+    }
+    const { processes, logs } = assembleLooseLogs(batches.reverse(), this.#isShared);
+    return { processes, logs: logs.slice(-limit), total: Math.min(found, limit) };
   }
 
   /** The latest log records that belong to no trace. */
@@ -171,6 +190,35 @@ export class TraceStore {
     this.#writing?.segment.seal();
     this.#writing = undefined;
     this.#folder?.release();
+  }
+
+  /** All entries, with summaries that are made exact on the way, until `budget` records have been assembled for it. */
+  *#newestFirst(budget: number): Generator<IndexedTrace> {
+    let left = budget;
+    for (const { entries } of this.#segments.toReversed()) {
+      for (let at = entries.length - 1; at >= 0; at--) {
+        const entry = entries[at] as IndexedTrace;
+        if (left > 0 && entry.needsAssembly) {
+          left -= entry.spanCount + entry.logCount;
+          this.#assemble(entry);
+        }
+        yield entry;
+      }
+    }
+  }
+
+  #assemble(entry: IndexedTrace): Trace {
+    const batches = entry.lines.flatMap((line) => this.#read(line, entry.id));
+    const trace = assembleTrace(entry.indexed(), batches, this.#isShared);
+    if (entry.needsAssembly) entry.noteAssembled(trace);
+    return trace;
+  }
+
+  #searchLogs(words: string[]): Iterable<RecordBatch> {
+    return searchLogs(
+      this.#segments.flatMap(({ logLines }) => logLines),
+      words,
+    );
   }
 
   #read(line: LinePosition, traceId: string | undefined): RecordBatch[] {
@@ -226,12 +274,14 @@ export class TraceStore {
       words.set(copy, copy);
       return copy;
     };
-    const { service, pid, host = "" } = processOf(batch.resource);
+    const process = processOf(batch.resource);
+    const { service, pid } = process;
+    if (batch.signal === "logs" && indexed.logLines.at(-1) !== line) indexed.logLines.push(line);
     const source: RecordSource = {
       line,
       intern,
       service: intern(service.slice(0, 256)),
-      host: intern(host.slice(0, 256)),
+      process: intern(processKey(process).slice(0, 1024)),
     };
     if (this.#pids.size > 10_000) this.#pids.clear();
     this.#pids.set(source.service, this.#pids.has(service) && this.#pids.get(service) !== pid ? null : pid);
@@ -247,13 +297,14 @@ export class TraceStore {
       if ("name" in record) entry.addSpan(record, hash, source);
       else entry.addLog(record, hash, source);
       this.#held["name" in record ? "spans" : record.traceId ? "logs" : "looseLogs"]++;
+      this.#latest = Math.max(this.#latest, micros("name" in record ? record.endTimeUnixNano : record.timeUnixNano));
       indexed.records++;
     }
     this.revision++;
   }
 
   #begin(segment: Segment): IndexedSegment {
-    const indexed = { segment, records: 0, entries: [], loose: new IndexedTrace(""), words: new Map() };
+    const indexed = { segment, records: 0, entries: [], loose: new IndexedTrace(""), logLines: [], words: new Map() };
     this.#segments.push(indexed);
     return indexed;
   }

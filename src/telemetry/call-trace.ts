@@ -200,11 +200,20 @@ export class CallerTrace extends CallTrace {
   /** A handle made from an id alone learns its agent's type when the call is sent. */
   static start(call: CallFacts, type: string | undefined, writer: string | undefined): CallerTrace {
     const started = new CallerTrace(call, type ?? "Agent", writer);
-    started.startSpan(call.oneWay ? SpanKind.PRODUCER : SpanKind.CLIENT, context.active());
+    const parent = context.active();
+    started.startSpan(call.oneWay ? SpanKind.PRODUCER : SpanKind.CLIENT, parent);
+    started.#nameParent(parent);
     started.#headers = inject(started.context);
     inFlight.client++;
     started.logStep("start");
     return started;
+  }
+
+  /** A span that hangs is never exported, so the calls below it carry its name. The SDK's spans have one to read. */
+  #nameParent(parent: Context): void {
+    if (!this.span?.isRecording()) return;
+    const name = (trace.getSpan(parent) as { name?: unknown } | undefined)?.name;
+    if (typeof name === "string") this.span.setAttribute("lyceum.call.parent_name", name);
   }
 
   /** The headers that continue the trace on the agent's side. */
