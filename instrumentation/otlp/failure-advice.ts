@@ -17,6 +17,10 @@ const ADVICE: [sign: RegExp, advice: string][] = [
     /certificate|\bENOENT\b|\b(SSL|PEM) routines/i,
     "check OTEL_EXPORTER_OTLP_CERTIFICATE, and the client's certificate and key if it asks for one",
   ],
+  [
+    /--experimental-vm-modules/,
+    "under Jest the SDK's HTTP exporters need that flag in NODE_OPTIONS, and captureTelemetry needs none",
+  ],
   [/Parse Error|Protocol error/, "check OTEL_EXPORTER_OTLP_PROTOCOL: gRPC is usually on port 4317, and HTTP on 4318"],
 ];
 
