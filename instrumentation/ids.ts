@@ -1,9 +1,13 @@
 // Makes trace ids and span ids, faster than the SDK does.
-import { randomBytes } from "node:crypto";
+import { randomFillSync } from "node:crypto";
 import type { IdGenerator } from "@opentelemetry/sdk-trace";
 
 /** An id is a slice of one long string, and keeps all of it in memory. So that string stays small. */
 const BATCH_BYTES = 1024;
+
+/** Random bytes, of which the first `usedBytes` have become digits. A call for more costs much, whatever its size. */
+const bytes = Buffer.alloc(32 * BATCH_BYTES);
+let usedBytes = bytes.length;
 
 /** Random hex digits, of which the first `used` have been given out. */
 let digits = "";
@@ -12,7 +16,10 @@ let newestSpanId: string | undefined;
 
 function take(count: number): string {
   if (used + count > digits.length) {
-    digits = randomBytes(BATCH_BYTES).toString("hex");
+    usedBytes %= bytes.length;
+    if (usedBytes === 0) randomFillSync(bytes);
+    digits = bytes.toString("hex", usedBytes, usedBytes + BATCH_BYTES);
+    usedBytes += BATCH_BYTES;
     used = 0;
   }
   used += count;

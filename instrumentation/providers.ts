@@ -14,7 +14,7 @@ import type { LoggerProvider } from "@opentelemetry/api-logs";
 import type { Sampler } from "@opentelemetry/sdk-trace";
 import { observeLiveAgents } from "../src/telemetry/live-agents.js";
 import { logsGlobals, providerIn } from "../src/telemetry/logs/log.js";
-import { tracerProvider } from "../src/telemetry/scope.js";
+import { IGNORES_ATTRIBUTES, tracerProvider } from "../src/telemetry/scope.js";
 import { settings } from "../src/telemetry/setup/settings.js";
 import { OWN_PROVIDER } from "../src/telemetry/setup/setup.js";
 import {
@@ -111,6 +111,7 @@ export class Providers {
     if (typeof sampler === "number") {
       this.#sampler = new ParentBasedSampler({ root: new TraceIdRatioBasedSampler(sampler) });
     } else this.#sampler = sampler ?? this.#defaultSampler;
+    Object.assign(this.#tracers, { [IGNORES_ATTRIBUTES]: typeof sampler !== "object" });
   }
 
   /** Sends measurements to these handlers. Without any there is no meter provider, so that measuring costs nothing. */

@@ -15,11 +15,12 @@ import { hasCode, isReaderLeft, RemoteError } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
 import { addExceptionEvent, EXCEPTIONS, errorType, exceptionSignal, logException, markFailed } from "./exceptions.js";
 import { lightened } from "./light-context.js";
+import { hasAgentServices } from "./live-agents.js";
 import { EVENT_NAME, emitLog, type LogFields, logEnabled } from "./logs/log.js";
 import { measureMessage, operationAttributes } from "./messaging.js";
 import { callAttributes, type Instruments, inFlight, instruments } from "./metrics.js";
 import { extract, inject } from "./propagation.js";
-import { isTracing, tracer } from "./scope.js";
+import { isTracing, samplerIgnoresAttributes, tracer } from "./scope.js";
 import { captured } from "./setup/capture.js";
 
 /** What both sides know of a call. */
@@ -94,19 +95,23 @@ abstract class CallTrace {
   }
 
   protected startSpan(kind: SpanKind, parent: Context): void {
+    if (!isTracing()) {
+      this.context = parent;
+      return;
+    }
     const { type, call } = this;
-    this.span = isTracing()
-      ? tracer().startSpan(
-          this.method,
-          call.oneWay
-            ? this.#messageOptions(kind, parent)
-            : { kind, attributes: this.#attributes(), startTime: spanTime(this.startedAt) },
-          parent,
-        )
-      : undefined;
-    if (this.span?.isRecording())
-      this.span.setAttribute("lyceum.agent.type", type).setAttribute("lyceum.call.id", call.id);
-    this.context = this.span ? trace.setSpan(lightened(parent), this.span) : parent;
+    // The SDK copies the attributes that a span starts with up to three times. They come later if nothing reads them yet.
+    const late = !call.oneWay && samplerIgnoresAttributes() && !hasAgentServices();
+    const options = call.oneWay
+      ? this.#messageOptions(kind, parent)
+      : { kind, attributes: late ? undefined : this.#attributes(), startTime: spanTime(this.startedAt) };
+    const span = tracer().startSpan(this.method, options, parent);
+    if (span.isRecording()) {
+      if (late) span.setAttributes(this.#attributes());
+      span.setAttribute("lyceum.agent.type", type).setAttribute("lyceum.call.id", call.id);
+    }
+    this.span = span;
+    this.context = trace.setSpan(lightened(parent), span);
   }
 
   /** Records arguments or a result, if that was asked for. */
@@ -173,7 +178,7 @@ abstract class CallTrace {
     return { kind, attributes, links: sender && [{ context: sender }], startTime: spanTime(this.startedAt) };
   }
 
-  /** The attributes that a sampler may go by. They are few, as the SDK copies them twice even for a span it drops. */
+  /** The attributes that a sampler may go by. They are few, as the SDK copies them even for a span it drops. */
   #attributes(): Attributes {
     const { call } = this;
     return {

@@ -49,6 +49,14 @@ export function isTracing(): boolean {
   return currentTracing().fromSdk;
 }
 
+/** A provider of ours has `true` under this key while its sampler goes by the parent and the trace id alone. */
+export const IGNORES_ATTRIBUTES = Symbol.for("lyceum.telemetry.samplerIgnoresAttributes");
+
+/** Whether the sampler is known not to read a span's attributes. */
+export function samplerIgnoresAttributes(): boolean {
+  return (currentTracing().provider as { [IGNORES_ATTRIBUTES]?: boolean })[IGNORES_ATTRIBUTES] === true;
+}
+
 /** A tracer named after an agent's type. It can be kept: it follows an SDK that starts later or is replaced. */
 export function agentTracer(type: string): Tracer {
   const startSpan: Tracer["startSpan"] = (name, options, parent) => {

@@ -78,3 +78,9 @@ test("it reads the same context as the SDK's propagators", () => {
   });
   fc.assert(property, SETTINGS);
 });
+
+test("ids are whole and do not repeat, also after their random bytes have been renewed", () => {
+  const made = Array.from({ length: 5000 }, () => [ids.generateTraceId(), ids.generateSpanId()]);
+  expect(made.filter((pair) => !/^[\da-f]{32},[\da-f]{16}$/.test(pair.join()))).toEqual([]);
+  expect(new Set(made.flat()).size).toBe(10_000);
+});

@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
 import { HttpInstrumentation } from "@opentelemetry/instrumentation-http";
-import { AlwaysOffSampler } from "@opentelemetry/sdk-trace";
+import { AlwaysOffSampler, SamplingDecision } from "@opentelemetry/sdk-trace";
 import { connect } from "lyceum";
 import { startTelemetry } from "lyceum/instrumentation";
 import { describe, expect, onTestFinished, test } from "vitest";
@@ -60,6 +60,25 @@ describe("options", () => {
     emitSpans(4);
     await first.flush();
     expect(sink.spans).toHaveLength(5);
+  });
+
+  test("a sampler object sees a call's attributes, and the spans have the same under any sampler", async () => {
+    const sink = await startSink();
+    const telemetry = startHere({ endpoint: sink.url, sampler: 1 });
+    const manager = await connect(connection());
+    onTestFinished(() => manager.close());
+    const worker = await manager.launch(Worker, { id: "watched" });
+    await worker.work("first");
+    const shouldSample = (_parent, _traceId, _name, _kind, attributes) => ({
+      decision:
+        attributes["lyceum.agent.id"] === "watched" ? SamplingDecision.RECORD_AND_SAMPLED : SamplingDecision.NOT_RECORD,
+    });
+    onTestFinished(startTelemetry({ endpoint: false, sampler: { shouldSample } }).shutdown);
+    await worker.work("second");
+    await telemetry.flush();
+    const call = { "rpc.system.name": "lyceum", "rpc.method": "Worker/work", "lyceum.agent.id": "watched" };
+    const calls = sink.spans.filter(({ name }) => name === "Worker/work");
+    expect(calls).toMatchObject(Array(4).fill({ attributes: { ...call, "lyceum.call.source": expect.any(String) } }));
   });
 
   test("an instrumentation reports until shutdown, and not of the export itself", async () => {
