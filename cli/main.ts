@@ -4,6 +4,7 @@ import { VERSION } from "../src/version.js";
 import { type Command, UsageError } from "./command.js";
 
 const summaries: Record<string, string> = {
+  doctor: "Say what is wrong right now, and why",
   demo: "Run the shipped example and print its timeline",
   run: "Run a program with a server and a collector, and print its timeline",
   dev: "Start NATS, the collector and the viewer",
@@ -26,6 +27,7 @@ ${Object.entries(summaries)
   .map(([name, summary]) => `  ${name.padEnd(11)}${summary}`)
   .join("\n")}
 
+If something is slow, fails or hangs, start with "lyceum doctor".
 "lyceum <command> --help" tells more.`;
 
 /** After the name of a program, `--help` belongs to that program. */

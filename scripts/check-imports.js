@@ -24,6 +24,7 @@ const ORDER = {
       "handle",
       "runtime",
       "manager",
+      "doctor",
     ],
     ...["index", "a2a"],
   ],

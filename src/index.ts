@@ -39,6 +39,7 @@ export type {
   TaskUpdate,
   WebhookOptions,
 } from "./agent/task.js";
+export { diagnose } from "./doctor/examine.js";
 export type { StopReason } from "./exchange/registry/agent-record.js";
 export type { ScheduleOptions } from "./exchange/schedules/timing.js";
 export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
@@ -46,4 +47,5 @@ export { connect } from "./manager/connect.js";
 export { offload } from "./offload/offload.js";
 export { createLogger, type Log, type LogFields, type LogLevel } from "./telemetry/logs/log.js";
 export { type ErrorCode, LyceumError, RemoteError } from "./wire/errors.js";
+export type { Diagnosis, Finding, FindingKind } from "./wire/health/diagnosis.js";
 export type { Limits } from "./wire/limits.js";

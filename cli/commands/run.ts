@@ -10,7 +10,8 @@ export const usage = `Usage: lyceum run [options] PROGRAM [arguments…]
 
 Runs a Node program with a private nats-server, a collector and telemetry switched on, then
 prints its timeline. connect() finds the server through NATS_URL and NATS_TOKEN. Signals are
-passed on, and the exit code is the program's.
+passed on, and the exit code is the program's. If it hangs or is interrupted, the doctor says
+what its calls wait for.
 
 TypeScript runs through your project's tsx if it has one, or else through Node's own support.
 

@@ -1,4 +1,5 @@
 // `lyceum serve`: runs one agent, hosts agents by key, or joins a pool and runs the agents that others launch there.
+
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
@@ -7,9 +8,11 @@ import type { AgentClass } from "../../src/agent/agent.js";
 import { profileOf } from "../../src/agent/definition.js";
 import type { Manager } from "../../src/agent/manager.js";
 import { Deferred } from "../../src/async/deferred.js";
+import { within } from "../../src/async/timers.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
 import { exportedClasses } from "../../src/manager/executors/class-loading.js";
 import { joinPool } from "../../src/manager/pool-host.js";
+import { HostReporter } from "../../src/runtime/lifecycle/reporting/host-reporter.js";
 import { containStrayErrors } from "../../src/runtime/lifecycle/stray-errors.js";
 import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
 import { quote } from "../../src/wire/errors.js";
@@ -97,12 +100,15 @@ export async function run(args: string[]): Promise<number> {
     });
     if (classes.length === 0) throw new Error(`${quote(module)} exports no class that extends Agent.`);
     manager = await connectWith(flags);
+    const { exchange } = AgentManager.membershipOf(manager).caller;
     const crashed = new Deferred();
     let exitCode = 0;
     containStrayErrors((error) => {
       console.error(`lyceum serve: stopping after an uncaught error that belongs to no agent. ${failureText(error)}`);
       exitCode = 1;
-      crashed.resolve();
+      void within(exchange.transport.storeWait, HostReporter.of(exchange).noteCrash(error)).then(() =>
+        crashed.resolve(),
+      );
     });
     const stopAsked = Promise.race([signalled, crashed.promise]);
     const serve = flags.keyed ? serveKeyed : flags.pool === undefined ? serveAgent : servePool;

@@ -15,11 +15,15 @@ export interface ProgramExit {
   signal: NodeJS.Signals | null;
 }
 
-/** Runs Node with `args` to its end, passing signals on to it. It does not outlive this process. */
+/**
+ * Runs Node with `args` to its end, passing signals on to it. It does not outlive this process. `ending` is told when a
+ * signal comes, and when the program has exited.
+ */
 export async function runNode(
   args: string[],
   env: NodeJS.ProcessEnv,
   output: "stdout" | "stderr",
+  ending: (how: "signal" | "exit") => void,
 ): Promise<ProgramExit> {
   const watchConnections = await acceptWatchConnections();
   const child = spawn(process.execPath, ["--import", new URL("parent-watch.js", import.meta.url).href, ...args], {
@@ -31,6 +35,7 @@ export async function runNode(
   // second.
   let interruptsToSkip = [0, 1, 2].some(isatty) ? 1 : 0;
   const forward = (signal: NodeJS.Signals) => {
+    ending("signal");
     if (signal !== "SIGINT" || interruptsToSkip-- <= 0) child.kill(signal);
   };
   for (const signal of SIGNALS) process.on(signal, forward);
@@ -38,6 +43,7 @@ export async function runNode(
     const [code, signal] = (await once(child, "exit")) as [number, null] | [null, NodeJS.Signals];
     return { exitCode: signal ? 128 + constants.signals[signal] : code, signal };
   } finally {
+    ending("exit");
     for (const signal of SIGNALS) process.off(signal, forward);
     await watchConnections.release();
   }

@@ -1,8 +1,10 @@
 // The work of `lyceum run` and `lyceum demo`: runs a program with telemetry switched on, and prints its traces.
+
 import type { Collector } from "../../collector/index.js";
 import { startLocalServers } from "./local-servers.js";
 import type { RunFlags } from "./options.js";
 import { type ProgramExit, runNode, stopRequested } from "./program.js";
+import { ProgramDoctor } from "./program-doctor.js";
 
 /** A program to run and trace. */
 export interface Program {
@@ -41,10 +43,18 @@ export async function runTraced(program: Program, options: RunFlags): Promise<nu
     // Ours comes after the user's preloads. If one of those starts an OpenTelemetry SDK, that SDK is the one used.
     const register = ["--import", new URL("../../instrumentation/register.js", import.meta.url).href];
     const args = [...program.nodeOptions, ...register, program.file, ...program.args];
-    const exit = await runNode(args, env, options.json ? "stderr" : "stdout");
+    const doctor = new ProgramDoctor(server);
+    const watching = doctor.watch();
+    let isInterrupted = false;
+    const exit = await runNode(args, env, options.json ? "stderr" : "stdout", (how) => {
+      isInterrupted ||= how === "signal";
+      doctor.stop();
+    });
+    await watching;
 
     if (options.json) printJson(collector, exit);
     else console.log(`\n${collector.report({ all: options.all })}`);
+    if (isInterrupted || exit.signal) doctor.printLast();
     if (exit.signal) console.error(`lyceum: the program was ended by ${exit.signal}.`);
     if (exit.signal === "SIGINT" && options.logLevel !== "debug") console.error(UNFINISHED);
     if (options.view) {

@@ -1,5 +1,6 @@
 // Counts the telemetry that did not reach a destination. It warns at the first loss and sums up later, so that a broken
 // backend does not flood stderr.
+import { noteLoss } from "../../src/telemetry/figures/recent-losses.js";
 import { toText } from "../../src/telemetry/logs/fields.js";
 import { warnOfTelemetry, writeUnhandled } from "../../src/telemetry/logs/log-text.js";
 import { meter } from "../../src/telemetry/scope.js";
@@ -47,6 +48,7 @@ export function countLoss(destination: string, signal: TelemetrySignal, count: n
   tally.counts[KEYS[signal]] += count;
   tally.lastLossAt = performance.now();
   dropped[KEYS[signal]] += count;
+  noteLoss(destination, KEYS[signal], count, reason);
   meter()
     ?.createCounter("lyceum.telemetry.dropped", { unit: "{item}", description: "Telemetry that was not delivered." })
     .add(count, { "lyceum.telemetry.signal": signal });

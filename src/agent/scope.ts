@@ -1,7 +1,10 @@
 // Tracks which agent and which call the running code belongs to, across awaits. A nested call takes its deadline and
 // its cancellation from here.
+
 import { AsyncLocalStorage } from "node:async_hooks";
 import { processWide } from "../packaging/process-wide.js";
+import { trackRunningCode } from "../telemetry/figures/blocker.js";
+import type { NestedCallObserver } from "../telemetry/figures/call-timer.js";
 import { trackAgents } from "../telemetry/setup/settings.js";
 import type { ChainLink, Headers } from "../wire/envelope.js";
 import type { Handle } from "./handle.js";
@@ -27,11 +30,14 @@ export interface InheritedContext {
   /** The calls that wait for this one, for finding deadlocks. */
   readonly chain?: ChainLink[];
   readonly headers?: Headers;
+  readonly timer?: NestedCallObserver;
 }
 
 /** Whose code is running: an agent's, and perhaps for a call. */
 export interface Scope {
   readonly agent: string;
+  /** `Type/name` of the action, hook, loop, timer or event. */
+  readonly method?: string;
   readonly call?: Call;
   /** Gone once the call is over, so that work it left running is free of it. */
   readonly inherited?: InheritedContext;
@@ -41,6 +47,7 @@ export interface Scope {
 export const scopes = processWide("scopes.1", () => new AsyncLocalStorage<Scope | undefined>());
 
 trackAgents(() => scopes.getStore()?.agent);
+trackRunningCode(() => scopes.getStore());
 
 /** Inside an action, the call that it serves. */
 export function currentCall(): Call | undefined {

@@ -42,8 +42,8 @@ export class Exchange {
   readonly registry: Registry;
   readonly keys: KeyStarter;
   readonly schedules: ScheduleStore;
+  readonly jetStream: JetStream;
 
-  readonly #jetStream: JetStream;
   readonly #routers: RouterTable;
   readonly #timers: Timers;
   readonly #awaited: AwaitedCalls;
@@ -61,11 +61,11 @@ export class Exchange {
     const { options } = connection as { options?: { inboxPrefix?: string } };
     this.peer = `${token(options?.inboxPrefix ?? "_INBOX")}.${this.name}`;
     this.transport = new Transport(connection, limits, domain);
-    this.#jetStream = new JetStream(this.transport);
-    this.stores = openStores(this.transport, this.#jetStream, subjects, choices);
+    this.jetStream = new JetStream(this.transport);
+    this.stores = openStores(this.transport, this.jetStream, subjects, choices);
     this.presence = new Presence(
       this.transport,
-      this.#jetStream,
+      this.jetStream,
       this.stores.registry,
       subjects,
       this.peer,
@@ -76,7 +76,7 @@ export class Exchange {
     const finishLater = (work: Promise<unknown>) => this.finishLater(work);
     const keys = new KeyStarter({ subjects, transport, stores, registry });
     this.keys = keys;
-    this.#timers = new Timers(transport, this.#jetStream, stores.schedules, subjects);
+    this.#timers = new Timers(transport, this.jetStream, stores.schedules, subjects);
     this.schedules = new ScheduleStore(stores.registry, registry, this.#timers);
     this.#routers = new RouterTable({ peer, subjects, transport, stores, registry, presence, keys, finishLater });
     this.#awaited = new AwaitedCalls(this.name, this.#routers);
@@ -145,7 +145,7 @@ export class Exchange {
     const { transport } = this;
     const routers = this.#routers;
     transport.start();
-    this.#jetStream.start();
+    this.jetStream.start();
     transport.watch(this.presence);
     try {
       this.#inbox = await transport.listen(`${this.subjects.peer(this.peer)}.>`, (message) => routers.receive(message));

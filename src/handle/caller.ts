@@ -13,6 +13,7 @@ import { checkName } from "../wire/option-checks.js";
 import type { Binder } from "../wire/tags.js";
 import { AgentSchedules } from "./agent-schedules.js";
 import { AgentTarget, type AgentTargetServices } from "./agent-target.js";
+import { ChainFinder } from "./chain-finder.js";
 import { GroupTarget, type GroupTargetServices } from "./group-target.js";
 import { asControl, type CallAgent, createHandle } from "./handle-proxy.js";
 import { LaunchedAgents } from "./launched-agents.js";
@@ -51,7 +52,7 @@ export class Caller {
       task: (id) => this.task(id),
       hasAgents: () => !launched.isEmpty || exchange.presence.hasRuns,
     });
-    this.#forCalls = { exchange, bind, maxValueBytes, source: this.source };
+    this.#forCalls = { exchange, bind, maxValueBytes, source: this.source, chains: new ChainFinder(call) };
     const groups = new GroupTable({ transport, stores, registry, heardRun: (id) => exchange.routerTo(id).heardRun });
     const forSchedules = { exchange, bind, maxValueBytes, source: this.source };
     const schedulesOf = (id: string) => new AgentSchedules(forSchedules, id);

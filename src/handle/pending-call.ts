@@ -1,17 +1,21 @@
 // One call on the caller's side, from the handle until it settles. For a stream, that is when the stream ends. It
 // encodes the arguments, enforces the timeout and the signals, and hands the call to the agent's CallRouter.
+
 import { type Scope, scopes } from "../agent/scope.js";
 import { after, onAbort } from "../async/timers.js";
 import type { Exchange } from "../exchange/exchange.js";
 import type { CallRouter } from "../exchange/outbound/call-router.js";
 import { type OutgoingCall, type Stage, WAITING } from "../exchange/outbound/outgoing-call.js";
+import { TaskClient } from "../tasks/task-client.js";
 import { CallerTrace, type CallFacts, isObserved } from "../telemetry/call-trace.js";
+import type { NestedCallObserver } from "../telemetry/figures/call-timer.js";
 import { inject, passOn } from "../telemetry/propagation.js";
 import { type CallTerms, type Frame, type Headers, Kind, NO_BODY, NO_TERMS } from "../wire/envelope.js";
 import { hasCode, isReaderLeft, LyceumError, quote } from "../wire/errors.js";
 import { DONE, type Outcome, unwrap } from "../wire/outcome.js";
 import type { Binder } from "../wire/tags.js";
 import { encodeValue } from "../wire/value-writer.js";
+import type { ChainFinder } from "./chain-finder.js";
 import type { CallSettings } from "./handle-proxy.js";
 import { StreamReader } from "./stream-reader.js";
 
@@ -21,7 +25,11 @@ export interface PendingCallServices {
   readonly bind: Binder;
   /** The source of a call that is made outside any agent. */
   readonly source: string;
+  readonly chains: ChainFinder;
 }
+
+/** The end of a call's chain is looked for this long before its timeout: a share of that, within bounds. */
+const CHAIN_LEAD = { share: 0.3, least: 20, most: 1000 };
 
 export class PendingCall implements OutgoingCall, CallFacts {
   readonly terms: CallTerms;
@@ -41,6 +49,8 @@ export class PendingCall implements OutgoingCall, CallFacts {
   #stream: StreamReader | undefined;
   /** These remove its timer and its abort listeners. Most calls have none, and so need no array. */
   #cleanUps: (() => void)[] | undefined;
+  /** The timer of the call that waits for this one, until this one has settled. */
+  #outerTimer: NestedCallObserver | undefined;
 
   constructor(
     private readonly services: PendingCallServices,
@@ -52,6 +62,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
   ) {
     // Nobody waits for a one-way message, so it is part of no deadlock and outlives the call that sent it.
     const inherited = options.oneWay ? undefined : this.#scope?.inherited;
+    this.#outerTimer = inherited?.timer;
     this.#timeout = options.timeout ?? Number.POSITIVE_INFINITY;
     if (inherited?.deadline !== undefined) this.#timeout = Math.min(this.#timeout, inherited.deadline - this.madeAt);
     this.deadline = Number.isFinite(this.#timeout) ? this.madeAt + this.#timeout : undefined;
@@ -90,6 +101,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
   start(args: unknown[], type: string | undefined): void {
     const { exchange } = this.services;
     const scope = this.#scope;
+    this.#outerTimer?.nestedBegan();
     try {
       if (!this.options.quiet && isObserved(scope?.agent)) {
         this.#trace = CallerTrace.start(this, exchange.typeOf(this.target) ?? type, scope?.agent);
@@ -122,6 +134,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
       credit: (items, bytes) => this.#router?.credit(this, items, bytes),
       leave: (error) => this.#leaveStream(error),
     });
+    this.#outerTimer?.follows("stream");
     this.resolve(this.#stream);
   }
 
@@ -133,6 +146,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
       this.fail(error as Error);
       return;
     }
+    if (this.#outerTimer && value instanceof TaskClient) this.#outerTimer.follows("task");
     this.#cleanUp();
     const items = this.#stream?.end();
     if (items !== undefined) this.#trace?.streamed(items);
@@ -141,7 +155,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
   }
 
   fail(error: Error): void {
-    this.#cleanUp();
+    this.#cleanUp(error);
     const items = this.#stream?.end(error);
     if (items !== undefined) this.#trace?.streamed(items);
     this.#trace?.failed(error);
@@ -170,12 +184,27 @@ export class PendingCall implements OutgoingCall, CallFacts {
   }
 
   #abortAfter(ms: number): void {
+    let chainEnd = "";
     const timedOut = () => {
       const message = `${this.#description()} timed out after ${Math.max(0, Math.round(ms))} ms, ${STAGE_WORDS[this.stage.at]}.`;
-      return new LyceumError("TIMEOUT", `${message} Allow more time, or see what holds it up with "lyceum calls".`);
+      return new LyceumError(
+        "TIMEOUT",
+        `${message}${chainEnd} Allow more time, or see what holds it up with "lyceum calls".`,
+      );
     };
     if (ms <= 0) throw timedOut();
     this.#addCleanUp(after(ms, () => this.#abort(timedOut())));
+    // An inherited deadline is explained by the call that set it.
+    const lead = Math.min(CHAIN_LEAD.share * ms, CHAIN_LEAD.most);
+    if (ms !== this.options.timeout || this.options.quiet || lead < CHAIN_LEAD.least) return;
+    const found = (sentence: string) => {
+      chainEnd = ` ${sentence}`;
+    };
+    const findChainEnd = () => {
+      // Whatever keeps the agents from answering, the timeout only says less.
+      if ("channel" in this.stage) this.services.chains.follow(this.target, this.id, found).catch(() => {});
+    };
+    this.#addCleanUp(after(ms - lead, findChainEnd));
   }
 
   #abort(error: LyceumError): void {
@@ -197,7 +226,10 @@ export class PendingCall implements OutgoingCall, CallFacts {
     this.#cleanUps.push(cleanUp);
   }
 
-  #cleanUp(): void {
+  #cleanUp(error?: Error): void {
+    const hasFailed = error !== undefined && !hasCode(error, "CANCELLED");
+    this.#outerTimer?.nestedEnded(hasFailed ? { agent: this.target, action: this.action } : undefined);
+    this.#outerTimer = undefined;
     if (this.#cleanUps) for (const cleanUp of this.#cleanUps) cleanUp();
   }
 

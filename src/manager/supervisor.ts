@@ -1,5 +1,6 @@
 // Looks after one launch. It starts the agent's first run, starts another after a failure while the restart budget
 // allows, and writes to the registry how the agent ended when the run itself could not.
+
 import { backoffDelay } from "../async/backoff.js";
 import { BoundedSet } from "../async/bounded-set.js";
 import { inCleanContext } from "../async/clean-context.js";
@@ -16,6 +17,7 @@ import { inject } from "../telemetry/propagation.js";
 import { report } from "../telemetry/reports.js";
 import { currentSpanLink, type SpanLink, spans } from "../telemetry/spans.js";
 import { hasCode, messageOf } from "../wire/errors.js";
+import { placeOf } from "../wire/health/code-place.js";
 import type { LaunchPlan } from "./launch-plan.js";
 
 const MAX_BACKOFF = 30_000;
@@ -233,7 +235,12 @@ export class Supervisor implements LaunchedAgent {
   /** Gives whether the registry took the ending in time. */
   async #recordEnding({ reason, error }: RunEnding, terminate: boolean, gaveUp: boolean): Promise<boolean> {
     const isOurs = ({ owner }: AgentRecord) => !owner || this.#runNames.has(owner.run);
-    const ended = { reason, error: messageOf(error).slice(0, 2000), gaveUp: gaveUp || undefined };
+    const ended = {
+      reason,
+      error: messageOf(error).slice(0, 2000),
+      gaveUp: gaveUp || undefined,
+      place: placeOf(error),
+    };
     const recording = this.services.registry.end(this.id, terminate, ended, isOurs).catch((cause) => {
       report.notReleased(this.id, cause);
     });

@@ -1,4 +1,5 @@
 // One run of one agent. This file makes the parts of the run and connects them; the logic is in the parts.
+
 import { setMaxListeners } from "node:events";
 import type { AgentServices, ShutdownOptions } from "../agent/agent.js";
 import type { AgentDefinition } from "../agent/definition.js";
@@ -23,6 +24,8 @@ import { BackgroundWork } from "./lifecycle/background-work.js";
 import { answerControl } from "./lifecycle/controls.js";
 import { inspect } from "./lifecycle/inspection.js";
 import { Lifecycle } from "./lifecycle/lifecycle.js";
+import { activityOf } from "./lifecycle/reporting/activity.js";
+import { HostReporter } from "./lifecycle/reporting/host-reporter.js";
 import { ownedBy, watchForStrayErrors } from "./lifecycle/stray-errors.js";
 import type { Run, RunEnding, RunKeeper, RunPlan, StopRequest, Waiter } from "./run.js";
 import type { RunContext } from "./run-context.js";
@@ -66,6 +69,8 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
     const run = new AgentRun(definition, plan, environment);
     const earlyShutdown = definition.bind(run);
     watchForStrayErrors(plan.run, plan.id, run);
+    const activity = (most: number) => activityOf(run.#context, run.#inspect(most), run.#dispatcher.running);
+    HostReporter.of(environment.caller.exchange).add({ id: plan.id, run: plan.run, activity }, run.ended);
     ownedBy(plan.run, () => scopes.run({ agent: plan.id }, () => run.#lifecycle.begin(environment.waiter ?? {})));
     if (earlyShutdown) run.shutdown(earlyShutdown);
     return run;
@@ -101,6 +106,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
     });
     this.#dispatcher = new Dispatcher(context, {
       handles: caller,
+      figures: HostReporter.of(caller.exchange).figures,
       keeper,
       persistence: this.#persistence,
       tasks: this.#tasks,

@@ -34,11 +34,22 @@ export const report = {
   disconnected: () => logUntraced("warn", "The connection to NATS dropped; calls wait while it reconnects", {}),
   reconnected: () => logUntraced("info", "Reconnected to NATS", {}),
   refused: (reason: string) => logUntraced(throttled("refused"), "The NATS server reported an error", { reason }),
-  blocked: (ms: number, stack: string) =>
-    logUntraced("warn", "The event loop was blocked; move such work to offload(), a thread or a process", {
-      blocked_ms: ms,
-      ...(stack && { "code.stacktrace": stack }),
-    }),
+  /** `context` is that of the code that blocked. */
+  blocked: (
+    { ms, stack, agent, method }: { ms: number; stack: string; agent?: string; method?: string },
+    context: Context,
+  ) =>
+    logAbout(
+      "warn",
+      "The event loop was blocked; move such work to offload(), a thread or a process",
+      {
+        blocked_ms: ms,
+        ...(method && { "code.function.name": method }),
+        ...(stack && { "code.stacktrace": stack }),
+      },
+      agent,
+      context,
+    ),
   leaseLapsed: () => logUntraced("warn", "This host's lease ran out; no work starts until it has checked its ids", {}),
   unmonitored: (reason: string, level: LogLevel) =>
     logUntraced(level, "This host has no lease, and counts as alive for as long as it is connected", { reason }),
@@ -51,10 +62,11 @@ export const report = {
     logUntraced(
       "warn",
       online ? "Calls are waiting in the mailbox of a busy agent" : "Calls are waiting for an agent that is offline",
-      { "lyceum.call.target": target, "lyceum.call.mailbox_ms": Math.round(ms) },
+      { [AGENT]: target, "lyceum.call.target": target, "lyceum.call.mailbox_ms": Math.round(ms) },
     ),
   notWithdrawn: (target: string, error: unknown) =>
     logUntraced(throttled("withdraw"), "A cancelled call could not be taken out of the mailbox, and may still run", {
+      [AGENT]: target,
       "lyceum.call.target": target,
       reason: messageOf(error),
     }),

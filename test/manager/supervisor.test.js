@@ -104,7 +104,12 @@ test("the delay doubles up to 30 s, and the agent is given up when the budget is
   }
   await crash();
   expect(supervisor.state).toBe("ended");
-  expect(registry.end.mock.lastCall[2]).toEqual({ reason: "lost", error: "crashed", gaveUp: true });
+  expect(registry.end.mock.lastCall[2]).toEqual({
+    reason: "lost",
+    error: "crashed",
+    gaveUp: true,
+    place: expect.stringMatching(/^crash \(supervisor\.test\.js:\d+\)$/),
+  });
 });
 
 test("restarts that have left the window do not count", async () => {

@@ -5,7 +5,7 @@ import { readStack } from "./stack-reader.js";
 
 const PROBE_EVERY = 100;
 /** A loop that leaves a probe unanswered for this long has a stall. */
-const STALL_AFTER = 400;
+const STALL_AFTER = 300;
 const STALLS_KEPT = 100;
 
 export interface LoopObserver {
@@ -61,6 +61,7 @@ export class LoopWatch {
     this.#state = { is: "running" };
     if (state.is !== "stalled") return;
     state.stopReading();
+    state.stall.ms += Math.round(Math.min(performance.now() - this.#tickedAt, PROBE_EVERY));
     this.#report("");
     this.send({ type: "stall-ended", stall: state.stall });
   }
@@ -98,10 +99,10 @@ export class LoopWatch {
   }
 
   #beginStall(ms: number): void {
-    const stall = { at: Date.now() - ms, ms, stack: "" };
+    const stall: Stall = { at: Date.now() - ms, ms, stack: "" };
     if (this.stalls.push(stall) > STALLS_KEPT) this.stalls.shift();
-    const stopReading = readStack(this.#threadId, (stack) => {
-      stall.stack = stack;
+    const stopReading = readStack(this.#threadId, (stack, blocker) => {
+      Object.assign(stall, { stack, ...blocker });
       this.#report(stack);
     });
     this.#state = { is: "stalled", stall, stopReading };

@@ -10,6 +10,10 @@ export interface Stall {
   ms: number;
   /** The code that ran, as the lines of a stack trace. It is empty if that could not be read. */
   stack: string;
+  /** Whose code that was, if it was an agent's. `method` is `Type/action`. */
+  agent?: string;
+  method?: string;
+  traceId?: string;
 }
 
 /** A manager that hosts agents, as the monitor needs to know it. */

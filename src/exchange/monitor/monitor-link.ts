@@ -1,9 +1,11 @@
 // An event loop's end of its port to the monitor thread (monitor-main.ts). It starts that thread when first needed.
 //
 // This end has no timers. The monitor sends probes and this answers them, so fake timers can't make a loop look blocked.
+
 import { MessageChannel, type MessagePort, threadId, Worker } from "node:worker_threads";
 import { inCleanContext } from "../../async/clean-context.js";
 import { locateProgram } from "../../packaging/programs.js";
+import { takeBlockerContext } from "../../telemetry/figures/blocker.js";
 import { report } from "../../telemetry/reports.js";
 import { messageOf } from "../../wire/errors.js";
 import type { FromMonitor, MonitoredHost, StackOutlet, ToMonitor } from "./messages.js";
@@ -23,8 +25,8 @@ export interface MonitorRegistration {
   close(): void;
 }
 
-/** A shorter stall is kept by the monitor, but is not worth a warning. */
-const WARN_AFTER = 1000;
+/** A shorter stall is kept by the monitor, but is not worth a warning. Other code often blocks as a program starts. */
+const WARN_AFTER = { agent: 550, other: 1000 };
 
 /** This thread's port to the monitor, while there is one. */
 let link: MessagePort | undefined;
@@ -113,6 +115,8 @@ function receive(port: MessagePort, message: FromMonitor): void {
     for (const listener of listeners.values()) listener.probed();
   } else if (message.type === "lease") listeners.get(message.host)?.renewing(message.problem);
   else if (message.type === "stall-ended") {
-    if (message.stall.ms >= WARN_AFTER) report.blocked(message.stall.ms, message.stall.stack);
+    const { stall } = message;
+    const context = takeBlockerContext();
+    if (stall.ms >= WARN_AFTER[stall.agent === undefined ? "other" : "agent"]) report.blocked(stall, context);
   } else if (listeners.size === 0 && !sharesMonitor) detach(port, "it was idle");
 }

@@ -14,7 +14,7 @@ export interface MonitorView {
 
 const ANSWERS = new Map<unknown, (view: MonitorView) => object>([
   ["alive", ({ alive }) => ({ alive })],
-  ["stalls", ({ stalls, blocked }) => ({ stalls, blocked })],
+  ["stalls", ({ stalls, blocked }) => ({ stalls, blocked, now: Date.now() })],
 ]);
 
 /** The answer to a request, as JSON. */

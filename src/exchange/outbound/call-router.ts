@@ -32,7 +32,7 @@ export interface RouterServices {
   readonly subjects: Subjects;
   readonly transport: Transport;
   readonly stores: Pick<Stores, "mail">;
-  readonly registry: Pick<Registry, "read" | "isOnline" | "runState">;
+  readonly registry: Pick<Registry, "read" | "isOnline" | "runState" | "crashes">;
   readonly presence: Pick<Presence, "of">;
   readonly keys: Pick<KeyStarter, "recordOf" | "isKey" | "start" | "startSoon" | "startSubject">;
   finishLater(work: Promise<unknown>): void;
@@ -196,14 +196,14 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
   }
 
   /** The run at the other end of a channel is gone. Calls that never reached it are sent again. */
-  lose(channel: CallerChannel): void {
+  lose(channel: CallerChannel, cause?: string): void {
     if (!this.#closeChannel(channel)) return;
     const undelivered: OutgoingCall[] = [];
     for (const call of this.#calls.values()) {
       const { stage } = call;
       if (!("channel" in stage) || stage.channel !== channel) continue;
       if (stage.at === "taken") this.#watcher.orphaned(call, stage.message);
-      else if (channel.mayHaveDelivered(stage.packet)) this.#calls.fail(call, lost(this.id, call.action));
+      else if (channel.mayHaveDelivered(stage.packet)) this.#calls.fail(call, lost(this.id, call.action, cause));
       else undelivered.push(call);
     }
     this.resend(undelivered);

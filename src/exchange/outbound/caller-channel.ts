@@ -12,7 +12,7 @@ const ASK_REGISTRY_AFTER = 1000;
 
 export interface CallerChannelServices {
   readonly transport: Transport;
-  readonly registry: Pick<Registry, "runState">;
+  readonly registry: Pick<Registry, "runState" | "crashes">;
 }
 
 /** Whoever sends calls on the channel. */
@@ -25,8 +25,8 @@ export interface CallerChannelUser {
   receive(channel: CallerChannel, frame: Frame, whole: boolean): void;
   /** Whether giving up the channel could leave a call's outcome unknown, or let a later call overtake it. */
   dependsOn(channel: CallerChannel): boolean;
-  /** The run at the other end is gone. */
-  lose(channel: CallerChannel): void;
+  /** The run at the other end is gone. `cause` is what ended it, if that is known. */
+  lose(channel: CallerChannel, cause?: string): void;
 }
 
 /**
@@ -216,9 +216,10 @@ export class CallerChannel implements ChannelEnd {
     this.#registryCheck = "running";
     // A caller may have no right to read the registry. Bounces alone then decide.
     const state = await registry.runState(this.user.id, run).catch(() => undefined);
+    const cause = state === "ended" ? await registry.crashes.causeOf(this.user.id, run) : undefined;
     this.#registryCheck = "idle";
     this.#silenceCountsFrom = performance.now();
-    if (state === "ended") this.user.lose(this);
+    if (state === "ended") this.user.lose(this, cause);
     else if (state === "absent" && transport.connected) this.#absent();
   }
 

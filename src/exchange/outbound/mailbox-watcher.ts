@@ -127,7 +127,7 @@ export class MailboxWatcher {
     if (startedAt - oldest > LONG_WAIT && !this.#reportedLongWait) {
       this.#reportedLongWait = true;
       if (needsHost) keyedReport.unserved(user.id, typeInId(user.id) as string, startedAt - oldest);
-      else report.longWait(user.id, startedAt - oldest, record?.status === "online");
+      else report.longWait(user.id, startedAt - oldest, await registry.isOnline(record));
     }
     // The server tells an agent of new mail only once, and that notice can get lost.
     if (record?.status === "online")
@@ -175,12 +175,15 @@ export class MailboxWatcher {
       if (message.isLost(transport.limits.reconnectGrace)) candidates.push([call, message]);
     }
     const unchanged = candidates.filter(([{ stage }, message]) => stage.at === "mailbox" && stage.message === message);
-    this.#lose(unchanged.map(([call]) => call));
+    this.#lose(
+      unchanged.map(([call]) => call),
+      record?.ending?.error,
+    );
   }
 
   /** A plain call fails. A durable call is sent again: if it has run, the agent answers from its receipt. */
-  #lose(calls: OutgoingCall[]): void {
-    for (const call of calls) if (!call.terms.durable) this.calls.fail(call, lost(this.user.id, call.action));
+  #lose(calls: OutgoingCall[], cause?: string): void {
+    for (const call of calls) if (!call.terms.durable) this.calls.fail(call, lost(this.user.id, call.action, cause));
     const durable = calls.filter((call) => call.terms.durable);
     if (durable.length > 0) this.user.resend(durable, { at: "waiting", again: true });
   }

@@ -40,10 +40,11 @@ export function notOnline(id: string, record?: AgentRecord): LyceumError {
 }
 
 /** The error for a call that was with a run that is gone. */
-export function lost(id: string, action: string): LyceumError {
+export function lost(id: string, action: string, cause?: string): LyceumError {
+  const ended = cause === undefined ? "" : ` It ended with: ${cause}`;
   return new LyceumError(
     "AGENT_LOST",
-    `Agent ${quote(id)} was lost during the call to ${quote(action)}, so the action may have run. Repeat the call if that is safe, or use $with({ durable: true }).`,
+    `Agent ${quote(id)} was lost during the call to ${quote(action)}, so the action may have run. Repeat the call if that is safe, or use $with({ durable: true }).${ended}`,
   );
 }
 

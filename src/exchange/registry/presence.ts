@@ -1,6 +1,8 @@
 // Which runs are alive. The registry can't tell, since a process that dies leaves its records as they were.
+
 import { AckPolicy, type ConsumerInfo } from "@nats-io/jetstream";
 import { hasCode, LyceumError } from "../../wire/errors.js";
+import { REPORT_REQUEST } from "../../wire/health/host-report.js";
 import { readJsonObject } from "../../wire/json.js";
 import { MONITOR_TOKEN } from "../monitor/messages.js";
 import type { ServerSettings } from "../nats/connection.js";
@@ -45,6 +47,7 @@ export class Presence implements TransportWatcher, LeaseHolder {
   readonly #ownershipChecks = new Map<string, () => Promise<void>>();
   #announced: Promise<void> | undefined;
   #pings: Subscription | undefined;
+  #report: (() => Uint8Array) | undefined;
   /** The questions about a silent host that are under way, by peer. All the runs of one peer share the answer. */
   readonly #checks = new Map<string, Promise<RunPresence>>();
 
@@ -83,6 +86,11 @@ export class Presence implements TransportWatcher, LeaseHolder {
       this.#announced = undefined;
     });
     return this.#announced;
+  }
+
+  /** The doctor asks on the ping subject, so that it needs no other subscription or permission. */
+  answerDoctor(report: () => Uint8Array): void {
+    this.#report = report;
   }
 
   /** Whether this manager hosts any run. */
@@ -183,7 +191,9 @@ export class Presence implements TransportWatcher, LeaseHolder {
           .get(ping.string())?.()
           .catch(() => {});
       else if (this.subjects.allowsReply(ping.reply)) {
-        this.transport.publish(ping.reply, this.#runs.has(ping.string()) ? "1" : "0");
+        const asked = ping.string();
+        const report = asked === REPORT_REQUEST ? this.#report?.() : undefined;
+        this.transport.publish(ping.reply, report ?? (this.#runs.has(asked) ? "1" : "0"));
       }
     });
     await this.domainGuard.checkBeforeCreating();

@@ -1,4 +1,5 @@
 // The records of a namespace's agents. Every change is a compare-and-set, so an id never has two owners.
+
 import { mapBounded } from "../../async/concurrency.js";
 import { storageReport } from "../../telemetry/storage-reports.js";
 import { checkFormat, FORMAT } from "../../wire/envelope.js";
@@ -8,7 +9,8 @@ import { randomName, token } from "../nats/subjects.js";
 import { mailboxKey } from "../storage/keys.js";
 import type { Stores } from "../storage/stores.js";
 import { INDEX_ENTRY, idIn, idPages, indexFilters, indexKeys, matches } from "./agent-index.js";
-import type { AgentRecord, Ended, Owner, Profile, Query, RunState } from "./agent-record.js";
+import type { AgentRecord, Owner, Profile, Query, RunState } from "./agent-record.js";
+import { CrashLog, type PlacedEnding } from "./crash-log.js";
 import { isThere, type Presence } from "./presence.js";
 
 /** How many records are read, or runs pinged, at once. Other work gets its turn among so few. */
@@ -33,10 +35,14 @@ interface ClaimOptions {
 
 /** Who exists, who owns each id, and the indexes that find agents by type and capability. */
 export class Registry {
+  readonly crashes: CrashLog;
+
   constructor(
     private readonly stores: Stores,
     private readonly presence: Pick<Presence, "has" | "of" | "notifyTakeover">,
-  ) {}
+  ) {
+    this.crashes = new CrashLog(stores.registry);
+  }
 
   async read(id: string): Promise<AgentRecord | undefined> {
     return (await this.#read(id)).record;
@@ -85,6 +91,7 @@ export class Registry {
         );
       }
       admit?.(old);
+      if (old?.owner) await this.crashes.add(id, old.owner.run, { reason: "lost" });
       return { ...opened(id, profile, old), status: "online", owner, ephemeral };
     });
     return record as AgentRecord;
@@ -105,7 +112,7 @@ export class Registry {
   async end(
     id: string,
     terminate: boolean,
-    ending: Ended | undefined,
+    ending: PlacedEnding | undefined,
     applies: (record: AgentRecord) => boolean | Promise<boolean>,
   ): Promise<boolean> {
     const tryToEnd = () =>
@@ -139,6 +146,7 @@ export class Registry {
     await Promise.all([
       this.#deleteIndexEntries(indexEntries),
       registry.erase(`state.${name}`, before),
+      registry.erase(`crashes.${name}`, before),
       ...[`parked.${name}.*`, `schedule.${name}.*`, `task.${name}.*`, `step.${name}.>`, `part.${name}.>`].map(
         (filter) => registry.purge(filter, before),
       ),
@@ -199,12 +207,16 @@ export class Registry {
   async #end(
     id: string,
     terminate: boolean,
-    ending: Ended | undefined,
+    placed: PlacedEnding | undefined,
     applies: (record: AgentRecord) => boolean | Promise<boolean>,
   ): Promise<boolean> {
     let indexEntries: number[] = [];
+    const ending = placed && { ...placed, place: undefined };
     const { before, after } = await this.update(id, async (old) => {
       if (!old || old.status === "terminated" || !(await applies(old))) return undefined;
+      // Noted first, so that whoever finds the run ended also finds why. A script that just exited has not crashed.
+      const isCrash = placed?.reason === "error" || (placed?.reason === "lost" && (placed.error || !old.ephemeral));
+      if (old.owner && isCrash) await this.crashes.add(id, old.owner.run, placed);
       // Read before the change and deleted by number after it, so that a launch that follows keeps its own.
       if (terminate) indexEntries = await this.#indexEntries(indexKeys(old));
       const { owner: _owner, missingSince: _missing, ...rest } = old;

@@ -15,7 +15,7 @@ import type { StoredMessage } from "./stored-message.js";
 import { Reserve } from "./upkeep/reserve.js";
 import { type ReplacementWatcher, StreamKeeper } from "./upkeep/stream-keeper.js";
 import type { StoreSettings } from "./upkeep/stream-settings.js";
-import { WriteQuota } from "./upkeep/write-quota.js";
+import { WAITING_SHARES, WriteQuota } from "./upkeep/write-quota.js";
 
 /** Where a message was stored. */
 export type StoredPosition = Pick<StoredMessage, "sequence" | "parts">;
@@ -72,7 +72,7 @@ export class StreamStore {
     if (whenShort === "keeps-reserve") this.#reserve = new Reserve(transport, jetStream, settings);
     if (whenShort === "leaves-room") {
       this.#quotas = {
-        waiting: new WriteQuota(jetStream, name, { ofStore: 1 / 2, ofStream: 7 / 8 }),
+        waiting: new WriteQuota(jetStream, name, WAITING_SHARES),
         read: new WriteQuota(jetStream, name, { ofStore: 3 / 4, ofStream: 1 }),
       };
     }

@@ -1,10 +1,14 @@
 // One call at its agent, from its arrival until its answer: runs the action, has its effect stored, and answers.
+
 import type { NamedAction } from "../../agent/definition.js";
 import { checkArguments } from "../../agent/schema.js";
 import { type Call, type InheritedContext, type Scope, scopes } from "../../agent/scope.js";
 import { after } from "../../async/timers.js";
 import type { CallListener, IncomingCall } from "../../exchange/inbound/incoming-call.js";
 import { AgentTrace, type CallFacts, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
+import type { TimedCall } from "../../telemetry/figures/action-series.js";
+import { CallTimer } from "../../telemetry/figures/call-timer.js";
+import type { HostFigures } from "../../telemetry/figures/host-figures.js";
 import { continuing } from "../../telemetry/propagation.js";
 import { type ChainLink, traceIdIn } from "../../wire/envelope.js";
 import { type CancelCode, cancellation, hasCode, LyceumError, messageOf, quote } from "../../wire/errors.js";
@@ -32,10 +36,13 @@ export interface ExecutionPeers {
   handles: HandleSource;
   persistence: Lazy<Persistence>;
   tasks: Lazy<TaskRunner>;
+  figures: HostFigures;
 }
 
 /** Whoever keeps the queue and the slots. */
 export interface Scheduler {
+  /** How many calls are queued. */
+  readonly waiting: number;
   /** Takes a queued call out of the queue, and fails it. */
   remove(execution: Execution, error: LyceumError): void;
   /** Frees a running call's slot. */
@@ -51,8 +58,8 @@ const TIMER_ROUNDING = 5;
 type Failure = { error: unknown };
 
 /** It is also the scope in which the action's code runs, and what the calls made there inherit from. */
-export class Execution implements Scope, InheritedContext, CallFacts, CallListener, StateUser {
-  readonly arrivedAt = Date.now();
+export class Execution implements Scope, InheritedContext, CallFacts, CallListener, StateUser, TimedCall {
+  readonly timer = new CallTimer();
 
   readonly #action: NamedAction | undefined;
   #phase: Phase = "queued";
@@ -90,6 +97,18 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
 
   get traceId(): string | undefined {
     return this.#trace?.traceId ?? traceIdIn(this.headers);
+  }
+
+  get exampleTraceId(): string | undefined {
+    return this.headers?.traceparent?.endsWith("0") ? undefined : this.traceId;
+  }
+
+  get mailedAt(): number | undefined {
+    return this.incoming.mailed?.time;
+  }
+
+  get isStream(): boolean {
+    return this.#stream !== undefined;
   }
 
   get id(): string {
@@ -170,6 +189,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   /** Runs the action. `waited` tells whether it had to queue. */
   start(waited: boolean): void {
     this.#phase = "running";
+    this.timer.started(waited);
     if (this.#cancelled) return this.#aborted(failed(this.#cancelled), this.#cancelled);
     const invoke = () => scopes.run(this, () => this.#invoke());
     const { terms, mailed } = this.incoming;
@@ -391,6 +411,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     const { committer, delivery } = this.peers.persistence.get();
     const since = performance.now();
     this.#phase = "committing";
+    this.timer.returned();
     const stored = await committer.commit(this, outcome);
     if (this.#phase !== "committing") return;
     this.#trace?.committed(since);
@@ -409,6 +430,11 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   #end(failure: Failure | undefined): void {
     this.#phase = "over";
     this.#cancelDeadline?.();
+    if (this.#action && !this.incoming.terms.quiet) {
+      // An action that ignores its signal may return a result, and its caller has had a timeout all the same.
+      const seen = this.#cancelled ? { error: this.#cancelled } : failure;
+      this.peers.figures.add(this.context.type, this, this.scheduler.waiting, seen);
+    }
     if (!failure) return this.#trace?.succeeded();
     const { error } = failure;
     if (this.oneWay) {

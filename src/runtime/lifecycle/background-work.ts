@@ -46,7 +46,7 @@ export class BackgroundWork {
     const activity = { id, kind, method: `${type}/${name}`, since: Date.now(), traceId: currentTraceId(), waiter };
     const link: ChainLink = [agent, id, activity.method];
     const chain = waiter && [...(waiter.chain ?? []).slice(1 - MAX_CHAIN), link];
-    const scope: { agent: string; inherited?: InheritedContext } = { agent, inherited: { id, chain } };
+    const scope = { agent, method: activity.method, inherited: { id, chain } as InheritedContext | undefined };
     this.#running.push(activity);
     try {
       await scopes.run(scope, work);

@@ -1,8 +1,10 @@
 // Lists what an agent is doing and waiting for. `lyceum ps`, `lyceum calls` and `manager.stats` show it.
+
 import type { TaskState } from "../../agent/task.js";
 import type { Exchange } from "../../exchange/exchange.js";
 import type { AwaitedCall } from "../../exchange/outbound/awaited-calls.js";
 import type { RunningTask } from "../../tasks/task-table.js";
+import { now as preciseNow } from "../../telemetry/clock.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
 import type { Execution, Phase } from "../dispatch/execution.js";
 import type { RunContext } from "../run-context.js";
@@ -56,10 +58,11 @@ export function inspect(agent: Pick<RunContext, "id" | "type">, limit: unknown, 
   const calls: Work[] = [];
   const list = (executions: Iterable<Execution>) => {
     const end = calls.length + most;
-    for (const { id, method, source, phase, arrivedAt, traceId, incoming } of executions) {
+    for (const { id, method, source, phase, timer, traceId, incoming } of executions) {
       if (calls.length >= end) break;
       const { quiet, parent } = incoming.terms;
-      if (!quiet) calls.push({ id, method, source, phase, age: now - arrivedAt, traceId, parent });
+      const age = Math.round(preciseNow() - timer.arrivedAt);
+      if (!quiet) calls.push({ id, method, source, phase, age, traceId, parent });
     }
   };
   list(dispatcher.running);

@@ -3,6 +3,7 @@
 // Start: claim the id, listen, load the state, run `onStart`, then start the loops and the calls.
 // Stop: take no more calls, move the unstarted ones to the mailbox, wait for the running ones, run `onStop`, stop the
 // children, store the state, deliver the last answers, then give the id up.
+
 import { hostname } from "node:os";
 import type { Manager } from "../../agent/manager.js";
 import { Deferred } from "../../async/deferred.js";
@@ -17,6 +18,7 @@ import { continuing, inject } from "../../telemetry/propagation.js";
 import { report } from "../../telemetry/reports.js";
 import { currentSpanLink, spans } from "../../telemetry/spans.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
+import { placeOf } from "../../wire/health/code-place.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
 import { mayInheritTasks, type TaskRunner } from "../dispatch/task-runner.js";
 import { combined } from "../errors.js";
@@ -268,9 +270,10 @@ export class Lifecycle {
     const { id, plan } = this.context;
     const { registry, transport } = this.parts.exchange;
     try {
+      const ending = this.#ending && { ...this.#ending, place: placeOf(this.#request?.error) };
       const releasing =
-        this.parts.keeper?.release(terminate, this.#ending) ??
-        registry.end(id, terminate, this.#ending, ({ owner }) => owner?.run === plan.run);
+        this.parts.keeper?.release(terminate, ending) ??
+        registry.end(id, terminate, ending, ({ owner }) => owner?.run === plan.run);
       const released = await within(transport.storeWait, releasing);
       if (released === LATE) report.notReleased(id, "the server did not answer in time");
       return released === true && terminate;

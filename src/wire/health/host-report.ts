@@ -18,6 +18,8 @@ export interface HostReport {
   active: AgentActivity[];
   actions: ActionHistory[];
   losses: TelemetryLoss[];
+  /** Some agents with work, or some actions, are left out. */
+  shortened: boolean;
 }
 
 /** What one agent is doing now. */

@@ -15,6 +15,9 @@ export interface QuotaShares {
   ofStream: number;
 }
 
+/** What messages may fill that would only wait, since their reader is not running. */
+export const WAITING_SHARES: QuotaShares = { ofStore: 1 / 2, ofStream: 7 / 8 };
+
 /** About what the server stores beside a message's data. */
 const OVERHEAD = 256;
 /** Room is looked for from this size down. */
