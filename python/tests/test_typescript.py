@@ -10,7 +10,7 @@ import pytest
 from agents import Worker
 from world import World, fails, until
 
-from lyceum import Handle, RemoteError, Task
+from lyceum import Handle, LyceumError, RemoteError, Task
 
 HOST = Path(__file__).parents[2] / "test/interop/fixtures/host.js"
 
@@ -25,6 +25,23 @@ async def reports(handle: Handle, action: str, expected: object) -> None:
         return bool(await handle.call(action) == expected)
 
     await until(reached)
+
+
+async def test_keyed_agents_wait_for_a_host_and_start_when_called(world: World) -> None:
+    manager = await world.connect()
+    early = manager.get("Notes", "early")
+    await early.send("add", "mail")
+    waiting = asyncio.ensure_future(early.call("add", "call"))
+    await serve(world)
+    assert await waiting == 2
+    notes = (await world.connect()).handle("Notes/a b")
+    for count in range(1, 21):
+        assert await notes.call("add", count) == count
+        await asyncio.sleep(0.02 + count / 2000)
+    assert (await notes.describe())["type"] == "Notes"
+    for key in ("", "x" * 251):
+        with pytest.raises(LyceumError, match="A key of Notes must be text of 1 to 250 bytes"):
+            manager.get("Notes", key)
 
 
 async def test_values_errors_handles_and_discovery(world: World) -> None:

@@ -81,6 +81,10 @@ class Manager:
         """A handle by address, with no round trip."""
         return self._caller.handle(id)
 
+    def get(self, type: str, key: str) -> Handle:
+        """A handle to the agent of a key, with no round trip. The first call starts it on a TypeScript host."""
+        return self._caller.handle(self._caller.exchange.keys.id_for(type, key), type)
+
     def find(
         self, *, type: str | type[Agent] | None = None, capabilities: Sequence[str] = (), subclasses: bool = True
     ) -> Handle:

@@ -15,6 +15,7 @@ from .outbound.call_router import CallRouter
 from .outbound.caller_channel import CallerChannel
 from .registry.agent_record import AgentQuery
 from .registry.group import Group
+from .registry.key_starter import KeyStarter
 from .registry.presence import Presence
 from .registry.registry import Registry
 from .services import ExchangeServices
@@ -43,7 +44,10 @@ class Exchange:
         self.tasks = StreamStore(jetstream, subjects, "tasks")
         self.presence = Presence(jetstream, records, subjects, self.peer)
         self.registry = Registry(records, self.mail, self.presence)
-        self.services = ExchangeServices(self.transport, subjects, self.peer, self.mail, self.registry, self.presence)
+        self.keys = KeyStarter(self.transport, subjects, self.registry)
+        self.services = ExchangeServices(
+            self.transport, subjects, self.peer, self.mail, self.registry, self.presence, self.keys
+        )
         # The open channels of all routers, by the subject that each one's packets come on.
         self._channels: dict[str, CallerChannel] = {}
         # These two hold the same routers, by agent id and by the number in their address.

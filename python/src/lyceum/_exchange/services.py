@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .nats.subjects import Subjects
 from .nats.transport import Transport
+from .registry.key_starter import KeyStarter
 from .registry.presence import Presence
 from .registry.registry import Registry
 from .storage.mail_store import MailStore
@@ -18,3 +19,4 @@ class ExchangeServices:
     mail: MailStore
     registry: Registry
     presence: Presence
+    keys: KeyStarter

@@ -14,12 +14,15 @@ from ..._wire.envelope import FORMAT, check_format
 from ..._wire.json_values import read_json_object
 from ..registry.agent_errors import terminated, unknown_agent
 from ..registry.agent_record import AgentRecord, ending_of
-from ..registry.registry import Registry
+from ..registry.key_starter import type_in
 from ..services import ExchangeServices
+from .outgoing_call import OutgoingCall
 
 # An agent that is there and idle answers well within this.
 _PROMPT_ANSWER = 0.05
 _HELLO_TIMEOUT = 1
+# These ask about an agent as it is, or stop it. Any other call starts a keyed agent.
+_STARTS_NOTHING = {"$shutdown", "$inspect", "$waits"}
 
 
 class AgentLocation(NamedTuple):
@@ -31,16 +34,26 @@ class AgentLocation(NamedTuple):
     record: AgentRecord | None = None
 
 
-async def locate_agent(services: ExchangeServices, id: str, address: str) -> AgentLocation | None:
-    """Gives nothing if the agent is busy or just starting, and must be asked again."""
-    transport = services.transport
+async def locate_agent(services: ExchangeServices, id: str, address: str, call: OutgoingCall) -> AgentLocation | None:
+    """Gives nothing if the agent is busy or just starting, and must be asked again. A key is started for `call`."""
+    transport, keys = services.transport, services.keys
+    may_start = type_in(id) is not None and call.action not in _STARTS_NOTHING
     greeting = json.dumps({"v": FORMAT, "hello": address}).encode()
     hello = transport.spawn(transport.request(services.subjects.agent(id), greeting, _HELLO_TIMEOUT))
     await asyncio.wait([hello], timeout=_PROMPT_ANSWER)
     if hello.done() and not isinstance(answer := hello.result(), str):
-        return read_welcome(id, answer.data)
+        welcome = read_welcome(id, answer.data)
+        # A keyed agent that is stopping is about to start again, so even a call that may not use the mailbox waits.
+        if welcome.channel or not (may_start and call.terms.get("urgent") and await keys.is_key(id)):
+            return welcome
+        await asyncio.sleep(0.01)
+        return None
+    is_absent = hello.done() and hello.result() == "absent"
+    if may_start and is_absent and await keys.start(id, call.headers):
+        await asyncio.sleep(0.001)
+        return None
 
-    lookup = transport.spawn(_mailbox_of(services.registry, id))
+    lookup = transport.spawn(_mailbox_of(services, id, call if may_start and not is_absent else None))
     await asyncio.wait([hello, lookup], return_when=asyncio.FIRST_COMPLETED)
     if not hello.done():
         try:
@@ -57,13 +70,19 @@ async def locate_agent(services: ExchangeServices, id: str, address: str) -> Age
     return location
 
 
-async def _mailbox_of(registry: Registry, id: str) -> AgentLocation | None:
+async def _mailbox_of(services: ExchangeServices, id: str, start_for: OutgoingCall | None) -> AgentLocation | None:
+    registry, keys = services.registry, services.keys
     record = await registry.read(id)
+    if await registry.is_online(record):
+        return None
+    if start_for and await keys.is_key(id) and await keys.start(id, start_for.headers):
+        return None
+    record = record or await keys.register(id)
     if not record:
         raise unknown_agent(id)
     if record["status"] == "terminated":
         raise terminated(id, ending_of(record))
-    return None if await registry.is_online(record) else AgentLocation(record["type"], record["mailbox"], record=record)
+    return AgentLocation(record["type"], record["mailbox"], record=record)
 
 
 def read_welcome(id: str, data: bytes) -> AgentLocation:

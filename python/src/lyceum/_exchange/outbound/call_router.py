@@ -169,7 +169,8 @@ class CallRouter(TransportWatcher):
         self._mailbox_sender.reconnected()
 
     def denied(self, subject: str, error: LyceumError) -> None:
-        if subject.startswith(f"{self._subject.lower()}."):
+        is_start = subject == self._services.keys.start_subject(self.id).lower()
+        if subject.startswith(f"{self._subject.lower()}.") and not is_start:
             self.failed(error)
 
     def failed(self, error: LyceumError) -> None:
@@ -239,14 +240,18 @@ class CallRouter(TransportWatcher):
     async def _locate(self) -> None:
         """Opens a channel to the agent, or stores some waiting calls in its mailbox if it is offline."""
         address = self._address
-        location = await locate_agent(self._services, self.id, address)
+        location = await locate_agent(self._services, self.id, address, self._waiting[0])
         if not location or not self._has_waiting():
             return
         self.type = location.type
         if not location.channel:
+            before = self._mailbox_sender.last_mail
             for _ in range(min(len(self._waiting), _MAIL_BATCH)):
                 if self._has_waiting():
                     await self._mailbox_sender.put(self._waiting.popleft(), location, self._address)
+            # A keyed agent may have had its last look at the mailbox by now.
+            if self._mailbox_sender.last_mail != before:
+                self._services.keys.start_soon(self.id)
         elif location.channel in self._closed_channels:
             self._generation += 1
         else:

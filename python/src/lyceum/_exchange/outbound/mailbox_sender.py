@@ -188,10 +188,17 @@ class MailboxSender:
                 self._cancel(call, "CANCELLED")
                 call.fail(abandoned(id) if is_abandoned else not_online(id, ending))
         online = record is not None and record["status"] == "online"
+        keys, registry = self._services.keys, self._services.registry
+        needs_host = oldest < started_at and await keys.is_key(id) and not await registry.is_online(record)
+        # The host that was asked at first may have been full, or have died.
+        if needs_host and any(self._in_mailbox()):
+            keys.start_soon(id)
         if started_at - oldest > _LONG_WAIT and self._long_wait == "unreported":
             self._long_wait = "reported"
             fields = {"lyceum.call.target": id, "lyceum.call.mailbox_ms": round((started_at - oldest) * 1000)}
             where = "in the mailbox of a busy agent" if online else "for an agent that is offline"
+            if needs_host:
+                where = 'for a keyed agent that no host has started (run "lyceum serve --keyed")'
             log.warning("Calls are waiting %s: %s", where, quote(id), extra=fields)
         # The server tells the agent of new mail only once, and that notice can get lost. So it is repeated here.
         if online:

@@ -18,7 +18,9 @@ def terminated(id: str, ending: Mapping[str, Any] | None) -> LyceumError:
 
 def not_online(id: str, ending: Mapping[str, Any] | None = None) -> LyceumError:
     message = f"Agent {quote(id)} is offline, and the call did not run. Launch the agent, or let the call wait for it."
-    if ending and ending.get("gaveUp"):
+    if ending and ending.get("gaveUp") and "retryAt" in ending:
+        message = f"Agent {quote(id)} could not start, and a later call tries again."
+    elif ending and ending.get("gaveUp"):
         message = f"Agent {quote(id)} has used up its restarts. Mend the cause and launch it again."
     return LyceumError("AGENT_OFFLINE", message + _because(ending))
 

@@ -93,6 +93,24 @@ class Registry:
         await asyncio.gather(*(self.store.put(key, _LISTED) for key in keys), *map(self.store.purge, stale))
         return record
 
+    async def register(self, id: str, profile: AgentProfile) -> None:
+        """Gives an id a mailbox, unless it has a record."""
+        await self.store.keeper.ensure()
+        await self._mail.keeper.ensure()
+        since = round(time.time() * 1000)
+        record: AgentRecord = {
+            "v": FORMAT,
+            "id": id,
+            "type": profile["type"],
+            "lineage": profile["lineage"],
+            "capabilities": profile["capabilities"],
+            "status": "offline",
+            "since": since,
+            "mailbox": random_name(),
+        }
+        if await self._write(record, 0):
+            await asyncio.gather(*(self.store.put(key, _LISTED) for key in index_keys(record)))
+
     async def end(
         self,
         id: str,
