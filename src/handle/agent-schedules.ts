@@ -12,7 +12,7 @@ import { encodeValue } from "../wire/value-writer.js";
 import type { TargetSchedules } from "./handle-proxy.js";
 
 export interface AgentSchedulesServices {
-  readonly exchange: Pick<Exchange, "schedules" | "keys">;
+  readonly exchange: Pick<Exchange, "schedules" | "registry" | "keys">;
   readonly maxValueBytes: number;
   readonly bind: Binder;
   /** The source of a call that is made outside any agent. */
@@ -32,7 +32,7 @@ export class AgentSchedules implements TargetSchedules {
     const args = encodeValue(given, "args", maxValueBytes);
     const source = scopes.getStore()?.agent ?? this.services.source;
     await exchange.schedules.inTurn(agent, id, async () => {
-      const record = requireMailbox(agent, await exchange.keys.recordOf(agent));
+      const record = requireMailbox(agent, await exchange.keys.recordOf(agent, await exchange.registry.read(agent)));
       const call = { agent, mailbox: record.mailbox, id, action, args, source, timing };
       await traceScheduling(record, { id, action, dueAt: timing.nextAt }, (trace) =>
         exchange.schedules.set({ ...call, trace }),

@@ -18,7 +18,7 @@ import type { OutgoingCall } from "./outgoing-call.js";
 export interface LocatorServices {
   readonly subjects: Subjects;
   readonly transport: Pick<Transport, "request" | "signal">;
-  readonly registry: Pick<Registry, "isOnline">;
+  readonly registry: Pick<Registry, "read" | "isOnline">;
   readonly keys: Pick<KeyStarter, "recordOf" | "isKey" | "start">;
 }
 
@@ -67,10 +67,10 @@ export async function locateAgent(
     return tries > 0 ? askAgain() : undefined;
 
   const lookup = (async () => {
-    const record = await keys.recordOf(id);
+    const record = await registry.read(id);
     if (await registry.isOnline(record)) return undefined;
     const isStarted = mayStart && prompt !== "absent" && (await keys.isKey(id)) && (await keys.start(id, call.headers));
-    return isStarted ? undefined : mailboxLocation(id, record);
+    return isStarted ? undefined : mailboxLocation(id, await keys.recordOf(id, record));
   })();
   const answered = hello.then((answer) => (typeof answer === "object" ? readWelcome(id, answer) : lookup));
   // A caller with no right to read the registry can still reach an agent that is slow to answer.

@@ -5,6 +5,7 @@
 import { type Backoff, backoffDelay } from "../../async/backoff.js";
 import { scheduleReport, traceFiring } from "../../telemetry/on-demand/schedule-trace.js";
 import type { Headers } from "../../wire/envelope.js";
+import { messageOf } from "../../wire/errors.js";
 import { encodeMailboxMessage } from "../../wire/mailbox-message.js";
 import { mailboxFull } from "../registry/agent-errors.js";
 import type { AgentRecord } from "../registry/agent-record.js";
@@ -22,7 +23,7 @@ const MAX_DELAYS_UNMATCHED = 10;
 
 export interface ScheduleRunnerServices {
   readonly schedules: ScheduleStore;
-  readonly timers: Pick<Timers, "set" | "clear">;
+  readonly timers: Pick<Timers, "set" | "clear" | "stopListening">;
   readonly stores: Pick<Stores, "mail">;
   readonly registry: Pick<Registry, "read">;
   readonly keys: Pick<KeyStarter, "startSoon">;
@@ -40,8 +41,11 @@ export class ScheduleRunner {
       const later = Date.now() + backoffDelay(DELAY, delays);
       if (!isDone) await this.services.timers.set({ ...firing, delays: delays + 1 }, later);
       await timer.confirm();
-    } catch {
-      // The server hands the timer out again.
+    } catch (error) {
+      // The server hands the timer out again. A process that may not set or confirm timers leaves them to the others.
+      if (!/denied permission/.test(messageOf(error))) return;
+      scheduleReport.notPermitted(error);
+      await this.services.timers.stopListening(0);
     }
   }
 

@@ -65,6 +65,14 @@ export const scheduleReport = {
       schedule.agent,
       ROOT_CONTEXT,
     ),
+  notPermitted: (error: unknown) =>
+    emitLog(
+      throttled("schedule permission"),
+      "This process fires no more schedules, and leaves that to other hosts",
+      { reason: messageOf(error) },
+      undefined,
+      ROOT_CONTEXT,
+    ),
   putOff: (schedule: Named, error: unknown) =>
     emitLog(
       throttled("schedule"),

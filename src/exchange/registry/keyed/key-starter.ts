@@ -41,11 +41,10 @@ export class KeyStarter {
     return this.#types.has(type);
   }
 
-  /** An agent's record. A key that has none is given one, so that it has a mailbox. */
-  async recordOf(id: string): Promise<AgentRecord | undefined> {
+  /** The record that has just been read. A key that had none is given one, so that it has a mailbox. */
+  async recordOf(id: string, read: AgentRecord | undefined): Promise<AgentRecord | undefined> {
     const { registry } = this.services;
-    const record = await registry.read(id);
-    if (record || !(await this.isKey(id))) return record;
+    if (read || !(await this.isKey(id))) return read;
     const type = typeInId(id) as string;
     await registry.register(id, { type, lineage: [type], capabilities: [] });
     return registry.read(id);
