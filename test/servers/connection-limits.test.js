@@ -37,6 +37,16 @@ onEachServer(({ start }) => {
       .toBe(3);
   });
 
+  test("of launches made together past the limit, those that fit succeed", async () => {
+    const host = await (await start(`${JETSTREAM}\nmax_subscriptions: 30`)).connect();
+    const outcomes = await Promise.allSettled(Array.from({ length: 40 }, () => host.launch(Tally)));
+    const failures = outcomes.flatMap(({ reason }) => reason ?? []);
+    for (const error of failures) expect(error).toMatchObject(AT_LIMIT);
+    expect(failures.length).toBeGreaterThan(10);
+    expect(failures.length).toBeLessThan(22);
+    expect(await failure(host.launch(Tally))).toMatchObject(AT_LIMIT);
+  });
+
   test("agents that no longer fit after a reconnect stop with the reason, and the others go on", async () => {
     const server = await start();
     const host = await server.connect();

@@ -50,6 +50,7 @@ export interface CallReceiver extends DirectCallReceiver {
 type State = "verifying" | "open" | "handing-over" | "closing" | "terminating" | "closed";
 
 const MAX_HELD = 10_000;
+const SUBSCRIBE_RETRIES = 3;
 const FLUSH_WAIT = 2000;
 /** In a cluster, a run that has callers checks its ownership once in this many times `limits.reconnectGrace`. */
 const GRACES_PER_CHECK = 5;
@@ -97,8 +98,16 @@ export class AgentListener implements TransportWatcher, ReplacementWatcher, Agen
     this.services.presence.onTakeover(this.run, () => this.confirmOwnership());
     stores.registry.watchReplacement(this);
     stores.mail.watchReplacement(this);
-    this.#subscription = transport.subscribe(this.subject, (message) => this.#receive(message));
+    const subscribe = () => transport.subscribe(this.subject, (message) => this.#receive(message));
+    this.#subscription = subscribe();
     await this.#resume();
+    for (let tries = 0; tries < SUBSCRIBE_RETRIES; tries++) {
+      const retry = transport.retryIfDoubtful(this.#subscription, subscribe);
+      if (!retry) break;
+      this.#subscription = await retry;
+      if (this.#state === "closed") return this.#subscription.unsubscribe();
+      this.receiver.mail(await this.mailbox.lastSequence());
+    }
     if (!transport.failure) transport.checkAccepted(this.#subscription);
   }
 

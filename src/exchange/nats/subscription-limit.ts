@@ -14,6 +14,10 @@ export class SubscriptionLimit {
   /** Those that the next flush is for. */
   #batch: Subscription[] | undefined;
   readonly #refused = new WeakSet<Subscription>();
+  /** Those among them that were closed together with others, so that the refusal may not have been theirs. */
+  readonly #doubtful = new WeakSet<Subscription>();
+  /** Settles when all that are being tried again have had their turn. */
+  #retries: Promise<unknown> | undefined;
   #refusedAt = Number.NEGATIVE_INFINITY;
   /** Set while the server may still refuse the subscriptions that the client has sent again after a reconnect. */
   #resubscribing: Promise<void> | undefined;
@@ -37,6 +41,26 @@ export class SubscriptionLimit {
     else void this.#confirm([subscription]);
   }
 
+  /**
+   * Gives nothing unless this subscription was closed together with others. Then it is made again, one at a time, so that
+   * as many get through as there is room for.
+   */
+  retry(subscription: Subscription, subscribe: () => Subscription): Promise<Subscription> | undefined {
+    if (!this.#doubtful.has(subscription)) return undefined;
+    const retried = Promise.resolve(this.#retries).then(async () => {
+      // The refusals of earlier ones must have come, or they would be taken for this one's.
+      await this.#flush();
+      const again = subscribe();
+      await this.#flush();
+      return again;
+    });
+    this.#retries = retried.then(
+      () => {},
+      () => {},
+    );
+    return retried;
+  }
+
   reconnected(): void {
     const flushed = this.#flush().then(() => {
       if (this.#resubscribing === flushed) this.#resubscribing = undefined;
@@ -55,6 +79,7 @@ export class SubscriptionLimit {
     const open = [...new Set(suspects)].filter((each) => !each.isClosed());
     for (const each of open) {
       this.#refused.add(each);
+      if (open.length > 1) this.#doubtful.add(each);
       each.unsubscribe();
     }
     return open;

@@ -186,6 +186,11 @@ export class Transport {
     return subscription;
   }
 
+  /** Makes a subscription again if it was closed for a refusal that may have been another's. Else it gives nothing. */
+  retryIfDoubtful(subscription: Subscription, subscribe: () => Subscription): Promise<Subscription> | undefined {
+    return this.#subscriptionLimit.retry(subscription, subscribe);
+  }
+
   /** Throws the reason if the server has refused this subscription. That is known after any later round trip. */
   checkAccepted(subscription: Subscription): void {
     if (!subscription.isClosed() || this.connection.isClosed()) return;
