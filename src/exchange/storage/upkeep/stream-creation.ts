@@ -63,7 +63,8 @@ async function concession(
     let free = Number.isFinite(limit) ? limit - Math.max(used, reserved) : ASSUMED_STORAGE;
     // What other streams have reserved and not used yet is not free for this one.
     const promised = Math.max(reserved - used, 0);
-    while (free > SMALLEST_SIZE && !(await fits(promised + free))) free /= 2;
+    // It asks for a little less, since a write between the two looks at the account would otherwise halve the size.
+    while (free > SMALLEST_SIZE && !(await fits(promised + free * (15 / 16)))) free /= 2;
     return { max_bytes: Math.floor(Math.min(Math.max(free * share, SMALLEST_SIZE), largestStream)) };
   }
   const isTooLarge =

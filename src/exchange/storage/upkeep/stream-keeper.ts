@@ -119,6 +119,7 @@ export class StreamKeeper implements TransportWatcher {
   async #mend(info: StreamInfo): Promise<StreamInfo> {
     const { name } = this.settings;
     const changes = repairs(info.config, this.settings);
+    if (Object.keys(changes).length === 0) return info;
     const listed = JSON.stringify(changes);
     const isHarmless = arePrecautions(info.config, changes);
     try {
