@@ -1,6 +1,7 @@
 """Who counts as alive, and what happens on servers that limit or refuse a connection."""
 
 import asyncio
+import importlib
 import os
 import shutil
 import signal
@@ -99,6 +100,24 @@ async def test_a_blocked_host_that_the_server_drops_keeps_its_id_and_calls(serve
         await long
         assert await sizes == [4_000_000] * 3
         assert host.returncode is None
+
+
+async def test_a_block_is_logged_unless_a_module_was_loading(
+    world: World, tmp_path: Path, monkeypatch: pytest.MonkeyPatch, caplog: pytest.LogCaptureFixture
+) -> None:
+    def hold_the_loop() -> None:
+        time.sleep(2)
+
+    (tmp_path / "slow_module.py").write_text("import time\ntime.sleep(1.5)")
+    monkeypatch.syspath_prepend(tmp_path)
+    worker = await (await world.connect()).launch(Worker())
+    importlib.import_module("slow_module")
+    await worker.call("echo", 1)
+    # The monitor must see the loop run between the two.
+    await asyncio.sleep(0.5)
+    hold_the_loop()
+    await until(lambda: "in hold_the_loop" in caplog.text)
+    assert "slow_module.py" not in caplog.text
 
 
 async def test_a_frozen_host_loses_its_id_and_runs_nothing_when_it_wakes(world: World) -> None:

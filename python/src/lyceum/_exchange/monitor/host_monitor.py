@@ -14,6 +14,7 @@ import traceback
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..._errors import LyceumError
 from ..._telemetry import log
@@ -32,6 +33,14 @@ _CONNECT_AGAIN = 10
 _RENEW_TIMEOUT = 2
 # The server's numbers for a stream that has no leader, is offline or is too busy.
 _PASSING_ERRORS = (10008, 10118, 10167)
+
+
+def _waited_for_processor(thread: int) -> float:
+    """The seconds for which a thread was ready to run and did not get to. Only Linux tells, so elsewhere it is 0."""
+    try:
+        return int(Path(f"/proc/self/task/{thread}/schedstat").read_text().split()[1]) / 1e9
+    except (OSError, ValueError, IndexError):
+        return 0
 
 
 @dataclass
@@ -67,10 +76,13 @@ class HostMonitor:
         self._host = host
         self._loop = asyncio.get_running_loop()
         self._loop_thread = threading.get_ident()
+        self._native_thread = threading.get_native_id()
         self._answered = threading.Event()
         self._closed = threading.Event()
         self._transport: Transport | None = None
         self._blocked_for = 0.0
+        # What `_waited_for_processor` gave when the latest block was first noticed.
+        self._waited_before = 0.0
         self._stalled_at = -math.inf
         self._stack = ""
         # The way to unsubscribe from each subject on which the thread listens in the host's place.
@@ -101,7 +113,7 @@ class HostMonitor:
 
     def _watch(self, passed: float) -> None:
         if self._answered.is_set():
-            if self._blocked_for >= _WARN_AFTER:
+            if self._deserves_warning():
                 advice = "move such work to asyncio.to_thread() or a process"
                 log.warning("The event loop was blocked for %.1f s; %s\n%s", self._blocked_for, advice, self._stack)
             self._blocked_for, self._stack = 0, ""
@@ -109,6 +121,8 @@ class HostMonitor:
             self._on_loop(self._answer)
             return
         was_alive = self._is_alive
+        if not self._blocked_for:
+            self._waited_before = _waited_for_processor(self._native_thread)
         self._blocked_for += passed
         if self._blocked_for >= _STALL_AFTER:
             self._stalled_at = time.monotonic()
@@ -119,6 +133,13 @@ class HostMonitor:
             log.error(
                 "The event loop is blocked past limits.max_block. Its agents may lose their ids.\n%s", self._stack
             )
+
+    def _deserves_warning(self) -> bool:
+        """A loop also falls silent while it gets no processor or modules load, and no code is to blame for that."""
+        if self._blocked_for < _WARN_AFTER or "<frozen importlib" in self._stack:
+            return False
+        starved = _waited_for_processor(self._native_thread) - self._waited_before
+        return self._blocked_for - starved >= _WARN_AFTER
 
     def _answer(self) -> None:
         self._answered.set()
