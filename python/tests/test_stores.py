@@ -92,6 +92,29 @@ async def test_a_limited_account_needs_no_option(server: Server, config: str) ->
     assert await handle.call("add", 1) == 2
 
 
+async def test_mail_leaves_room_on_a_cluster_whose_only_limit_is_that_of_its_servers(
+    server: Server, tmp_path_factory: pytest.TempPathFactory
+) -> None:
+    nodes = [server, Server(tmp_path_factory.mktemp("node")), Server(tmp_path_factory.mktemp("node"))]
+    ports = [Server(server.folder).port for _ in nodes]
+    routes = json.dumps([f"nats://{HOST}:{port}" for port in ports])
+    for node, port in zip(nodes, ports, strict=True):
+        server.clean_ups.push_async_callback(node.stop)
+        cluster = f'cluster {{ name: test, listen: "{HOST}:{port}", routes: {routes} }}'
+        await node.run(f"{SMALL_SERVER}\nserver_name: n{port}\n{cluster}")
+    manager = await server.connect()
+    handle = await server.offline(manager)
+
+    async def flood() -> None:
+        for _ in range(100):
+            await handle.send("echo", 5 * TEXT)
+
+    with pytest.raises(lyceum.LyceumError, match="has used its share"):
+        await flood()
+    await manager.launch(Worker(), id="w")
+    assert await handle.call("add", 1) == 1
+
+
 async def test_settings_that_can_lose_data_are_mended(world: World) -> None:
     await (await world.connect()).launch(Worker())
     name = f"LYCEUM_{world.namespace}_REGISTRY"

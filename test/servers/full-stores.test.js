@@ -2,7 +2,7 @@
 import { describe, expect, test } from "vitest";
 import { onEachServer } from "../support/servers.js";
 import { failure } from "../support/world.js";
-import { account, infoOf, logged, MAIL, Purse, Sink, untilRefused, upTo } from "./fixtures/stores.js";
+import { account, configOf, infoOf, logged, MAIL, Purse, Sink, untilRefused, upTo } from "./fixtures/stores.js";
 
 const SMALL_SERVER = ["a server", "jetstream { store_dir: $STORE, max_file_store: 4MB }"];
 const SMALL_ACCOUNT = ["an account", account("max_file: 4MB")];
@@ -19,7 +19,33 @@ async function fillWithOtherData(operator) {
   }
 }
 
-onEachServer(({ start }) => {
+onEachServer(({ start, startCluster }) => {
+  test("on a cluster whose only limit is that of its servers, mail leaves room too", async () => {
+    const [node] = await startCluster(() => SMALL_SERVER[1]);
+    for (const replicas of [3, undefined]) {
+      const manager = await node.connect({ replicas, namespace: `r${replicas ?? 1}` });
+      const [purse, sink] = [await manager.launch(Purse), await manager.register(Sink, { id: "sink" })];
+      const settings = async () => configOf(await node.operator(), `LYCEUM_r${replicas ?? 1}_MAIL`);
+      const before = await settings();
+      const { count, error } = await untilRefused(() => sink.$send("weigh", TEXT.repeat(5)));
+      expect(count).toBeGreaterThan(15);
+      expect(error).toMatchObject({ code: "OVERLOADED", message: expect.stringContaining("Launch or terminate") });
+      expect(await purse.$with({ durable: true }).keep(TEXT)).toBe(TEXT.length);
+      expect(await settings()).toEqual(before);
+      await sink.$terminate();
+    }
+  });
+
+  test("a lone server that has a cluster's name is not changed by the question of how much room it has", async () => {
+    const server = await start(`jetstream { store_dir: $STORE }\ncluster { name: alone }`);
+    const sink = await (await server.connect()).register(Sink, { id: "sink" });
+    await sink.$send("weigh", TEXT);
+    expect(await infoOf(await server.operator(), MAIL)).toMatchObject({
+      cluster: { name: "alone" },
+      config: { max_bytes: -1, num_replicas: 1 },
+    });
+  });
+
   test.for([SMALL_SERVER, SMALL_ACCOUNT, SIZED_ACCOUNT])(
     "on %s, an offline agent's mail is refused while other agents go on",
     async ([, config]) => {

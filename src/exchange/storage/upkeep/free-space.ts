@@ -1,5 +1,5 @@
 // Finds out how much more a stream could store before its account or its server is full.
-import type { JetStreamAccountStats } from "@nats-io/jetstream";
+import type { JetStreamAccountStats, StreamInfo } from "@nats-io/jetstream";
 import { ApiCode, apiCode } from "../../nats/jetstream.js";
 import type { JetStreamRequests } from "../../nats/jetstream-requests.js";
 
@@ -37,16 +37,20 @@ export function storageOf(account: AccountInfo, replicas: number): AccountStorag
   };
 }
 
-/** Gives a way to ask whether so many more bytes would fit now. */
+/** Gives a way to ask whether so many more bytes would fit now. `existing` is the stream, once there is one. */
 export async function measureFreeSpace(
   requests: JetStreamRequests,
   { name, num_replicas }: { name: string; num_replicas: number },
+  existing?: StreamInfo,
 ): Promise<(bytes: number) => Promise<boolean>> {
   const { limit, used, reserved } = storageOf(await readAccount(requests), num_replicas);
   return async (bytes) => {
     if (used + bytes > limit) return false;
     // What the account has reserved, the server no longer counts as available.
-    return num_replicas > 1 || serverHas(requests, name, Math.ceil(used + bytes - reserved));
+    if (num_replicas === 1 && !(await serverHas(requests, name, Math.ceil(used + bytes - reserved)))) return false;
+    if (!existing?.cluster?.name || Number.isFinite(limit)) return true;
+    // Which nodes hold the account's other streams is not known, so only this one's bytes count.
+    return clusterHas(requests, existing, Math.ceil(existing.state.bytes + bytes - reserved));
   };
 }
 
@@ -61,4 +65,22 @@ async function serverHas(requests: JetStreamRequests, name: string, bytes: numbe
     .api(`STREAM.CREATE.${name}`, { name, storage: "file", max_bytes: bytes, duplicate_window: -1 })
     .catch((error) => error);
   return apiCode(refusal) !== ApiCode.noStorageToReserve;
+}
+
+/**
+ * A cluster's leader compares a size with its own limit only in an update. So this asks for one that can't be carried
+ * out: no server has its tag, and a cluster does not move a stream and change its replicas in one step.
+ */
+async function clusterHas(requests: JetStreamRequests, { config, state }: StreamInfo, bytes: number): Promise<boolean> {
+  const { name, num_replicas } = config;
+  if (bytes <= state.bytes) return true;
+  // A leaf node has a cluster's name even when it is alone. Only a real cluster lets this size pass.
+  if (num_replicas === 1 && !(await serverHas(requests, name, Number.MAX_SAFE_INTEGER))) return true;
+  const impossible = { num_replicas: num_replicas === 2 ? 3 : 2, placement: { tags: ["lyceum-no-such-tag"] } };
+  const isRefused = async (max_bytes: number) => {
+    const update = requests.api(`STREAM.UPDATE.${name}`, { ...config, ...impossible, max_bytes });
+    return apiCode(await update.catch((error) => error)) === ApiCode.noStorageToReserve;
+  };
+  // A leader that could not hold the stream as it is, perhaps because it only votes, says nothing about the other nodes.
+  return !(await isRefused(bytes)) || isRefused(state.bytes + 1);
 }

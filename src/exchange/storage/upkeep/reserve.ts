@@ -45,9 +45,8 @@ export class Reserve {
     const ask = async (requests: JetStreamRequests) => {
       const { config, state } = await requests.streamInfo(this.stream.name);
       if (config.max_bytes > 0 && state.bytes * (9 / 8) > config.max_bytes) return true;
-      return !(await (
-        await measureFreeSpace(requests, config)
-      )(state.bytes / 8 + PIECE));
+      const fits = await measureFreeSpace(requests, config);
+      return !(await fits(state.bytes / 8 + PIECE));
     };
     return this.jetStream.run(({ requests }) => ask(requests).catch(() => false));
   }

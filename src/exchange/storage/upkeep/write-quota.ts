@@ -89,9 +89,10 @@ export class WriteQuota {
 
   /** A number of bytes that the stream may still take. It is below `size` only if that does not fit. */
   async #findRoom(requests: JetStreamRequests, size: number): Promise<number> {
-    const { config, state } = await requests.streamInfo(this.stream);
+    const info = await requests.streamInfo(this.stream);
+    const { config, state } = info;
     if (config.max_bytes > 0) return config.max_bytes * this.shares.ofStream - state.bytes;
-    const fits = await measureFreeSpace(requests, config);
+    const fits = await measureFreeSpace(requests, config, info);
     for (let step = Math.max(LARGEST_STEP, size); ; step = Math.max(step / PARTS, size)) {
       if (await fits((state.bytes + step) / this.shares.ofStore - state.bytes)) return step;
       if (step === size) return 0;

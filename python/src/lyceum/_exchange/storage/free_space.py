@@ -42,11 +42,36 @@ class FreeSpace(NamedTuple):
             return False
         # What the account has reserved, the server no longer counts as available.
         wanted = math.ceil(self.used + size - self.reserved)
-        if wanted <= 0:
-            return True
+        return wanted <= 0 or await self._server_has(wanted)
+
+    async def _server_has(self, wanted: int) -> bool:
         config = {"name": self.stream, "storage": "file", "max_bytes": wanted, "duplicate_window": -1}
         answer = await self.jetstream.once(f"STREAM.CREATE.{self.stream}", config)
         return not answer or answer.code != js.NO_STORAGE_TO_RESERVE
+
+    async def fits_cluster(self, info: dict[str, Any], size: float) -> bool:
+        """Whether a cluster's nodes have room for so many more bytes of the stream that `info` describes.
+
+        A cluster's leader compares a size with its own limit only in an update. So this asks for one that can't be
+        carried out: no server has its tag, and a cluster does not move a stream and change its replicas in one step.
+        """
+        # Which nodes hold the account's other streams is not known, so only this one's bytes count.
+        held, replicas = info["state"]["bytes"], info["config"]["num_replicas"]
+        wanted = math.ceil(held + size - self.reserved)
+        if wanted <= held or self.limit < math.inf or not info.get("cluster", {}).get("name"):
+            return True
+        # A leaf node has a cluster's name even when it is alone. Only a real cluster lets this size pass.
+        if replicas == 1 and not await self._server_has(2**53):
+            return True
+        tags = ["lyceum-no-such-tag"]
+        impossible = {**info["config"], "num_replicas": 3 if replicas == 2 else 2, "placement": {"tags": tags}}
+
+        async def is_refused(max_bytes: int) -> bool:
+            answer = await self.jetstream.once(f"STREAM.UPDATE.{self.stream}", {**impossible, "max_bytes": max_bytes})
+            return answer is not None and answer.code == js.NO_STORAGE_TO_RESERVE
+
+        # A leader that could not hold the stream as it is, perhaps because it only votes, says nothing of the others.
+        return not await is_refused(wanted) or await is_refused(held + 1)
 
 
 async def measure(jetstream: js.JetStream, stream: str, replicas: int) -> FreeSpace | None:
@@ -113,8 +138,11 @@ class WriteQuota:
         if config["max_bytes"] > 0:
             return int(config["max_bytes"]) * self._of_stream - held
         space = await measure(self._js, self._stream, config["num_replicas"])
-        while space and not await space.fits((held + step) / self._of_store - held):
+        while space and not await self._fits(space, info.body, (held + step) / self._of_store - held):
             if step == size:
                 return 0
             step = max(step / _PARTS, size)
         return step
+
+    async def _fits(self, space: FreeSpace, info: dict[str, Any], size: float) -> bool:
+        return await space.fits(size) and await space.fits_cluster(info, size)
