@@ -9,6 +9,7 @@ import { userDelay, within } from "../async/timers.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import type { AgentRecord } from "../exchange/registry/agent-record.js";
 import type { Registry } from "../exchange/registry/registry.js";
+import { isStoreWentBack } from "../exchange/storage/store-errors.js";
 import type { LaunchedAgent } from "../handle/launched-agents.js";
 import { releaseStackFrames } from "../runtime/errors.js";
 import type { Run, RunEnding, RunPlan, StopRequest } from "../runtime/run.js";
@@ -171,7 +172,9 @@ export class Supervisor implements LaunchedAgent {
     const { restart, type } = this.#plan;
     const restartTimes: number[] = [];
     let ending = await (this.#run as Run).ended;
+    let rewoundAt = 0;
     for (let count = 1; ; count++) {
+      if (isStoreWentBack(ending.error)) rewoundAt = Date.now();
       if (ending.reason === "lost") report.lost(this.id, ending.error);
       const failed = ending.reason === "error" || ending.reason === "lost";
       if (!restart || !failed || ending.terminated || this.#isStopping()) return this.#finish(ending);
@@ -185,7 +188,9 @@ export class Supervisor implements LaunchedAgent {
       const interrupt = new AbortController();
       this.#enter({ name: "backoff", interrupt });
       await Promise.all([this.#recordEnding(ending, false, false), userDelay(delay, interrupt.signal)]);
-      if (!this.#isStopping() && (await this.#wasTerminated(interrupt.signal))) return { ...ending, terminated: true };
+      if (!this.#isStopping() && (await this.#wasTerminated(rewoundAt, interrupt.signal))) {
+        return { ...ending, terminated: true };
+      }
       if (this.#isStopping()) return this.#finish(ending);
 
       restartTimes.push(performance.now());
@@ -211,11 +216,14 @@ export class Supervisor implements LaunchedAgent {
     return failure ?? (this.#run as Run).ended;
   }
 
-  /** Whether another process has terminated the agent while it was down. */
-  async #wasTerminated(signal: AbortSignal): Promise<boolean> {
+  /**
+   * Whether another process has terminated the agent while it was down. A store that went back in time at `rewoundAt`
+   * may have brought back the end of an earlier agent of this id, which does not count.
+   */
+  async #wasTerminated(rewoundAt: number, signal: AbortSignal): Promise<boolean> {
     const reading = this.services.registry.read(this.id).catch(() => undefined);
     const record = await within(this.services.transport.storeWait, reading, signal);
-    return typeof record === "object" && record.status === "terminated";
+    return typeof record === "object" && record.status === "terminated" && record.since >= rewoundAt;
   }
 
   /**

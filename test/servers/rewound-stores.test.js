@@ -69,6 +69,18 @@ onEachServer(({ start }) => {
     await eventually(() => sink.$with({ durable: true }).note("b")).toBe(1);
   });
 
+  test("an agent restarts although the restored record is that of a terminated one before it", async () => {
+    const server = await start();
+    logged();
+    const manager = await server.connect(OPTIONS);
+    await (await manager.launch(Sink, { id: "sink" })).$terminate();
+    const restore = await snapshot(server);
+    const sink = await manager.launch(Sink, { id: "sink", ...RESTART });
+    await sink.note("a");
+    await restore();
+    await eventually(() => sink.$with({ durable: true }).note("b")).toBe(1);
+  });
+
   test("an agent that lost nothing but the numbers of its mail goes on, and reads new mail", async () => {
     const [server, logs] = [await start(), logged()];
     const manager = await server.connect(OPTIONS);
