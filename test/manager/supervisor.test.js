@@ -126,7 +126,7 @@ test("an agent that was terminated from elsewhere while it was down is not resta
   const { supervisor, runs, registry, crash } = supervise({ backoff: 100 });
   await supervisor.start();
   await crash();
-  registry.read.mockResolvedValue({ status: "terminated" });
+  registry.read.mockResolvedValue({ status: "terminated", since: Date.now() });
   await advance(100);
   expect([supervisor.state, runs.length]).toEqual(["ended", 1]);
   expect((await supervisor.ended).terminated).toBe(true);
