@@ -30,6 +30,7 @@ export default defineConfig({
         test: {
           ...shared,
           name,
+          ...(name === "package" && { globalSetup: [...shared.globalSetup, "test/package/global-setup.js"] }),
           include: [`test/${name}/**/*.test.js`],
           testTimeout: 900_000,
           hookTimeout: 900_000,

@@ -1,20 +1,10 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
-import { checkout, execute, newCollector, newFolder, newProject, publish } from "./project.js";
+import { checkout, execute } from "./commands.js";
+import { firstProgram, newCollector, newFolder, newProject, published } from "./project.js";
 
 const tool = (name) => join(checkout, "node_modules", ".bin", name);
-let published;
-
-beforeAll(async () => {
-  published = await publish();
-});
-
-function firstProgram() {
-  const block = /^```ts\n(.*?)^```/ms.exec(readFileSync(join(checkout, "README.md"), "utf8"));
-  if (!block) throw new Error("README.md has no ts block.");
-  return block[1];
-}
 
 describe("the tarball", () => {
   test("passes publint", async () => {
@@ -23,7 +13,7 @@ describe("the tarball", () => {
   });
 
   test("has types that resolve", async () => {
-    const { code, stdout } = await execute([tool("attw"), "--profile", "esm-only", published.tarball]);
+    const { code, stdout } = await execute([tool("attw"), published.tarball]);
     expect(code, stdout).toBe(0);
   });
 
@@ -34,10 +24,15 @@ describe("the tarball", () => {
 
 describe.each(["tarball", "gitUrl"])("installed from its %s", (source) => {
   let project;
+  let installed;
 
   beforeAll(async () => {
     project = await newProject();
-    await project.install(published[source], "tsx");
+    installed = await project.install(published[source], "tsx@4");
+  });
+
+  test("installs without warnings about versions", () => {
+    expect(installed.stderr).not.toMatch(/EBADENGINE|ERESOLVE/);
   });
 
   test("npx lyceum demo prints a timeline across three processes, and exits", async () => {
@@ -57,13 +52,15 @@ describe.each(["tarball", "gitUrl"])("installed from its %s", (source) => {
     expect(stdout).toMatch(/^2$.*Counter\/add.*adding/ms);
   });
 
-  test("every entry point loads", async () => {
+  test.each(["module", "commonjs"])("every entry point loads, in the format %s", async (format) => {
     const { exports } = JSON.parse(readFileSync(join(checkout, "package.json"), "utf8"));
     const names = Object.keys(exports).filter((path) => !path.endsWith(".json"));
-    const program = names.map((path) => `import "lyceum${path.slice(1)}";`).join("\n");
-    expect(await project.run(["node", "--input-type=module", "-e", program], (await newCollector()).env)).toMatchObject(
-      { code: 0, stderr: "" },
-    );
+    const program = names
+      .map((path) => `${format === "module" ? "import" : "require"}("lyceum${path.slice(1)}");`)
+      .join("\n");
+    expect(
+      await project.run(["node", `--input-type=${format}`, "-e", program], (await newCollector()).env),
+    ).toMatchObject({ code: 0, stderr: "" });
   });
 
   test.runIf(source === "tarball")(

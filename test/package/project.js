@@ -1,94 +1,56 @@
-import { execFile } from "node:child_process";
-import { cpSync, existsSync, mkdirSync, mkdtempSync, realpathSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { delimiter, dirname, join } from "node:path";
-import { fileURLToPath, pathToFileURL } from "node:url";
-import { afterAll, onTestFinished } from "vitest";
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { cpSync, mkdirSync, mkdtempSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
+import { dirname, join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { expect, inject, onTestFinished } from "vitest";
 import { startCollector } from "../../dist/collector/index.js";
+import { startNats } from "../../dist/testing/index.js";
+import { blocksOf, read } from "../docs/fixtures/pages.js";
+import { base, execute, succeed, withoutStalls } from "./commands.js";
 
-/** The checkout under test. */
-export const checkout = fileURLToPath(new URL("../..", import.meta.url));
-
-const scratch = realpathSync(mkdtempSync(join(tmpdir(), "lyceum-package-")));
-afterAll(() => rmSync(scratch, { recursive: true, force: true }));
-
-/** A user's environment: without what `npm run` and vitest add, which would lead back to the checkout. */
-const base = {
-  ...Object.fromEntries(
-    Object.entries(process.env).filter(([name]) => !/^(npm_|VITEST|INIT_CWD|NODE_ENV|NODE_PATH|OTEL_)/.test(name)),
-  ),
-  PATH: process.env.PATH.split(delimiter)
-    .filter((folder) => !folder.includes("node_modules"))
-    .join(delimiter),
-  NO_COLOR: "1",
-  // Beside a running npm install, a last export can take longer than the usual deadline.
-  LYCEUM_TELEMETRY_EXIT_TIMEOUT: "30000",
-};
-
-/** Runs a program to its end. One that does not exit by itself is killed, and has no `code`. */
-export function execute([program, ...args], { cwd, env, timeout = 120_000 } = {}) {
-  return new Promise((resolve) => {
-    const options = { cwd, env: { ...base, ...env }, timeout, killSignal: "SIGKILL", maxBuffer: 2 ** 26 };
-    execFile(program, args, options, (error, stdout, stderr) =>
-      resolve({ code: error ? error.code : 0, stdout, stderr }),
-    );
-  });
-}
-
-async function succeed(command, options) {
-  const result = await execute(command, { timeout: 600_000, ...options });
-  if (result.code !== 0) throw new Error(`${command.join(" ")} failed:\n${result.stdout}\n${result.stderr}`);
-  return result;
-}
+/** `paths` has the PATH of a user of Node 20, 22 or 24. */
+export const { published, paths, scratch } = inject("package");
 
 /** A new, empty folder outside the checkout. */
-export function newFolder() {
-  return mkdtempSync(join(scratch, "folder-"));
+export function newFolder(parent = scratch) {
+  return mkdtempSync(join(parent, "folder-"));
 }
 
-/** The working tree as a git repository and as a tarball. Packing rebuilds dist/, so it is done in a copy. */
-export async function publish() {
-  const cwd = newFolder();
-  const listed = await succeed(["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"], {
-    cwd: checkout,
-  });
-  for (const file of listed.stdout.split("\0").filter((file) => file && existsSync(join(checkout, file)))) {
-    mkdirSync(dirname(join(cwd, file)), { recursive: true });
-    cpSync(join(checkout, file), join(cwd, file));
+/** A user's project, holding the programs in fixtures/. One that lies `within` another uses what that has installed. */
+export function newProject({ PATH = base.PATH, manifest = { type: "module" }, within } = {}) {
+  const folder = newFolder(within?.folder);
+  function write(name, content) {
+    mkdirSync(dirname(join(folder, name)), { recursive: true });
+    writeFileSync(join(folder, name), typeof content === "string" ? content : JSON.stringify(content));
   }
-  const git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.com", "-c", "commit.gpgsign=false"];
-  for (const args of [["init"], ["add", "."], ["commit", "-m", "Snapshot"]]) await succeed([...git, ...args], { cwd });
-  symlinkSync(join(checkout, "node_modules"), join(cwd, "node_modules"), "junction");
-  const [{ filename, files }] = JSON.parse((await succeed(["npm", "pack", "--json"], { cwd })).stdout);
-  return { tarball: join(cwd, filename), gitUrl: `git+${pathToFileURL(cwd)}`, files: files.map(({ path }) => path) };
-}
-
-/** The PATH of a user who has this major version of Node, which comes from its npm package unless it is running. */
-export async function pathWithNode(major) {
-  if (process.versions.node.startsWith(`${major}.`)) return dirname(process.execPath) + delimiter + base.PATH;
-  const name = `node-${process.platform === "darwin" && process.arch === "arm64" ? "bin-" : ""}${process.platform}-${process.arch}`;
-  const project = await newProject();
-  await project.install(`${name}@${major}`);
-  return join(project.folder, "node_modules", name, "bin") + delimiter + base.PATH;
-}
-
-/** A user's project, holding the programs in fixtures/. */
-export async function newProject({ PATH = base.PATH } = {}) {
-  const folder = newFolder();
-  const write = (name, text) => writeFileSync(join(folder, name), text);
-  write("package.json", JSON.stringify({ private: true, type: "module" }));
+  write("package.json", { private: true, ...manifest });
   cpSync(fileURLToPath(new URL("fixtures", import.meta.url)), folder, { recursive: true });
   return {
     folder,
     PATH,
     write,
     run: (command, env) => execute(command, { cwd: folder, env: { PATH, ...env } }),
-    install: (...packages) =>
-      succeed(["npm", "install", "--no-audit", "--no-fund", "--prefer-offline", ...packages], {
-        cwd: folder,
-        env: { PATH },
-      }),
+    succeed: (command, env) => succeed(command, { cwd: folder, env: { PATH, ...env } }),
+    install: (...packages) => succeed(["npm", "install", ...packages], { cwd: folder, env: { PATH } }),
+    /** Writes the recipes with these names, as the docs give them. */
+    writeRecipes(...names) {
+      for (const name of names) write(name, recipe(`// ${name}\n`));
+    },
   };
+}
+
+/** The code block of docs/services.md that begins with this text. */
+export function recipe(beginning) {
+  const block = blocksOf(read("docs/services.md")).find(({ code }) => code.startsWith(beginning));
+  if (!block) throw new Error(`docs/services.md has no block that begins with ${beginning}`);
+  return block.code;
+}
+
+/** The README's program. */
+export function firstProgram() {
+  return blocksOf(read("README.md")).find(({ language }) => language === "ts").code;
 }
 
 /** A collector for this test, and the variables that send a program's telemetry to it. */
@@ -96,4 +58,58 @@ export async function newCollector() {
   const collector = await startCollector();
   onTestFinished(collector.close);
   return { collector, env: { OTEL_EXPORTER_OTLP_ENDPOINT: collector.url, OTEL_LOGS_EXPORTER: "otlp" } };
+}
+
+/** A NATS server for this test, as the variables that lead to it. */
+export async function newServer() {
+  const server = await startNats();
+  onTestFinished(server.stop);
+  return { NATS_URL: server.url, NATS_TOKEN: server.token };
+}
+
+/** Starts a web service on a free PORT, with a NATS server. It and its children end with the test. */
+export async function startService([program, ...args], cwd, variables) {
+  const probe = createServer().listen(0, "127.0.0.1");
+  await once(probe, "listening");
+  const { port } = probe.address();
+  await once(probe.close(), "close");
+  const env = { ...base, ...variables, ...(await newServer()), PORT: String(port) };
+  const child = spawn(program, args, { cwd, env, detached: true, stdio: ["ignore", "pipe", "pipe"] });
+  const ended = once(child, "close");
+  let output = "";
+  for (const stream of [child.stdout, child.stderr]) stream.on("data", (text) => (output += text));
+  onTestFinished(async () => {
+    if (child.exitCode === null && child.signalCode === null) process.kill(-child.pid, "SIGKILL");
+    await ended;
+  });
+  const request = (path, method) => fetch(`http://127.0.0.1:${port}${path}`, { method });
+  const answers = () => request("/add", "OPTIONS").then(Boolean, () => output);
+  await expect.poll(answers, { timeout: 300_000, interval: 200 }).toBe(true);
+  return {
+    child,
+    ended,
+    output: () => withoutStalls(output),
+    post: async (path) => (await request(path, "POST")).text(),
+  };
+}
+
+/** Runs a program that greets from two agents, and checks the spans and logs that it exports. */
+export async function expectTelemetry(project, command, service, variables) {
+  const { collector, env } = await newCollector();
+  const result = await project.run(command, { ...env, ...variables });
+  expect(result).toEqual({ code: 0, stdout: "Hello, near\nHello, far\n", stderr: "" });
+
+  const traces = collector.traces({ action: "Greeter/greet" });
+  expect(traces).toHaveLength(1);
+  const { spans, logs, processes } = collector.trace(traces[0].id);
+  expect(processes.map((process) => process.service)).toEqual([service, service]);
+  const call = (process) => [
+    { name: "Greeter/greet", kind: "client", depth: 1, process: 0, status: "ok" },
+    { name: "Greeter/greet", kind: "server", depth: 2, process, status: "ok" },
+  ];
+  expect(spans).toMatchObject([{ name: "request", depth: 0 }, ...call(0), ...call(1)]);
+  expect(logs).toMatchObject([
+    { message: "greeting", attributes: { name: "near" }, spanId: spans[2].id },
+    { message: "greeting", attributes: { name: "far" }, spanId: spans[4].id },
+  ]);
 }
