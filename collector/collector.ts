@@ -2,10 +2,12 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo } from "node:net";
+import type { LiveSource } from "./live-model.js";
 import type { LooseLogs, Trace, TraceQuery, TraceSummary } from "./model.js";
 import { type ReportOptions, report } from "./report/report.js";
 import { clip } from "./report/text.js";
 import { Forwarder } from "./server/forwarder.js";
+import { LiveRoutes } from "./server/live-routes.js";
 import { OtlpReceiver } from "./server/receiver.js";
 import { serveViewer } from "./server/viewer-routes.js";
 import { TraceStore } from "./store/trace-store.js";
@@ -24,6 +26,8 @@ export interface CollectorOptions {
   forwardHeaders?: Record<string, string>;
   /** Told once of each kind of trouble, such as a refused request. By default it goes to stderr. */
   onWarning?: (message: string) => void;
+  /** @internal The running agents, which `lyceum dev` gives to its viewer. */
+  live?: LiveSource;
 }
 
 /** A running collector. What it has received can still be read after it is closed. */
@@ -77,6 +81,7 @@ export async function startCollector(options: CollectorOptions = {}): Promise<Co
   let closedAt: number | undefined;
   const store = await TraceStore.open({ dir, maxBytes, warn, clock: () => closedAt ?? Date.now() });
   const receiver = new OtlpReceiver(store, forwarder, warn);
+  const sources = { store, live: options.live && new LiveRoutes(options.live, store) };
 
   const server = createServer({ requestTimeout: 60_000 }, (request, response) => {
     const signal = /^\/v1\/(traces|logs|metrics)(?:\?|$)/.exec(request.url ?? "")?.[1];
@@ -85,7 +90,7 @@ export async function startCollector(options: CollectorOptions = {}): Promise<Co
     if (!isLocal(request) && (!signal || request.headers.origin)) {
       response.writeHead(403, { "content-type": "text/plain" }).end("Open this page as localhost or 127.0.0.1.\n");
     } else if (signal) void receiver.receive(request, response, signal as "traces" | "logs" | "metrics");
-    else void serveViewer(store, request, response);
+    else void serveViewer(sources, request, response);
   });
   await listen(server, port).catch((error) => {
     store.close();

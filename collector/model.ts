@@ -147,8 +147,56 @@ export interface AgentMap {
   traces: number;
   /** The time from the first call to the end of the last. */
   window: number;
-  nodes: { id: string; name: string; kind: "agent" | "client"; instances: number }[];
-  edges: { from: string; to: string; actions: string[]; calls: number; errors: number; p50: number; p95: number }[];
+  nodes: { id: string; name: string; kind: "agent" | "client"; instances: number; trouble?: "failing" | "stuck" }[];
+  edges: {
+    from: string;
+    to: string;
+    actions: string[];
+    /** The calls that have ended. */
+    calls: number;
+    errors: number;
+    p50: number;
+    p95: number;
+    /** How many calls have been open for long, if any have. */
+    waiting?: number;
+  }[];
+}
+
+/** How one action is doing. */
+export interface ActionFigures {
+  /** `Type/action`. */
+  name: string;
+  source: "hosts" | "traces";
+  calls: number;
+  /** Calls a second. */
+  rate: number;
+  errors: number;
+  /** Of the time at the agent, its mailbox included. */
+  p50: number;
+  p99: number;
+  /** The mean of each part of a call's time. `nested` is the wait for calls that the action made. */
+  split: Record<"transit" | "mailbox" | "queue" | "own" | "nested" | "commit", number>;
+}
+
+/** One call in a latency plot. */
+export interface LatencyPoint {
+  traceId: string;
+  spanId: string;
+  /** Since the Unix epoch. */
+  time: number;
+  /** Its time at the agent. */
+  ms: number;
+  failed: boolean;
+}
+
+/** The answer to the viewer's request for the actions. */
+export interface ActionTable {
+  /** How many traces were read. */
+  traces: number;
+  actions: ActionFigures[];
+  /** The action that `points` are of. It is left out if there are no actions. */
+  plotted?: string;
+  points: LatencyPoint[];
 }
 
 /** The outermost work that an agent has open in a trace, as the agent itself reports it. */

@@ -79,3 +79,9 @@ export function processCount(processes: TraceProcess[]): string {
   const keys = processes.map(({ host, pid, instance }, index) => (pid ? JSON.stringify([host, pid, instance]) : index));
   return counted(new Set(keys).size, "process", "processes");
 }
+
+/** A rate of calls, in the unit that suits it. */
+export function rateText(perSecond: number): string {
+  const [factor, unit] = perSecond >= 1 || perSecond === 0 ? [1, "s"] : perSecond * 60 >= 1 ? [60, "min"] : [3600, "h"];
+  return `${Number((perSecond * factor).toPrecision(3)).toLocaleString("en-US")}/${unit}`;
+}

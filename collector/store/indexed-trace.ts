@@ -82,7 +82,7 @@ export class IndexedTrace {
 
   get start(): number {
     const start = this.#current?.start ?? this.#start / 1000;
-    return this.#open ? Math.min(start, this.#open.start) : start;
+    return this.#open && this.isUnfinished ? Math.min(start, this.#open.start) : start;
   }
 
   get duration(): number {
@@ -91,7 +91,7 @@ export class IndexedTrace {
   }
 
   get isUnfinished(): boolean {
-    return this.#namedBy !== ROOT && (this.#open !== undefined || this.#current?.unfinished === true);
+    return this.#current?.unfinished === true;
   }
 
   /**
@@ -197,7 +197,9 @@ export class IndexedTrace {
     const { name, service } = this.#current ?? indexed;
     const summary = { ...indexed, name, service, start: this.start };
     if (!this.isUnfinished) return summary;
-    return { ...summary, name: this.#open?.name ?? name, unfinished: true, age: this.lengthAt(now) };
+    // The records may tell of work that began earlier than any agent's. A name in brackets is no real name.
+    const isOutermost = this.#open?.start === this.start || name.startsWith("(");
+    return { ...summary, name: (isOutermost && this.#open?.name) || name, unfinished: true, age: this.lengthAt(now) };
   }
 
   /** What assembly showed, unless records have come since. */

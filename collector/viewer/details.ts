@@ -1,5 +1,6 @@
 // The panel that shows the details of the selected row of a trace.
 import { CALL_PARTS, type LogRow, lengthOf, type Row, type SpanRow } from "../layout/rows.js";
+import { stackOf, thrownAt } from "../layout/thrown-at.js";
 import { duration, remarks, trouble } from "../layout/wording.js";
 import type { Trace, TraceProcess, Value } from "../model.js";
 import { type Child, clock, el, hue } from "./dom.js";
@@ -81,8 +82,6 @@ function spanDetails(row: SpanRow, trace: Trace): Child[] {
   const sides = server ? [server, span] : [span];
   const merged = { ...span.attributes, ...server?.attributes };
   const agent = merged["lyceum.agent.id"];
-  const logs = row.children.flatMap((child) => (child.type === "log" ? [child.log] : []));
-  const thrown = [...sides.flatMap(({ events }) => events), ...logs].find((each) => each.attributes[STACK]);
   const kind = server ? (span.kind === "producer" ? "One-way message" : "Call") : `${span.kind} span`;
   const least = span.status === "open" || span.status === "lost" ? "at least " : "";
   const links = sides.flatMap((side) => side.links).slice(0, 100);
@@ -93,6 +92,7 @@ function spanDetails(row: SpanRow, trace: Trace): Child[] {
     breakdown(row),
     facts("Summary", [
       ["Time", least + duration(lengthOf(row))],
+      ["Thrown at", thrownAt(row)],
       ["Remarks", remarks(row).join(", ")],
       ["Started", `+${duration(row.start)}, at ${clock(trace.start + row.start)}`],
       ["Agent", typeof agent === "string" && el("a", { href: linkTo("traces", { agent }) }, agent)],
@@ -104,7 +104,7 @@ function spanDetails(row: SpanRow, trace: Trace): Child[] {
         el("a", { href: linkTo(`trace/${traceId}`, { span: spanId }) }, `trace ${traceId.slice(0, 8)}`),
       ]),
     ]),
-    stack(thrown?.attributes[STACK]),
+    stack(stackOf(row)),
     attributes(merged),
   ];
 }

@@ -6,11 +6,19 @@ export type Child = Node | string | false | undefined;
 /** Attributes to set. A name that starts with `--` is a CSS variable, which the content security policy allows. */
 export type Attributes = Record<string, string | number | boolean | undefined>;
 
+/** The attributes that are shown to the reader. */
+const SHOWN = ["title", "aria-label", "placeholder"];
+
+/** Text with the characters that change its direction written as escapes, so that they can't reorder what follows. */
+export function visible(text: string): string {
+  return text.replace(/\p{Bidi_Control}/gu, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`);
+}
+
 function build<E extends HTMLElement | SVGElement>(element: E, attributes: Attributes, children: Child[]): E {
   for (const [name, value] of Object.entries(attributes)) {
     if (value === undefined || (value === false && !name.startsWith("aria-"))) continue;
     if (name.startsWith("--")) element.style.setProperty(name, String(value));
-    else element.setAttribute(name, String(value));
+    else element.setAttribute(name, SHOWN.includes(name) ? visible(String(value)) : String(value));
   }
   fill(element, ...children);
   return element;
@@ -29,7 +37,8 @@ export function svg<K extends keyof SVGElementTagNameMap>(tag: K, attributes: At
 /** Replaces what an element holds. A link inside that had the focus keeps it, if it is still there. */
 export function fill(element: Element, ...children: Child[]): void {
   const focused = element.contains(document.activeElement) && document.activeElement?.getAttribute("href");
-  element.replaceChildren(...children.filter((child) => child !== false && child !== undefined));
+  const present = children.filter((child) => child !== false && child !== undefined);
+  element.replaceChildren(...present.map((child) => (typeof child === "string" ? visible(child) : child)));
   if (focused) element.querySelector<HTMLElement>(`[href="${CSS.escape(focused)}"]`)?.focus({ preventScroll: true });
 }
 

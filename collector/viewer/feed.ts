@@ -1,4 +1,5 @@
 // Polls the collector for the data of the page that is open.
+import { keyHeader } from "./live/key.js";
 import type { View } from "./view.js";
 
 /** Keeps one view up to date by polling. An unchanged answer costs the collector nothing, and is not shown again. */
@@ -6,7 +7,7 @@ export class Feed {
   live = true;
   readonly #report: (problem: string) => void;
   #view: View | undefined;
-  #shown: { source: string; etag: string } | undefined;
+  #shown: { source: string; etag: string; text: string } | undefined;
   #request = new AbortController();
   #timer = 0;
 
@@ -33,26 +34,45 @@ export class Feed {
   }
 
   #wait(ms: number): void {
-    this.#timer = setTimeout(() => (this.live && !document.hidden ? this.refresh() : this.#wait(250)), ms);
+    this.#timer = setTimeout(() => (this.#isDue() ? this.refresh() : this.#wait(250)), ms);
+  }
+
+  /** Drawing the view again would undo a selection of its text, such as a command that is about to be copied. */
+  #isDue(): boolean {
+    const selection = getSelection();
+    const isSelecting = selection?.isCollapsed === false && this.#view?.element.contains(selection.anchorNode);
+    return this.live && !document.hidden && !isSelecting;
   }
 
   async #load(signal: AbortSignal): Promise<void> {
     const view = this.#view;
     if (!view) return;
     const source = view.source();
-    const known = this.#shown?.source === source ? this.#shown.etag : undefined;
+    const known = this.#shown?.source === source ? this.#shown : undefined;
+    const headers = {
+      ...(source.startsWith("/api/live/") && keyHeader()),
+      ...(known?.etag && { "if-none-match": known.etag }),
+    };
     let answer: { status: number; etag: string; text: string };
     try {
-      const response = await fetch(source, { signal, headers: known ? { "if-none-match": known } : {} });
+      const response = await fetch(source, { signal, headers });
       answer = { status: response.status, etag: response.headers.get("etag") ?? "", text: await response.text() };
     } catch {
-      if (!signal.aborted) this.#report("The collector is not answering");
+      if (!signal.aborted) this.#fail(view, "The collector is not answering");
       return;
     }
     const { status, etag, text } = answer;
-    this.#report(status >= 500 ? text : "");
-    if (signal.aborted || status === 304 || status >= 500 || etag === known) return;
-    this.#shown = { source, etag };
-    view.show(status === 200 ? JSON.parse(text) : undefined);
+    if (signal.aborted) return;
+    if (status >= 500 || status === 403) return this.#fail(view, text);
+    this.#report("");
+    if (status === 304) return;
+    this.#shown = { source, etag, text };
+    if (text !== known?.text) view.show(status === 200 ? JSON.parse(text) : undefined);
+  }
+
+  #fail(view: View, problem: string): void {
+    this.#shown = undefined;
+    this.#report(problem);
+    view.fail?.(problem);
   }
 }

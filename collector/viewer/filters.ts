@@ -13,20 +13,18 @@ export function filterBar(params: URLSearchParams, changed: (params: URLSearchPa
       spellcheck: "false",
       ...attributes,
     });
+  const check = (name: string, label: string) =>
+    el("label", { class: "check" }, el("input", { type: "checkbox", name, checked: params.has(name) }), label);
   const form = el(
     "form",
     { class: "toolbar", role: "search", autocomplete: "off" },
-    field("text", "Search", { type: "search", placeholder: "Search names, agents, error types and ids" }),
+    field("text", "Search", { type: "search", placeholder: "Search names, agents, errors, log records and ids" }),
     field("agent", "Agent"),
     field("action", "Action"),
     field("call", "Call id"),
     field("minDuration", "At least (ms)", { type: "number", min: 0, step: "any" }),
-    el(
-      "label",
-      { class: "check" },
-      el("input", { type: "checkbox", name: "failed", checked: params.has("failed") }),
-      "Failed",
-    ),
+    check("failed", "Failed"),
+    check("unfinished", "Unfinished"),
   );
   let timer = 0;
   form.addEventListener("submit", (event) => event.preventDefault());

@@ -7,20 +7,24 @@ import { linkTo, type View } from "./view.js";
 
 const [PAGE, MOST] = [100, 2000];
 
+/** How long a trace took, or for an unfinished one, how long it has been open. */
+const lengthOf = (trace: TraceSummary) => trace.age ?? trace.duration;
+
 function row(trace: TraceSummary, longest: number): HTMLElement {
   const failed = trace.errorCount > 0;
   return el(
     "tr",
-    { class: failed && "failed" },
+    { class: trace.unfinished ? "unfinished" : failed && "failed" },
     el(
       "td",
       { class: "name" },
       el("a", { href: linkTo(`trace/${trace.id}`) }, trace.name),
       failed && el("span", { class: "badge" }, "failed"),
+      trace.unfinished && el("span", { class: "badge warn" }, "unfinished"),
     ),
     el("td", { class: "soft" }, trace.service),
-    el("td", { class: "number" }, duration(trace.duration)),
-    el("td", {}, el("div", { class: "meter", "--share": trace.duration / longest })),
+    el("td", { class: "number" }, duration(lengthOf(trace))),
+    el("td", {}, el("div", { class: "meter", "--share": lengthOf(trace) / longest })),
     el("td", { class: "number soft" }, trace.spanCount.toLocaleString("en-US")),
     el("td", { class: "number soft" }, trace.logCount ? trace.logCount.toLocaleString("en-US") : ""),
     el("td", { class: "number soft" }, clock(trace.start)),
@@ -55,7 +59,7 @@ export function listView(params: URLSearchParams, changed: (params: URLSearchPar
     source: () => `/api/traces?${params}&limit=${limit}`,
     show(data) {
       const { traces, matching, held } = data as TraceList;
-      const longest = Math.max(0.001, ...traces.map((trace) => trace.duration));
+      const longest = Math.max(0.001, ...traces.map(lengthOf));
       const titles = ["Trace", "Service", ">Duration", "", ">Spans", ">Logs", ">Started", "Id"];
       if (traces.length > 0)
         fill(

@@ -1,5 +1,5 @@
 // The page that draws which agents call which.
-import { counted, duration } from "../layout/wording.js";
+import { counted, duration, rateText } from "../layout/wording.js";
 import type { AgentMap } from "../model.js";
 import { el, empty, fill, hue, svg, table } from "./dom.js";
 import { filterBar } from "./filters.js";
@@ -16,9 +16,14 @@ const [DRAWN, LISTED] = [60, 500];
  * second.
  */
 function rate({ calls }: Edge, { window }: AgentMap): string {
-  const each = calls / Math.max(1, window / 1000);
-  const [value, unit] = each >= 1 ? [each, "s"] : each * 60 >= 1 ? [each * 60, "min"] : [each * 3600, "h"];
-  return `${Number(value.toPrecision(3)).toLocaleString("en-US")}/${unit}`;
+  return rateText(calls / Math.max(1, window / 1000));
+}
+
+const TROUBLE_HUES = { failing: "var(--bad)", stuck: "var(--warn)" };
+
+/** How an edge is marked. What hangs now matters more than what has failed. */
+function markOf({ waiting, errors }: Edge): "waiting" | "failed" | undefined {
+  return waiting ? "waiting" : errors ? "failed" : undefined;
 }
 
 type Cubic = [number, number, number, number];
@@ -49,9 +54,9 @@ function route(from: Point, to: Point): [path: string, spots: Point[]] {
 }
 
 function diagram(map: AgentMap): SVGElement {
-  const edges = map.edges.slice(0, DRAWN);
+  const edges = map.edges.filter((edge, index) => index < DRAWN || (edge.waiting && index < LISTED));
   const nodes = map.nodes
-    .filter(({ id }) => edges.some(({ from, to }) => from === id || to === id))
+    .filter(({ id, trouble }) => trouble === "stuck" || edges.some(({ from, to }) => from === id || to === id))
     .sort((a, b) => (a.id < b.id ? -1 : 1));
   const points = layOut(
     nodes.map(({ id }) => id),
@@ -63,13 +68,13 @@ function diagram(map: AgentMap): SVGElement {
   }));
   const lines = routed.map(({ edge, way }) =>
     svg("path", {
-      class: `edge${edge.errors ? " failed" : ""}`,
+      class: `edge ${markOf(edge) ?? ""}`,
       d: way[0],
-      "stroke-width": 1.25 + (2.25 * edge.calls) / (edges[0] as Edge).calls,
-      "marker-end": `url(#arrow${edge.errors ? "-failed" : ""})`,
+      "stroke-width": 1.25 + (2.25 * edge.calls) / ((edges[0] as Edge).calls || 1),
+      "marker-end": `url(#arrow${markOf(edge) ? `-${markOf(edge)}` : ""})`,
     }),
   );
-  const heightOf = ({ errors }: Edge) => (errors ? LABEL.tall : LABEL.height);
+  const heightOf = (edge: Edge) => (markOf(edge) ? LABEL.tall : LABEL.height);
   const wanted = routed.map(({ edge, way }) => ({ spots: way[1], height: heightOf(edge) }));
   const spots = placeLabels(wanted, [...points.values()]);
   const labels = edges.map(
@@ -79,27 +84,38 @@ function diagram(map: AgentMap): SVGElement {
         "g",
         { class: "label", transform: `translate(${spots[index].x} ${spots[index].y})` },
         svg("rect", { x: -LABEL.width / 2, y: -LABEL.height / 2, width: LABEL.width, height: heightOf(edge), rx: 6 }),
-        svg("text", { y: 4 }, `${rate(edge, map)} · ${duration(edge.p50)}`),
-        edge.errors > 0 && svg("text", { y: 18, class: "failed" }, `${edge.errors} of ${edge.calls} failed`),
+        svg("text", { y: 4 }, edge.calls > 0 ? `${rate(edge, map)} · ${duration(edge.p50)}` : "none has ended"),
+        markOf(edge) &&
+          svg(
+            "text",
+            { y: 18, class: markOf(edge) },
+            edge.waiting ? `${edge.waiting} waiting` : `${edge.errors} of ${edge.calls} failed`,
+          ),
       ),
   );
-  const boxes = nodes.map(({ id, name, kind, instances }, index) => {
+  const boxes = nodes.map(({ id, name, kind, instances, trouble }, index) => {
     const { x, y } = points.get(id) as Point;
     return svg(
       "a",
       {
         class: `node ${kind}`,
         href: linkTo("traces", { [kind === "agent" ? "agent" : "text"]: name }),
-        "--hue": hue(kind === "agent" ? index : -1),
+        "data-trouble": trouble,
+        "--hue": trouble ? TROUBLE_HUES[trouble] : hue(kind === "agent" ? index : -1),
       },
       svg("title", {}, `Traces of ${name}`),
       svg("rect", { x, y, width: BOX.width, height: BOX.height, rx: kind === "agent" ? 10 : 26 }),
       svg("circle", { cx: x + 22, cy: y + 26, r: 5 }),
-      svg("text", { x: x + 38, y: y + 23, class: "title" }, name.length > 14 ? `${name.slice(0, 13)}…` : name),
-      svg("text", { x: x + 38, y: y + 39 }, counted(instances, kind)),
+      svg("text", { x: x + 38, y: y + 23, class: "title" }, name.length > 15 ? `${name.slice(0, 14)}…` : name),
+      svg(
+        "text",
+        { x: x + 38, y: y + 39 },
+        counted(instances, kind),
+        trouble && svg("tspan", { class: "trouble-mark" }, ` ${trouble}`),
+      ),
     );
   });
-  const arrows = ["arrow", "arrow-failed"].map((id) =>
+  const arrows = ["arrow", "arrow-failed", "arrow-waiting"].map((id) =>
     svg(
       "marker",
       { id, markerUnits: "userSpaceOnUse", markerWidth: 12, markerHeight: 12, refX: 8, refY: 6, orient: "auto" },
@@ -128,14 +144,14 @@ function listing(map: AgentMap): HTMLElement {
       edge.calls.toLocaleString("en-US"),
       rate(edge, map),
       edge.errors > 0 && failures,
-      duration(edge.p50),
-      duration(edge.p95),
+      edge.calls > 0 && duration(edge.p50),
+      edge.calls > 0 && duration(edge.p95),
     ];
     return el(
       "tr",
       {},
       el("td", {}, names.get(edge.from)),
-      el("td", {}, agent),
+      el("td", {}, agent, edge.waiting !== undefined && el("span", { class: "badge warn" }, `${edge.waiting} waiting`)),
       el("td", { class: "soft" }, edge.actions.join(", ")),
       ...numbers.map((cell) => el("td", { class: "number" }, cell)),
     );
@@ -152,7 +168,7 @@ export function mapView(params: URLSearchParams, changed: (params: URLSearchPara
     source: () => `/api/map?${params}`,
     show(data) {
       const map = data as AgentMap;
-      if (map.edges.length === 0)
+      if (map.nodes.length === 0)
         fill(results, empty("No calls to map", "Calls between agents appear here as they end."));
       else fill(results, el("div", { class: "canvas" }, diagram(map)), listing(map));
       status.textContent = `From the newest ${counted(map.traces, "trace")}, over ${duration(map.window)}. Edges show the rate, over a second at least, and the median time.`;

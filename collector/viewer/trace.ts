@@ -1,9 +1,11 @@
 // The page of one trace.
+import { tokenTotals } from "../layout/model-calls.js";
 import { CALL_PARTS, flatten, type Row, type SpanRow, toRows } from "../layout/rows.js";
 import { counted, duration, processCount } from "../layout/wording.js";
+import type { LiveTrace } from "../live-model.js";
 import type { Trace } from "../model.js";
 import { details } from "./details.js";
-import { button, clock, el, empty, fill } from "./dom.js";
+import { button, clock, el, empty, fill, visible } from "./dom.js";
 import { Overview, type Window } from "./overview.js";
 import { remember, type View } from "./view.js";
 import { Waterfall } from "./waterfall.js";
@@ -70,11 +72,16 @@ export class TraceView implements View {
     if (!trace) {
       // A trace that was dropped for room stays on the screen of whoever is reading it.
       if (this.#trace) return;
-      const why = "It has not arrived yet, or was dropped to make room. This page shows it as soon as it comes. ";
+      const why =
+        "None of its spans has ended yet, or it was dropped to make room. This page shows it as soon as it comes. ";
       fill(this.element, empty("No such trace", why, el("a", { href: this.#back }, "All traces")));
       return;
     }
     const first = !this.#trace;
+    // An unfinished trace comes again with each new age, which changes only the heading.
+    if (trace.spanCount === this.#trace?.spanCount && trace.logCount === this.#trace.logCount) {
+      return this.#head(trace, flatten(this.#top));
+    }
     const key = this.#selected && keyOf(this.#selected);
     this.#trace = trace;
     this.#top = toRows(trace);
@@ -152,20 +159,33 @@ export class TraceView implements View {
     );
   }
 
-  #head(trace: Trace, all: Row[]): void {
+  #head(trace: LiveTrace, all: Row[]): void {
     const failures = all.filter((row) => row.type === "span" && row.failed).length;
     const facts = [
-      duration(trace.duration),
+      trace.age === undefined ? duration(trace.duration) : `began ${duration(trace.age)} ago`,
       counted(trace.spanCount, "span"),
       counted(trace.logCount, "log record"),
       processCount(trace.processes),
       clock(trace.start),
     ];
-    document.title = `${trace.name} · Lyceum`;
+    const tokens = tokenTotals(trace).join(" · ");
+    const waits = new Set(
+      trace.waits?.toSorted((a, b) => a.start - b.start).map(({ action, agent }) => `"${action}" of agent "${agent}"`),
+    );
+    const waiting = [...waits].join(", ");
+    document.title = `${visible(trace.name)} · Lyceum`;
     fill(
       this.#heading,
-      el("h1", {}, el("span", {}, trace.name), failures > 0 && el("span", { class: "badge" }, `${failures} failed`)),
+      el(
+        "h1",
+        {},
+        el("span", {}, trace.name),
+        failures > 0 && el("span", { class: "badge" }, `${failures} failed`),
+        trace.unfinished && el("span", { class: "badge warn" }, "unfinished"),
+      ),
       el("p", { class: "soft" }, `${facts.join(" · ")} · `, el("code", {}, trace.id)),
+      waiting && el("p", { class: "waits", title: waiting }, `It waits for ${waiting}.`),
+      tokens && el("p", { class: "soft tokens", title: tokens }, tokens),
     );
   }
 

@@ -7,11 +7,13 @@ export interface View {
   source(): string;
   /** Shows that path's data, or `undefined` if the collector has none. */
   show(data: unknown): void;
+  /** Says that the data could not be had, where the line in the header is not enough. */
+  fail?(problem: string): void;
   /** Handles a key, and says whether it did. */
   key?(key: string): boolean;
 }
 
-/** Where the viewer is: `#/traces?agent=a`, `#/trace/ID?span=ID`, `#/map` or `#/logs`. */
+/** Where the viewer is: `#/now`, `#/agent?id=ID`, `#/traces?agent=a`, `#/trace/ID?span=ID` and so on. */
 export function place(): { path: string[]; params: URLSearchParams } {
   const [, path = "", search] = /^#?\/?([^?]*)(.*)$/.exec(location.hash) ?? [];
   return { path: path.split("/"), params: new URLSearchParams(search) };

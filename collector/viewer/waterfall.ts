@@ -1,5 +1,6 @@
 // Draws the rows of a trace, each with a bar along a time axis.
 import { type LogRow, lengthOf, phases, type Row, type SpanRow } from "../layout/rows.js";
+import { thrownAt } from "../layout/thrown-at.js";
 import { duration, logFields, remarks, trouble } from "../layout/wording.js";
 import type { Trace } from "../model.js";
 import { type Child, el, fill, hue } from "./dom.js";
@@ -33,6 +34,7 @@ function spanCells(
   const { span, server } = row;
   const problem = (server && trouble(server)) ?? trouble(span);
   const open = isOpen(row);
+  const place = thrownAt(row);
   const visible = (start: number, end: number) => end >= window[0] && start <= window[1];
   const critical = [...span.critical, ...(server?.critical ?? [])].filter(([start, end]) => visible(start, end));
   // Of very many stretches, only those wide enough to see.
@@ -51,7 +53,7 @@ function spanCells(
             server?.error?.type ??
             (span.status === "lost" ? "lost" : row.failed ? "failed" : "no end"),
         ),
-      el("span", { class: "remarks" }, remarks(row).join(" · ")),
+      el("span", { class: "remarks" }, [...(place ? [`thrown at ${place}`] : []), ...remarks(row)].join(" · ")),
     ],
     el("span", { class: "process" }, trace.processes[row.process]?.label ?? "unknown"),
     span.status === "open" || span.status === "lost" ? "" : duration(lengthOf(row)),

@@ -1,41 +1,15 @@
-import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
-import { chromium } from "playwright-core";
-import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { collectors } from "../collector/fixtures/collectors.js";
 import { at, call, log, order, send, span, spanId, traceId } from "../collector/fixtures/records.js";
+import { overflowing, pages } from "./pages.js";
 
 const start = collectors(onTestFinished);
-let browser;
+const openPage = pages();
 
-function findChromium() {
-  const names = ["chromium", "chromium-browser", "google-chrome"];
-  const onPath = names.flatMap((name) => process.env.PATH.split(delimiter).map((folder) => join(folder, name)));
-  const found = process.env.LYCEUM_CHROMIUM ?? onPath.find((path) => existsSync(path));
-  if (!found) throw new Error("These tests need Chromium. Put it on PATH, or set LYCEUM_CHROMIUM to its path.");
-  return found;
-}
-
-beforeAll(async () => {
-  browser = await chromium.launch({ executablePath: findChromium() });
-});
-afterAll(() => browser?.close());
-
-/** Opens the viewer on some records. The test fails if the page throws, breaks its policy or asks another origin. */
+/** Opens the viewer on some records. */
 async function open(records, place = "", options = {}) {
   const collector = await start(records);
-  const page = await browser.newPage({ viewport: { width: 1360, height: 720 }, ...options });
-  const faults = [];
-  page.on("pageerror", (error) => faults.push(error.message));
-  page.on("console", (message) => /Content Security|Trusted/.test(message.text()) && faults.push(message.text()));
-  page.on("request", (request) => request.url().startsWith(collector.url) || faults.push(request.url()));
-  onTestFinished(async () => {
-    await page.close();
-    expect(faults).toEqual([]);
-  });
-  await page.goto(`${collector.url}/#/${place}`);
-  const texts = (selector) => expect.poll(() => page.locator(selector).allTextContents());
-  return { collector, page, texts };
+  return { collector, ...(await openPage(`${collector.url}/#/${place}`, options)) };
 }
 
 const LISTED = ".traces a";
@@ -203,26 +177,66 @@ test("lets no label of a crowded map hide another, or a node", async () => {
 });
 
 test("maps which agents call which, with rates, errors and latency", async () => {
-  const { page, texts } = await open([...order(1), ...order(2, 1900)], "map");
-  await expect
-    .poll(() =>
-      page
-        .locator(".calls tbody tr")
-        .evaluateAll((rows) => rows.map((row) => [...row.cells].map((cell) => cell.textContent))),
-    )
-    .toEqual([
-      ["Orders", "Stock", "price, release, reserve", "6", "3/s", "", "9.50 ms", "34.0 ms"],
-      ["shop", "Orders", "place", "2", "1/s", "", "100 ms", "100 ms"],
-      ["Orders", "Billing", "charge", "2", "1/s", "2", "50.0 ms", "50.0 ms"],
-    ]);
+  const { page, texts, cells } = await open([...order(1), ...order(2, 1900)], "map");
+  await cells(".calls").toEqual([
+    ["Orders", "Stock", "price, release, reserve", "6", "3/s", "", "9.50 ms", "34.0 ms"],
+    ["shop", "Orders", "place", "2", "1/s", "", "100 ms", "100 ms"],
+    ["Orders", "Billing", "charge", "2", "1/s", "2", "50.0 ms", "50.0 ms"],
+  ]);
   expect([await page.locator(".edge").count(), await page.locator(".edge.failed").count()]).toEqual([3, 1]);
   await page.locator(".node", { hasText: "Billing" }).click();
   await texts(LISTED).toHaveLength(2);
   expect(await page.getByLabel("Agent").inputValue()).toBe("Billing");
 });
 
+test("marks the node where a failure began, and invents no client for a caller's span that is late", async () => {
+  const error = ["CardError", "declined"];
+  const { texts } = await open(
+    [
+      ...call({ id: 1, name: "Shop/order", to: 10, served: [1, 9], error }),
+      ...call({ id: 3, parent: 2, name: "Billing/charge", source: "shop-1", from: 2, to: 8, served: [3, 7], error }),
+      call({ trace: 2, id: 1, name: "Shop/order", source: "client:other", to: 10, served: [1, 9] })[1],
+    ],
+    "map",
+  );
+  await texts(".node .title").toEqual(["Billing", "Shop", "app"]);
+  await texts("[data-trouble=failing] .title").toEqual(["Billing"]);
+});
+
+test("sums up each action, and opens a trace from a point of its plot", async () => {
+  const { page, texts, cells } = await open([...order(1), ...order(2, 1903)], "actions");
+  await cells(".figures").toContainEqual(["Billing/charge", "2", "1/s", "2", "46.0 ms", "46.0 ms", ""]);
+  const split = (name) => page.locator("tr", { hasText: name }).locator(".split").getAttribute("title");
+  expect(await split("Orders/place")).toBe("transit 4.00 ms, own code 12.0 ms, calls it made 84.0 ms");
+  expect(await split("Stock/reserve")).toBe("transit 4.00 ms, queue 10.0 ms, own code 20.0 ms");
+  await page.getByRole("link", { name: "Stock/price" }).click();
+  await texts(".plot h2 > :first-child").toEqual(["Stock/price"]);
+  await page.locator(".plot circle").last().click();
+  await texts(SELECTED).toEqual(["Stock/price"]);
+  expect(page.url()).toContain(traceId(2));
+});
+
+test("searches the text and fields of all log records, and opens their traces", async () => {
+  const outside = log({ trace: 0, time: 200, message: "counted", fields: { sku: "A-17" } });
+  const { page, texts } = await open([...order(), outside], "logs");
+  await page.getByLabel("Search").fill("sku=a-17");
+  await texts(".logs .message").toEqual(["counted sku=A-17", "reserved sku=A-17"]);
+  await page.locator(".logs a").click();
+  await texts(SELECTED).toEqual(["Stock/reserve"]);
+});
+
+test("shows a model and its tokens on the row and for the trace, in a narrow window too", async () => {
+  const fields = { "gen_ai.request.model": "large", "gen_ai.usage.input_tokens": 12, "gen_ai.usage.output_tokens": 3 };
+  const records = [...order(), span({ id: 20, parent: 2, name: "chat", from: 3, fields })];
+  const { page, texts } = await open(records, FIRST, { viewport: { width: 390, height: 800 } });
+  await texts(".row .remarks").toContain("large · 12 tokens in, 3 out");
+  await texts(".tokens").toEqual(["12 tokens in, 3 out, all by orders-1"]);
+  expect(await overflowing(page)).toEqual([]);
+});
+
 test("renders users' text as text in every view", async () => {
-  const markup = '<img src=x onerror="document.title=1"><script>document.title=1</script>';
+  const markup = '<img src=x onerror="document.title=1"><script>document.title=1</script>\u202e';
+  const shown = markup.replace("\u202e", "\\u202e");
   const where = at(markup);
   const records = [
     ...call({ id: 1, name: markup, agentId: markup, to: 5, served: [1, 4], caller: where, error: [markup, markup] }),
@@ -234,9 +248,11 @@ test("renders users' text as text in every view", async () => {
     [FIRST, ".details h2"],
     ["map", ".calls td"],
     ["logs", ".logs .message"],
+    ["actions", ".figures td"],
   ]) {
     await page.goto(`${collector.url}/#/${place}`);
-    await texts(selector).toContainEqual(expect.stringContaining(markup));
+    await texts(selector).toContainEqual(expect.stringContaining(shown));
+    expect(await page.content()).not.toContain("\u202e");
     expect(await page.locator("main img, main script").count()).toBe(0);
   }
   expect((await fetch(collector.url)).headers.get("content-security-policy")).toMatch(
