@@ -69,7 +69,10 @@ export function tabulateActions(traces: Trace[], reported: ActionFigures[]): Act
   const calls = traces.flatMap(servedCalls).sort((a, b) => a.time - b.time);
   const window = calls.reduce((end, { time, ms }) => Math.max(end, time + ms), 0) - (calls[0]?.time ?? 0);
   const traced = [...groupBy(calls, ({ name }) => name)].map(([name, group]) => figuresOf(name, group, window));
-  const byName = new Map([...traced, ...reported].map((figures) => [figures.name, figures]));
+  // The hosts count streams, and do not time them.
+  const untimed = reported.filter(({ p99 }) => p99 === 0);
+  const timed = reported.filter(({ p99 }) => p99 > 0);
+  const byName = new Map([...untimed, ...traced, ...timed].map((figures) => [figures.name, figures]));
   return [...byName.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 

@@ -38,9 +38,9 @@ function row(figures: ActionFigures, { plotted, actions }: ActionTable): HTMLEle
     el("td", { class: "number soft" }, calls.toLocaleString("en-US")),
     el("td", { class: "number" }, rateText(rate)),
     el("td", { class: "number" }, errors > 0 && el("a", { class: "badge", href: failures }, String(errors))),
-    el("td", { class: "number" }, duration(p50)),
-    el("td", { class: "number" }, duration(p99)),
-    el("td", {}, splitBar(figures)),
+    el("td", { class: "number" }, p99 > 0 && duration(p50)),
+    el("td", { class: "number" }, p99 > 0 && duration(p99)),
+    el("td", {}, p99 > 0 && splitBar(figures)),
   );
 }
 

@@ -53,7 +53,7 @@ function spanCells(
             server?.error?.type ??
             (span.status === "lost" ? "lost" : row.failed ? "failed" : "no end"),
         ),
-      el("span", { class: "remarks" }, [...(place ? [`thrown at ${place}`] : []), ...remarks(row)].join(" · ")),
+      el("span", { class: "remarks" }, [...(place ? [`at ${place}`] : []), ...remarks(row)].join(" · ")),
     ],
     el("span", { class: "process" }, trace.processes[row.process]?.label ?? "unknown"),
     span.status === "open" || span.status === "lost" ? "" : duration(lengthOf(row)),

@@ -108,7 +108,7 @@ test("lists the hung orders under their own name, and marks the map", async () =
 test("says where a real error was thrown", async () => {
   const { page, texts } = await open(at("traces?action=refund"));
   await page.locator(".traces a").click();
-  await texts(".row .remarks").toEqual([expect.stringMatching(/^thrown at .*shop\.js:\d+/)]);
+  await texts(".row .remarks").toEqual([expect.stringMatching(/^at .*shop\.js:\d+/)]);
 });
 
 test("shows an agent's schedules and stored state, with secrets masked and text as text", async () => {
