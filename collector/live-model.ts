@@ -47,7 +47,7 @@ export interface LiveTrace extends Trace {
 }
 
 /** How one agent is doing. */
-export interface LiveAgent {
+export interface ListedAgent {
   id: string;
   type: string;
   /** As `lyceum ps` gives it, such as `online`, `blocked` or `lost`. */
@@ -75,7 +75,7 @@ export interface LiveCall {
 
 /** Some agents, and their open calls. */
 export interface LiveAgents {
-  agents: LiveAgent[];
+  agents: ListedAgent[];
   /** Whether there are more than these. */
   truncated: boolean;
   calls: LiveCall[];
@@ -98,7 +98,7 @@ export interface StoredData {
 
 /** All that is known of one agent. */
 export interface AgentDetails extends Omit<LiveAgents, "agents" | "truncated"> {
-  agent: LiveAgent;
+  agent: ListedAgent;
   /** Only an agent that answers can tell its actions. */
   actions?: LiveAction[];
   /** It is left out for a reader who lacks the key. */

@@ -1,5 +1,5 @@
 // Lists agents and their open calls for the viewer, from what `lyceum ps`, `lyceum calls` and `lyceum describe` use.
-import type { AgentDetails, LiveAgent, LiveAgents } from "../../collector/live-model.js";
+import type { AgentDetails, ListedAgent, LiveAgents } from "../../collector/live-model.js";
 import type { Caller } from "../../src/handle/caller.js";
 import type { Examination } from "../../src/wire/health/diagnosis.js";
 import { type InspectedAgent, inspectAgents } from "../live/agent-inspection.js";
@@ -11,7 +11,7 @@ const [CALLS_OF_EACH, MAX_CALLS] = [10, 300];
 /** How long an agent may be silent before it counts as blocked, in milliseconds. */
 const TIMEOUT = 2000;
 
-function toLiveAgent({ record, condition, mail, inspection }: InspectedAgent, restarts = 0): LiveAgent {
+function toListedAgent({ record, condition, mail, inspection }: InspectedAgent, restarts = 0): ListedAgent {
   const { id, type, owner, ending } = record;
   const { running, queued, tasks } = inspection ?? {};
   const words = [ending?.reason, ending?.gaveUp && "restarts used up", ending?.error].filter(Boolean);
@@ -43,7 +43,7 @@ async function inspect(caller: Caller, { snapshot }: Examination, wanted: string
     return { depth: lasts.length, agent, method, phase: state ?? phase, age, traceId };
   });
   return {
-    agents: inspected.map((agent) => toLiveAgent(agent, restarts.get(agent.record.id))),
+    agents: inspected.map((agent) => toListedAgent(agent, restarts.get(agent.record.id))),
     calls: calls.slice(0, MAX_CALLS),
     omittedCalls: [...open.omitted.values()].reduce((sum, count) => sum + count, Math.max(0, calls.length - MAX_CALLS)),
   };

@@ -1,6 +1,6 @@
 // The page of one agent: its open calls, its schedules, its stored state, and a form to call it.
 import { counted } from "../../layout/wording.js";
-import type { AgentDetails, LiveAgent, StoredData } from "../../live-model.js";
+import type { AgentDetails, ListedAgent, StoredData } from "../../live-model.js";
 import { type Child, clock, el, empty, fill, table } from "../dom.js";
 import { linkTo, type View } from "../view.js";
 import { callForm } from "./call-form.js";
@@ -8,7 +8,7 @@ import { callTree, statusMark } from "./now.js";
 
 const LOCKED = 'To read stored data and call actions, open the link that "lyceum dev" printed. It holds the key.';
 
-function heading(agent: LiveAgent): Child[] {
+function heading(agent: ListedAgent): Child[] {
   const { id, type, place, running, queued, tasks, mail, restarts, ending } = agent;
   const facts = [
     type,

@@ -1,6 +1,6 @@
 // The page that shows what is happening now: the open calls, and how each agent is doing.
 import { counted, duration } from "../../layout/wording.js";
-import type { LiveAgent, LiveAgents } from "../../live-model.js";
+import type { ListedAgent, LiveAgents } from "../../live-model.js";
 import { type Child, el, empty, fill, table } from "../dom.js";
 import { linkTo, remember, type View } from "../view.js";
 
@@ -13,7 +13,7 @@ const TONES: Record<string, string> = {
 };
 
 /** An agent's status, in its colour. */
-export function statusMark({ status }: LiveAgent): HTMLElement {
+export function statusMark({ status }: ListedAgent): HTMLElement {
   return el("span", { class: `status ${TONES[status] ?? ""}` }, status);
 }
 
@@ -41,7 +41,7 @@ export function callTree({ calls, omittedCalls }: Pick<LiveAgents, "calls" | "om
   ];
 }
 
-function agentRow(agent: LiveAgent): HTMLElement {
+function agentRow(agent: ListedAgent): HTMLElement {
   const { id, type, place, running, queued, tasks, mail, restarts, ending } = agent;
   const count = (number: number | undefined) =>
     el("td", { class: number ? "number" : "number soft" }, number?.toLocaleString("en-US") ?? "–");
