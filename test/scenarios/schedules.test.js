@@ -35,6 +35,21 @@ onEachServer(({ start }) => {
     expect(await manager.get(Notes, "later").$schedules()).toMatchObject([{ id: "later" }]);
   });
 
+  test("schedules that have fired or were removed do not come back when the server is killed", async () => {
+    const server = await start();
+    const manager = await server.connect({ limits });
+    const notes = await manager.launch(Notes, { id: "notes" });
+    await notes.$schedule({ after: 0 }, "add", "fired");
+    for (const text of ["first", "second"]) await notes.$schedule({ after: 3_600_000, id: "removed" }, "add", text);
+    await notes.$unschedule("removed");
+    await expect.poll(() => notes.all()).toEqual(["fired"]);
+    // The server keeps its own timer for expiry, so this waits until the records' ends have expired too.
+    await sleep(1500);
+    await server.stop("SIGKILL");
+    await server.start();
+    expect(await notes.$schedules()).toEqual([]);
+  });
+
   test("a schedule that is replaced or removed as it falls due is neither lost nor run twice", async () => {
     const server = await start();
     const [first, second, caller] = await Promise.all([1, 2, 3].map(() => server.connect({ limits })));

@@ -2,8 +2,8 @@
 //
 // The timer is always set first. So a schedule never lacks one, and a timer that matches no schedule is dropped.
 import { mapBounded } from "../../async/concurrency.js";
-import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
-import { quote } from "../../wire/errors.js";
+import { checkFormat, FORMAT, type Headers, NO_BODY } from "../../wire/envelope.js";
+import { hasCode, quote } from "../../wire/errors.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import { randomName, textOf, token } from "../nats/subjects.js";
@@ -44,6 +44,7 @@ export interface FoundSchedule {
 }
 
 const AT_ONCE = 32;
+const ENDED_TTL = 1000;
 
 const keyOf = (agent: string, id: string) => `schedule.${token(agent)}.${token(id)}`;
 
@@ -126,17 +127,35 @@ export class ScheduleStore {
   }
 
   /** Gives nothing if the schedule is no longer as it was found. */
-  async replace(old: FoundSchedule | undefined, schedule: ScheduleRecord): Promise<FoundSchedule | undefined> {
+  async replace(
+    old: FoundSchedule | undefined,
+    schedule: ScheduleRecord,
+    ttl?: number,
+  ): Promise<FoundSchedule | undefined> {
     const bytes = encodeValue({ v: FORMAT, ...schedule }, "schedule", Number.POSITIVE_INFINITY);
     const expected = old?.entry.sequence ?? 0;
-    const entry = await this.store.put(keyOf(schedule.agent, schedule.id), bytes, { expected });
+    const entry = await this.store.put(keyOf(schedule.agent, schedule.id), bytes, { expected, ttl });
     if (typeof entry === "string") return undefined;
     await this.store.discard(old?.entry.parts);
     return { schedule, entry };
   }
 
-  /** False if the schedule is no longer as it was found. */
-  delete({ entry }: FoundSchedule): Promise<boolean> {
-    return this.store.remove(entry);
+  /**
+   * False if the schedule is no longer as it was found.
+   *
+   * A server that is killed after a key's last message was deleted or expired brings back the message before it. So the
+   * last two are both records that are not listed and do not fire.
+   */
+  async delete(found: FoundSchedule): Promise<boolean> {
+    const ended = { ...found.schedule, args: NO_BODY, trace: undefined, series: "ended", fired: true };
+    try {
+      const beforeLast = found.schedule.fired ? found : await this.replace(found, ended);
+      if (!beforeLast) return false;
+      return (await this.replace(beforeLast, ended, ENDED_TTL)) !== undefined || beforeLast !== found;
+    } catch (error) {
+      // A full store takes no write, and removing schedules must still work there.
+      if (hasCode(error, "OVERLOADED")) return this.store.remove(found.entry);
+      throw error;
+    }
   }
 }
