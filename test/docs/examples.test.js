@@ -6,7 +6,7 @@ import { linksOf, ROOT, read } from "./fixtures/pages.js";
 
 const EXAMPLES = readdirSync(join(ROOT, "examples")).filter((name) => /^\d+-.*\.js$/.test(name));
 /** These show a host or a crash, and so have something to log. */
-const LOGGING = /pool|restarts|durable/;
+const LOGGING = /pool|restarts|durable|chat/;
 
 /** The trace that begins with this span, from a run under `lyceum run`. */
 async function traceOf(name, example, ...args) {
@@ -16,7 +16,7 @@ async function traceOf(name, example, ...args) {
   return { ...trace, others: traces.filter((each) => each !== trace) };
 }
 
-test.each(EXAMPLES)(
+test.each([...EXAMPLES, "chat/main.js"])(
   "%s prints what it says that it prints",
   async (name) => {
     const [, output] = read(`examples/${name}`).split("// Output:\n");
