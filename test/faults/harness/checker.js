@@ -96,6 +96,29 @@ const PROPERTIES = {
     }
   },
 
+  *"keyed calls, schedules and durable tasks took effect exactly once"({ all, killed, rounds }) {
+    const settled = new Map(all("keyedSettled").map((event) => [event.token, event]));
+    const counts = new Map();
+    for (const token of all("keyedFinal")[0]?.tokens ?? []) counts.set(token, (counts.get(token) ?? 0) + 1);
+    for (const { token, kind, by, at } of all("keyedSent")) {
+      const { error, message, at: settledAt } = settled.get(token) ?? {};
+      const count = counts.get(token) ?? 0;
+      const wasFull = rounds.some(
+        ({ from, to, faults }) => faults.includes("fill store") && to >= at && from <= settledAt,
+      );
+      if (count > 1) yield `${token} (${kind}) took effect ${count} times`;
+      else if (settledAt === undefined && !killed.has(by)) yield `${token} (${kind}) is still open`;
+      else if (error && !(error === "OVERLOADED" && wasFull))
+        yield `${token} (${kind}) failed with ${error}: ${message}`;
+      else if (settledAt !== undefined && !error && count === 0) yield `${token} (${kind}) was lost`;
+    }
+  },
+
+  *"a durable task had one unbroken history"({ all }) {
+    const whole = ["submitted", "working", "before", "Add it?", "yes", "after", "yes"].join();
+    for (const { token, seen } of all("keyedSettled")) if (seen && seen.join() !== whole) yield `${token} gave ${seen}`;
+  },
+
   *"nothing was left behind"({ all, killed }) {
     for (const { by, subscriptions, timers } of all("closed")) {
       for (const subject of subscriptions) yield `${by} left a subscription to ${subject}`;

@@ -20,7 +20,16 @@ const alive = (slots) => slots.filter(({ child }) => child.connected);
 export async function runScenario({ nodes = 1, calls, faults, ...settings }) {
   const { seed, folder } = settings;
   const replicas = nodes > 1 ? nodes : undefined;
-  const deployment = new Deployment({ ...settings, nodes, replicas, storage: storageFor(calls), limits: LIMITS });
+  // The last release has no keyed agents.
+  const tills = !settings.lastRelease && !settings.forgetful;
+  const deployment = new Deployment({
+    ...settings,
+    tills,
+    nodes,
+    replicas,
+    storage: storageFor(calls),
+    limits: LIMITS,
+  });
   try {
     await deployment.open();
     const { version } = await deployment.servers[0].ask("varz");
