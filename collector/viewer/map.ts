@@ -162,6 +162,8 @@ function listing(map: AgentMap): HTMLElement {
 /** The map of which agents call which. */
 export function mapView(params: URLSearchParams, changed: (params: URLSearchParams) => void): View {
   const results = el("div", { class: "scroll" });
+  // These two stay in the page from one drawing to the next, so that the canvas stays scrolled.
+  const [canvas, calls] = [el("div", { class: "canvas" }), el("div")];
   const status = el("footer");
   return {
     element: el("div", { class: "page" }, filterBar(params, changed), results, status),
@@ -170,7 +172,11 @@ export function mapView(params: URLSearchParams, changed: (params: URLSearchPara
       const map = data as AgentMap;
       if (map.nodes.length === 0)
         fill(results, empty("No calls to map", "Calls between agents appear here as they end."));
-      else fill(results, el("div", { class: "canvas" }, diagram(map)), listing(map));
+      else {
+        if (!canvas.isConnected) fill(results, canvas, calls);
+        fill(canvas, diagram(map));
+        fill(calls, listing(map));
+      }
       status.textContent = `From the newest ${counted(map.traces, "trace")}, over ${duration(map.window)}. Edges show the rate, over a second at least, and the median time.`;
     },
   };

@@ -189,6 +189,14 @@ test("maps which agents call which, with rates, errors and latency", async () =>
   expect(await page.getByLabel("Agent").inputValue()).toBe("Billing");
 });
 
+test("keeps a wide map scrolled as calls arrive", async () => {
+  const { collector, page, texts } = await open(order(), "map", { viewport: { width: 390, height: 800 } });
+  await page.locator(".canvas").evaluate((canvas) => canvas.scrollTo(100, 0));
+  await send(collector, order(2, 1900));
+  await texts("footer").toEqual([expect.stringContaining("2 traces")]);
+  expect(await page.locator(".canvas").evaluate((canvas) => canvas.scrollLeft)).toBe(100);
+});
+
 test("marks the node where a failure began, and invents no client for a caller's span that is late", async () => {
   const error = ["CardError", "declined"];
   const { texts } = await open(

@@ -70,6 +70,7 @@ export function nowView(params: URLSearchParams, changed: () => void): View {
     changed();
   });
   const results = el("div", { class: "scroll sections" });
+  const [list, tree] = [el("section"), el("section")];
   const status = el("footer");
   return {
     element: el("div", { class: "page" }, el("div", { class: "toolbar" }, search), results, status),
@@ -96,11 +97,9 @@ export function nowView(params: URLSearchParams, changed: () => void): View {
         ">Restarts",
         "Where, or how it ended",
       ];
-      fill(
-        results,
-        el("section", {}, el("h2", {}, "Agents"), table("agents", titles, agents.map(agentRow))),
-        el("section", {}, ...callTree(live)),
-      );
+      if (!list.isConnected) fill(results, list, tree);
+      fill(list, el("h2", {}, "Agents"), table("agents", titles, agents.map(agentRow)));
+      fill(tree, ...callTree(live));
     },
   };
 }
