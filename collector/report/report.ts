@@ -76,7 +76,9 @@ function looseLogs(store: TraceStore, limit: number, screen: Screen): string[] {
   const lines = logs.flatMap((log) => {
     const { time, level, message, process } = log;
     const clock = new Date(time).toISOString().slice(11, 23);
-    const text = wrap(`${processes[process]?.label}: ${message} ${logFields(log)}`, width - 19, 6);
+    const agent = ["warn", "error", "fatal"].includes(level) ? log.attributes["lyceum.agent.id"] : undefined;
+    const about = typeof agent === "string" ? ` [${agent}]` : "";
+    const text = wrap(`${processes[process]?.label}${about}: ${message} ${logFields(log)}`, width - 19, 6);
     const lead = `${paint("dim", clock)} ${paint(LEVEL_STYLES[level], level.padEnd(5))} `;
     return text.map((line, index) => (index === 0 ? lead : " ".repeat(19)) + line);
   });

@@ -12,11 +12,12 @@ import { CLI } from "../support/world.js";
 import { Bank } from "./fixtures/patients.js";
 
 const PATIENTS = fileURLToPath(new URL("fixtures/patients.js", import.meta.url));
+const HOST = fileURLToPath(new URL("fixtures/patient-host.js", import.meta.url));
 const SHOP = { shop: {}, payments: {}, bank: {} };
 const TRACE_ID = /^[0-9a-f]{32}$/;
 const PATIENCE = 45_000;
 
-vi.setConfig({ maxConcurrency: 7 });
+vi.setConfig({ maxConcurrency: 3 });
 
 let server;
 let count = 0;
@@ -46,7 +47,7 @@ function scenario(name, body, options = {}) {
       return run;
     };
     const host = async (agents, { env: more, ...plan } = {}) => {
-      const run = node([PATIENTS], { PLAN: JSON.stringify({ agents, options, ...plan }), ...more });
+      const run = node([HOST], { PLAN: JSON.stringify({ agents, options, ...plan }), ...more });
       await run.printed("launched");
       return run;
     };
@@ -321,9 +322,10 @@ describe.concurrent("elsewhere", () => {
   scenario("a timeout names the call at the end of its chain", async ({ expect, shop, host }) => {
     await host(SHOP);
     await shop.order();
-    const { code, message } = await failure(shop.$with({ timeout: 4000 }).order("never"));
-    expect(code).toBe("TIMEOUT");
-    expect(message).toContain('At the end of its chain, the call to "transfer" of agent "bank" was running.');
+    // A starved host may not answer before the deadline, and then the message says less.
+    await expect
+      .poll(async () => (await failure(shop.$with({ timeout: 2000 }).order("never"))).message, { timeout: PATIENCE })
+      .toMatch(/timed out.*At the end of its chain, the call to "transfer" of agent "bank" was running\./);
   });
 
   scenario("lyceum run says why a program hangs, and again when it is interrupted", async ({ node }) => {

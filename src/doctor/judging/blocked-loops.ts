@@ -7,12 +7,14 @@ import { holdsUp, type WaitGraph } from "./wait-graph.js";
 import { actionIn, capitalised, hostName, listed, processName, time } from "./wording.js";
 
 const RECENT = 60_000;
+/** A stall that has not come again is only a warning after this time. */
+const FRESH = 15_000;
 /** An agent that has a thread or process to itself may compute there, and so gets longer. */
 const LONG_AMONG_OTHERS = 1000;
 const LONG_ALONE = 5000;
 /** A busy machine causes a short stall here and there. This many in the same code are that code's doing. */
 const REPEATED = 3;
-const REPEATED_IF_LONGER = { times: 2, ms: 550 };
+const REPEATED_IF_LONGER = { times: 2, ms: 500 };
 
 const ADVICE = 'Move that work to offload(), or give the agent a "thread" or "process" executor of its own.';
 
@@ -24,9 +26,12 @@ export function agentsOn({ peer, agents }: HostSnapshot, snapshot: SystemSnapsho
 export function judgeLoop(host: HostSnapshot, snapshot: SystemSnapshot, graph: WaitGraph): Candidate[] {
   const byCode = new Map<string, LoopStall[]>();
   for (const stall of host.stalls.filter(({ age }) => age <= RECENT)) {
-    // Modules load slowly when a process starts, and that is neither an agent's code nor the user's.
-    const code = stall.agent === undefined ? placeIn(stall.stack) : (stall.method ?? stall.agent);
-    if (code !== undefined || stall.ongoing) byCode.set(code ?? "", [...(byCode.get(code ?? "") ?? []), stall]);
+    // A stall with no line of the user's is mostly a burst of calls, a starved machine or the loading of modules.
+    const place = placeIn(stall.stack);
+    const isLong = stall.ms >= LONG_ALONE && (stall.ongoing || stall.agent !== undefined);
+    if (place === undefined && !isLong) continue;
+    const code = stall.method ?? stall.agent ?? place ?? "";
+    byCode.set(code, [...(byCode.get(code) ?? []), stall]);
   }
   const guilty = [...byCode.values()].filter((stalls) => isHarmful(stalls, host));
   if (guilty.length === 0 && (host.state !== "silent" || host.stalls.some(({ ongoing }) => ongoing))) return [];
@@ -53,10 +58,10 @@ function isHarmful(stalls: LoopStall[], host: HostSnapshot): boolean {
   const isAlone = host.agentCount <= 1;
   // Code outside any agent often blocks once, as the program starts.
   const isOneOff = stalls.length === 1 && stalls[0]?.agent === undefined;
-  if (stalls.some(({ ms, ongoing }) => ms >= (isAlone || (isOneOff && !ongoing) ? LONG_ALONE : LONG_AMONG_OTHERS))) {
-    return true;
-  }
-  const longer = stalls.filter(({ ms }) => ms >= REPEATED_IF_LONGER.ms);
+  const long = isAlone || (isOneOff && !stalls[0]?.ongoing) ? LONG_ALONE : LONG_AMONG_OTHERS;
+  const lengths = stalls.map(({ ms, reading = 0 }) => ms - reading);
+  if (lengths.some((ms) => ms >= long)) return true;
+  const longer = lengths.filter((ms) => ms >= REPEATED_IF_LONGER.ms);
   return isAlone ? longer.length >= REPEATED : stalls.length >= REPEATED || longer.length >= REPEATED_IF_LONGER.times;
 }
 
@@ -79,9 +84,11 @@ function blocked(stalls: LoopStall[], host: HostSnapshot, held: string): Candida
   const victims = host.agents.filter((id) => id !== agent).map(quote);
   const others = Math.max(host.agentCount - (agent === undefined ? 0 : 1), victims.length);
   const delays = victims.length > 0 ? ` That delays ${listed(victims, others)}.` : "";
+  const isCurrent = stalls.length > 1 || last.age <= FRESH;
+  const isSerious = (victims.length > 0 && isCurrent) || (last.ongoing && last.ms >= LONG_ALONE);
   return {
     kind: "blocked",
-    severity: victims.length > 0 || (last.ongoing && last.ms >= LONG_ALONE) ? "error" : "warning",
+    severity: isSerious ? "error" : "warning",
     message: `${who} ${what}${where && `, in ${where}`}.${delays}${held}`,
     advice: host.agentCount > 1 ? ADVICE : "Mend that code if it should be quick. Otherwise move it to offload().",
     agent,

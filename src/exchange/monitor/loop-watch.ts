@@ -14,7 +14,9 @@ export interface LoopObserver {
 }
 
 type State =
-  { is: "running" } | { is: "probed"; waited: number } | { is: "stalled"; stall: Stall; stopReading: () => void };
+  | { is: "running" }
+  | { is: "probed"; waited: number }
+  | { is: "stalled"; stall: Stall; isReading: () => boolean; stopReading: () => void };
 
 export class LoopWatch {
   /** The latest stalls, oldest first. The last may still be going on. */
@@ -89,8 +91,10 @@ export class LoopWatch {
     if (state.is === "running") {
       this.#state = { is: "probed", waited: 0 };
       this.send({ type: "probe" });
-    } else if (state.is === "stalled") state.stall.ms = Math.round(state.stall.ms + passed);
-    else {
+    } else if (state.is === "stalled") {
+      state.stall.ms += Math.round(passed);
+      if (state.isReading()) state.stall.reading += Math.round(passed);
+    } else {
       state.waited += passed;
       if (state.waited >= this.#stallAfter) this.#beginStall(Math.round(state.waited));
     }
@@ -99,13 +103,18 @@ export class LoopWatch {
   }
 
   #beginStall(ms: number): void {
-    const stall: Stall = { at: Date.now() - ms, ms, stack: "" };
+    const stall: Stall = { at: Date.now() - ms, ms, reading: 0, stack: "" };
     if (this.stalls.push(stall) > STALLS_KEPT) this.stalls.shift();
-    const stopReading = readStack(this.#threadId, (stack, blocker) => {
+    let isReading = false;
+    const began = () => {
+      isReading = true;
+    };
+    const stopReading = readStack(this.#threadId, began, (stack, blocker) => {
+      isReading = false;
       Object.assign(stall, { stack, ...blocker });
       this.#report(stack);
     });
-    this.#state = { is: "stalled", stall, stopReading };
+    this.#state = { is: "stalled", stall, isReading: () => isReading, stopReading };
   }
 
   #report(stack: string): void {

@@ -8,6 +8,8 @@ export interface Stall {
   at: number;
   /** How long it lasted, or has lasted so far. */
   ms: number;
+  /** How much of that went into reading its stack. On a starved machine, that can be most of it. */
+  reading: number;
   /** The code that ran, as the lines of a stack trace. It is empty if that could not be read. */
   stack: string;
   /** Whose code that was, if it was an agent's. `method` is `Type/action`. */

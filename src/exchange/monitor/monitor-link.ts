@@ -26,7 +26,7 @@ export interface MonitorRegistration {
 }
 
 /** A shorter stall is kept by the monitor, but is not worth a warning. Other code often blocks as a program starts. */
-const WARN_AFTER = { agent: 550, other: 1000 };
+const WARN_AFTER = { agent: 450, other: 1000 };
 
 /** This thread's port to the monitor, while there is one. */
 let link: MessagePort | undefined;
@@ -117,6 +117,7 @@ function receive(port: MessagePort, message: FromMonitor): void {
   else if (message.type === "stall-ended") {
     const { stall } = message;
     const context = takeBlockerContext();
-    if (stall.ms >= WARN_AFTER[stall.agent === undefined ? "other" : "agent"]) report.blocked(stall, context);
+    if (stall.ms - stall.reading >= WARN_AFTER[stall.agent === undefined ? "other" : "agent"])
+      report.blocked(stall, context);
   } else if (listeners.size === 0 && !sharesMonitor) detach(port, "it was idle");
 }

@@ -19,9 +19,13 @@ type Receive = (event: { method: string; params: object }) => void;
 
 /**
  * Calls back with the stack, unless it can't be read, and gives the way to stop trying. A thread that waits in native
- * code, such as `execSync`, gives its stack only when that returns.
+ * code, such as `execSync`, gives its stack only when that returns. `began` is told when the thread turns to the reading.
  */
-export function readStack(threadId: number, found: (stack: string, blocker?: Blocker) => void): () => void {
+export function readStack(
+  threadId: number,
+  began: () => void,
+  found: (stack: string, blocker?: Blocker) => void,
+): () => void {
   let session: Session;
   try {
     const inspector = process.getBuiltinModule("node:inspector");
@@ -48,6 +52,7 @@ export function readStack(threadId: number, found: (stack: string, blocker?: Blo
   const receive: Receive = ({ method, params }) => {
     if (method === "Debugger.scriptParsed") {
       const { scriptId, url } = params as Debugger.ScriptParsedEventDataType;
+      if (urls.size === 0) began();
       urls.set(scriptId, url);
     } else if (method === "Debugger.paused") {
       const { callFrames } = params as Debugger.PausedEventDataType;

@@ -29,7 +29,10 @@ test("the records of terminated and dead agents expire, and those with mail stay
   const host = world.node([HOST, JSON.stringify(limits)]);
   await host.printed(/launched/);
   host.kill("SIGKILL");
-  const owners = async () => Object.keys(await world.stored("registry")).map((subject) => subject.split(".").at(-1));
+  // A host's lease belongs to no agent.
+  const keys = async () =>
+    Object.keys(await world.stored("registry")).filter((key) => !key.includes(".registry.host."));
+  const owners = async () => (await keys()).map((subject) => subject.split(".").at(-1));
   await expect.poll(async () => new Set((await owners()).filter((id) => id !== "sweep"))).toEqual(new Set(["kept"]));
 });
 

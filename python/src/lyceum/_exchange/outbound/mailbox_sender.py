@@ -196,7 +196,8 @@ class MailboxSender:
         if started_at - oldest > _LONG_WAIT and self._long_wait == "unreported":
             self._long_wait = "reported"
             fields = {"lyceum.call.target": id, "lyceum.call.mailbox_ms": round((started_at - oldest) * 1000)}
-            where = "in the mailbox of a busy agent" if online else "for an agent that is offline"
+            is_alive = await self._services.registry.is_online(record)
+            where = "in the mailbox of a busy agent" if is_alive else "for an agent that is offline"
             if needs_host:
                 where = 'for a keyed agent that no host has started (run "lyceum serve --keyed")'
             log.warning("Calls are waiting %s: %s", where, quote(id), extra=fields)
