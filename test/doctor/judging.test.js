@@ -27,6 +27,7 @@ describe("speed", () => {
     ["has recovered", [FAST, times(20, 400), times(20, 400), FAST]],
     ["tripled from next to nothing", [FAST, times(20, 30), times(20, 30)]],
     ["is quick and slow by turns", times(4, [...times(10, 2), ...times(10, 400)])],
+    ["was caught in two hiccups", [FAST, [...FAST, 500, 500, 500], [...FAST, 500, 500]]],
     ["had outliers long ago", [[...FAST, 900], [...FAST, 900], ...times(9, FAST)]],
   ])("one that %s is no finding", (_, seconds) => {
     expect(findingsOf(withActions(history("Bank/pay", ...seconds)))).toEqual([]);
@@ -46,7 +47,9 @@ describe("stalls", () => {
 
   test("the blocker is named at its own line, and its victims are not", () => {
     const victim = history("Shop/order", ...times(3, [...times(30, 2), 700]));
-    const findings = findingsOf({ hosts: [host({ stalls: times(4, stall(700)), actions: [victim] })] });
+    const findings = findingsOf({
+      hosts: [host({ stalls: [100, 1100, 2100, 3100].map((age) => stall(700, { age })), actions: [victim] })],
+    });
     expect(findings.map(({ message }) => message)).toEqual([
       '"bank" blocked its process for 700 ms, 4 times, in rebuild (agents.js:59). That delays "shop".',
     ]);

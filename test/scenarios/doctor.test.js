@@ -91,6 +91,7 @@ describe.concurrent("a healthy system", () => {
     const bank = manager.handle("bank");
     await bank.approve();
     const stream = await bank.rates();
+    await shop.order();
     every(50, () => shop.order());
     // A call that is no stream would count as stuck after 100 of these.
     let items = 0;
@@ -236,7 +237,7 @@ describe.concurrent("the first finding names", () => {
   });
 
   scenario("an uncaught error, as AGENT_LOST does", async ({ expect, manager, host, finds }) => {
-    await host({ bank: { executor: "thread", restart: true } });
+    await host({ bank: { executor: "thread", restart: {} } });
     const error = await failure(manager.handle("bank").transfer("uncaught"));
     expect(error).toMatchObject({ code: "AGENT_LOST", message: expect.stringContaining("Ledger is corrupt") });
     const message = /Ledger is corrupt.*patients\.js:\d+.*1 restart, and runs again/;

@@ -54,8 +54,10 @@ export function judge(snapshot: SystemSnapshot, patience = PATIENCE): Diagnosis 
 
 function judgeHost(host: HostSnapshot, snapshot: SystemSnapshot, graph: WaitGraph): Candidate[] {
   const blocked = judgeLoop(host, snapshot, graph);
-  const stalledFor = blocked.length > 0 ? Math.max(0, ...host.stalls.map(({ ms }) => ms)) : 0;
-  const slow = host.actions.flatMap((history) => judgeSpeed(history, stalledFor, snapshot));
+  // An action that is slow because it blocks is named for that.
+  const slow = host.actions
+    .flatMap((history) => judgeSpeed(history, host.stalls, snapshot))
+    .filter(({ agent, action }) => !blocked.some((each) => each.agent === agent && each.action === action));
   return [...blocked, ...slow, ...judgeLink(host, snapshot)];
 }
 

@@ -11,9 +11,11 @@ import { readReport } from "./report-bytes.js";
 const ANSWER_WAIT = 2000;
 /** Nothing says that a host has no monitor, or none yet. So once the host has answered, that gets only this long. */
 const MONITOR_WAIT = 400;
-/** A round trip is tried again while it is longer than this, since a busy machine delays some and a slow link all. */
-const QUICK = 10;
-const ROUND_TRIPS = 6;
+/**
+ * A busy machine delays some round trips, and a slow link all. So one is enough if it is quick, a few are if they are
+ * fair, and otherwise they go on for `ANSWER_WAIT`.
+ */
+const TRIPS = { quick: 10, fair: 35, few: 4 };
 const BETWEEN_TRIPS = 25;
 
 export interface HostQuestionServices {
@@ -67,18 +69,18 @@ export async function questionHost(
   const heard = answers.report ? await within(MONITOR_WAIT, askingMonitor) : undefined;
   const stalls = heard === LATE ? undefined : heard;
   const trip = () => transport.request(stalls ? monitor : subject, '{"ask":"alive"}', ANSWER_WAIT);
-  return { ...answers, stalls, roundTrip: await shortestTrip(trip, serverTrip + QUICK) };
+  return { ...answers, stalls, roundTrip: await shortestTrip(trip, serverTrip) };
 }
 
-/** The shortest of a few round trips. It is undefined if the first gets no answer. */
-export async function shortestTrip(trip: () => Promise<unknown>, enough = QUICK): Promise<number | undefined> {
+/** The shortest of a few round trips. It is undefined if the first gets no answer. `beyond` is a part that each has. */
+export async function shortestTrip(trip: () => Promise<unknown>, beyond = 0): Promise<number | undefined> {
   const began = performance.now();
   let shortest: number | undefined;
-  for (let count = 0; count < ROUND_TRIPS && performance.now() - began < ANSWER_WAIT; count++) {
+  for (let count = 0; count < TRIPS.few || performance.now() - began < ANSWER_WAIT; count++) {
     const sentAt = performance.now();
     if (typeof (await trip()) === "string") break;
     shortest = Math.min(shortest ?? Number.POSITIVE_INFINITY, performance.now() - sentAt);
-    if (shortest <= enough) break;
+    if (shortest - beyond <= (count + 1 < TRIPS.few ? TRIPS.quick : TRIPS.fair)) break;
     await pause(BETWEEN_TRIPS);
   }
   return shortest;
