@@ -80,7 +80,8 @@ async function listening(listener, onTestFinished) {
 
 const failure = (promise) => promise.catch((error) => error);
 
-describe.concurrent("a healthy system", () => {
+// It runs alone, since on a small machine the other tests would make it slow in truth.
+describe("a healthy system", () => {
   scenario("has no finding, with traffic, a long stream, a waiting task and a restart", async (world) => {
     const { expect, manager, shop, node, host, every } = world;
     const [, first, second] = await Promise.all([

@@ -69,7 +69,23 @@ export async function questionHost(
   const heard = answers.report ? await within(MONITOR_WAIT, askingMonitor) : undefined;
   const stalls = heard === LATE ? undefined : heard;
   const trip = () => transport.request(stalls ? monitor : subject, '{"ask":"alive"}', ANSWER_WAIT);
-  return { ...answers, stalls, roundTrip: await shortestTrip(trip, serverTrip) };
+  return { ...answers, stalls, roundTrip: await steadyTrip(trip, transport, serverTrip) };
+}
+
+/**
+ * The shortest round trip to a host, less the delay that the server and we ourselves have just now. That shows in trips
+ * to the server alone, and counts twice, since a trip to a host passes the server twice.
+ */
+async function steadyTrip(trip: () => Promise<unknown>, { connection }: Transport, serverTrip: number) {
+  const delays: number[] = [];
+  const withServerTrip = async () => {
+    const sentAt = performance.now();
+    const flushed = connection.flush().then(() => delays.push(Math.max(0, performance.now() - sentAt - serverTrip)));
+    return (await Promise.all([trip(), flushed.catch(() => {})]))[0];
+  };
+  const shortest = await shortestTrip(withServerTrip, serverTrip);
+  const usualDelay = delays.sort((a, b) => a - b)[delays.length >> 1] ?? 0;
+  return shortest === undefined ? undefined : Math.max(0, shortest - 2 * usualDelay);
 }
 
 /** The shortest of a few round trips. It is undefined if the first gets no answer. `beyond` is a part that each has. */
