@@ -1,12 +1,12 @@
 // The names that frameworks, matchers and loggers look for on any object. A handle takes every name for an action, so
 // without these lists it would seem to be whatever they look for.
 
-/** If one of these is there, the object is taken for a promise, a matcher, a mock, a DOM node or the like. */
+/** If one of these is there, the object is taken for a promise, a matcher, a mock or the like. */
 const MARKERS = new Set([
   "then",
   "__esModule",
   // Jest, Vitest, Jasmine and Sinon
-  ...["asymmetricMatch", "_isMockFunction", "nodeType", "tagName", "jasmineToString", "isSinonProxy"],
+  ...["asymmetricMatch", "_isMockFunction", "jasmineToString", "isSinonProxy"],
   // Fastify's decorate()
   ...["getter", "setter"],
   // MongoDB
@@ -16,8 +16,10 @@ const MARKERS = new Set([
 /** Immutable.js and Vue each have a family of markers. */
 const MARKER_FAMILIES = /^(@@|__v_)/;
 
-/** NestJS calls these on each provider that has them. */
 const HOOKS = new Set([
+  // Jest and Vitest call this on whatever they print.
+  "hasAttribute",
+  // NestJS calls these on each provider that has them.
   "onModuleInit",
   "onApplicationBootstrap",
   "onModuleDestroy",

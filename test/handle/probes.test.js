@@ -3,7 +3,8 @@ import { localHandle } from "lyceum/testing";
 import { expect, test } from "vitest";
 
 class Plain extends Agent {
-  nodeType = action(() => "called");
+  asymmetricMatch = action(() => "called");
+  tagName = action(() => "tagged");
 }
 
 class Hooked extends Agent {
@@ -17,10 +18,16 @@ test("a matcher takes a handle for what it is", () => {
   expect(handle).not.toEqual(localHandle(new Plain()));
 });
 
+test("a failed matcher prints a handle without calling its agent", async () => {
+  const handle = localHandle(new Plain());
+  expect(() => expect({ handle }).toEqual({ handle: 1 })).toThrow();
+  expect([await handle.hasAttribute("is"), await handle.tagName()]).toEqual([undefined, "tagged"]);
+});
+
 test("an action with a marker's name is called by $call", async () => {
   const handle = localHandle(new Plain());
-  expect(handle.nodeType).toBeUndefined();
-  expect(await handle.$call("nodeType")).toBe("called");
+  expect(handle.asymmetricMatch).toBeUndefined();
+  expect(await handle.$call("asymmetricMatch")).toBe("called");
 });
 
 test("a framework's hook does nothing, unless the agent has such an action", async () => {
