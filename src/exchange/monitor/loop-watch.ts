@@ -2,6 +2,7 @@
 import { writeSync } from "node:fs";
 import type { FromMonitor, StackOutlet, Stall } from "./messages.js";
 import { readStack } from "./stack-reader.js";
+import { readWaitCounter } from "./stall-blame.js";
 
 const PROBE_EVERY = 100;
 /** A loop that leaves a probe unanswered for this long has a stall. */
@@ -24,6 +25,9 @@ export class LoopWatch {
   readonly #observers = new Set<LoopObserver>();
   #state: State = { is: "running" };
   #threadId = 0;
+  #waitCounter: string | undefined;
+  /** What that counter said when the loop was first late with its latest answer. */
+  #waitedBefore = 0;
   #stallAfter = STALL_AFTER;
   #outlet: StackOutlet | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -37,7 +41,8 @@ export class LoopWatch {
   }
 
   /** Says which thread the loop belongs to. */
-  identify(threadId: number): void {
+  identify(threadId: number, waitCounter: string | undefined): void {
+    this.#waitCounter = waitCounter;
     this.#threadId = threadId;
   }
 
@@ -64,6 +69,7 @@ export class LoopWatch {
     if (state.is !== "stalled") return;
     state.stopReading();
     state.stall.ms += Math.round(Math.min(performance.now() - this.#tickedAt, PROBE_EVERY));
+    state.stall.starved = Math.round(readWaitCounter(this.#waitCounter) - this.#waitedBefore);
     this.#report("");
     this.send({ type: "stall-ended", stall: state.stall });
   }
@@ -95,6 +101,7 @@ export class LoopWatch {
       state.stall.ms += Math.round(passed);
       if (state.isReading()) state.stall.reading += Math.round(passed);
     } else {
+      if (state.waited === 0) this.#waitedBefore = readWaitCounter(this.#waitCounter);
       state.waited += passed;
       if (state.waited >= this.#stallAfter) this.#beginStall(Math.round(state.waited));
     }

@@ -8,6 +8,8 @@ export interface Stall {
   at: number;
   /** How long it lasted, or has lasted so far. */
   ms: number;
+  /** For how much of that time its thread only waited for a processor. It is set when the stall has ended. */
+  starved?: number;
   /** How much of that went into reading its stack. On a starved machine, that can be most of it. */
   reading: number;
   /** The code that ran, as the lines of a stack trace. It is empty if that could not be read. */
@@ -49,7 +51,8 @@ export type ToMonitor =
   | { type: "report-stacks"; outlet: StackOutlet; after: number }
   /** The port of another thread's event loop, which shares this monitor. */
   | { type: "add-loop"; port: MessagePort }
-  | { type: "identify"; threadId: number };
+  /** `waitCounter` is that of stall-blame.ts. */
+  | { type: "identify"; threadId: number; waitCounter: string | undefined };
 
 export type FromMonitor =
   | { type: "probe" }

@@ -9,6 +9,7 @@ import { takeBlockerContext } from "../../telemetry/figures/blocker.js";
 import { report } from "../../telemetry/reports.js";
 import { messageOf } from "../../wire/errors.js";
 import type { FromMonitor, MonitoredHost, StackOutlet, ToMonitor } from "./messages.js";
+import { deservesWarning, ownWaitCounter } from "./stall-blame.js";
 
 /** What a host hears from the monitor. */
 export interface MonitorListener {
@@ -24,9 +25,6 @@ export interface MonitorRegistration {
   removeSubject(subject: string): void;
   close(): void;
 }
-
-/** A shorter stall is kept by the monitor, but is not worth a warning. Other code often blocks as a program starts. */
-const WARN_AFTER = { agent: 450, other: 1000 };
 
 /** This thread's port to the monitor, while there is one. */
 let link: MessagePort | undefined;
@@ -98,7 +96,7 @@ function attach(port: MessagePort): void {
   port.on("message", (message: FromMonitor) => receive(port, message));
   port.on("close", () => detach(port, "its thread has ended"));
   port.unref();
-  port.postMessage({ type: "identify", threadId } satisfies ToMonitor);
+  port.postMessage({ type: "identify", threadId, waitCounter: ownWaitCounter() } satisfies ToMonitor);
 }
 
 function detach(port: MessagePort, problem: string): void {
@@ -117,7 +115,6 @@ function receive(port: MessagePort, message: FromMonitor): void {
   else if (message.type === "stall-ended") {
     const { stall } = message;
     const context = takeBlockerContext();
-    if (stall.ms - stall.reading >= WARN_AFTER[stall.agent === undefined ? "other" : "agent"])
-      report.blocked(stall, context);
+    if (deservesWarning(stall)) report.blocked(stall, context);
   } else if (listeners.size === 0 && !sharesMonitor) detach(port, "it was idle");
 }

@@ -34,7 +34,7 @@ function serve(port: MessagePort): void {
       case "remove-subject":
         return hosts.get(message.host)?.removeSubject(message.subject);
       case "identify":
-        return loop.identify(message.threadId);
+        return loop.identify(message.threadId, message.waitCounter);
       case "add-host": {
         const { host, settings } = message;
         const monitor = new HostMonitor(settings, loop, (problem) => send({ type: "lease", host, problem }));
