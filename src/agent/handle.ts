@@ -66,11 +66,16 @@ type LostNames<R> = {
         : never;
 }[Exclude<keyof R, KeptNames<R>>];
 
-/** A method that can't be called, with the reason in the compiler's message. It still fits where the method is wanted. */
+/**
+ * A method that can't be called, with the reason in the compiler's message. It still fits where the method is wanted,
+ * and the method fits in its place, as in `bytes = Buffer.from(bytes)`.
+ */
 type LostMethod = (
   this: "This method does not travel: a result arrives as plain data, and a Buffer as a Uint8Array.",
-  ...args: unknown[]
-) => never;
+  // biome-ignore lint/suspicious/noExplicitAny: no other type fits both ways.
+  ...args: any[]
+  // biome-ignore lint/suspicious/noExplicitAny: as for the arguments.
+) => any;
 
 type WithoutMethods<R> = { [K in keyof R]: K extends LostNames<R> ? LostMethod : R[K] };
 

@@ -54,7 +54,7 @@ export class Exchange {
   private constructor(
     connection: NatsConnection,
     readonly subjects: Subjects,
-    limits: Limits,
+    limits: Required<Limits>,
     choices: StreamOptions,
     { monitorServer, domain }: ExchangeOptions,
   ) {
@@ -86,7 +86,7 @@ export class Exchange {
   static async open(
     connection: NatsConnection,
     subjects: Subjects,
-    limits: Limits,
+    limits: Required<Limits>,
     choices: StreamOptions,
     options: ExchangeOptions = {},
   ) {

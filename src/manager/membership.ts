@@ -15,7 +15,7 @@ import { checkFlag } from "../wire/option-checks.js";
 export interface MembershipSettings {
   server: ServerSettings;
   namespace: string;
-  limits: Limits;
+  limits: Required<Limits>;
   /**
    * The settings of the namespace's streams that the user gave. Those left undefined stay as they are on the server.
    */

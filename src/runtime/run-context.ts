@@ -16,7 +16,7 @@ export interface RunContext {
   readonly type: string;
   readonly definition: AgentDefinition;
   readonly plan: RunPlan;
-  readonly limits: Limits;
+  readonly limits: Required<Limits>;
   /** Turns the handles and tasks inside a decoded value into ones that work in this process. */
   readonly bind: Binder;
   /** While `lapse()` gives a promise, the id may have been taken, and no work may start. */

@@ -15,9 +15,9 @@ export interface Limits {
   /** How long calls wait for a server that is away, before they fail with `UNAVAILABLE`. */
   outageGrace: number;
   /** How long a host may be frozen or cut off before its agents count as lost, and their ids can be taken. */
-  hostLease: number;
+  hostLease?: number;
   /** How long a host's event loop may be blocked before its lease is no longer renewed. */
-  maxBlock: number;
+  maxBlock?: number;
   /** How often a durable call may start without finishing before it is set aside. */
   durableTries: number;
   /** How long the answer to a named call is kept for repeats. */
@@ -32,7 +32,7 @@ export interface Limits {
 
 const DAY = 86_400_000;
 
-export const DEFAULT_LIMITS: Limits = {
+export const DEFAULT_LIMITS: Required<Limits> = {
   maxValueBytes: 256 * 1024 * 1024,
   maxPending: 200_000,
   maxMailbox: 100_000,
@@ -48,7 +48,7 @@ export const DEFAULT_LIMITS: Limits = {
 };
 
 /** The defaults with the user's changes, checked. */
-export function resolveLimits(changes: Partial<Limits> = {}): Limits {
+export function resolveLimits(changes: Partial<Limits> = {}): Required<Limits> {
   checkKeys("limits", changes, Object.keys(DEFAULT_LIMITS));
   const given = Object.entries(changes).filter(([, value]) => value !== undefined);
   for (const [name, value] of given) {

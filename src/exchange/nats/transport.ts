@@ -67,7 +67,7 @@ export class Transport {
   /** `domain` is the JetStream domain that the user chose. */
   constructor(
     readonly connection: NatsConnection,
-    readonly limits: Limits,
+    readonly limits: Required<Limits>,
     readonly domain?: string,
   ) {
     this.#subscriptionLimit = new SubscriptionLimit(connection);
