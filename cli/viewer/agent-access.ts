@@ -17,14 +17,24 @@ const MASK = "[Redacted]";
 const CALL_TIMEOUT = 30_000;
 const [MAX_ITEMS, MAX_SCHEDULES] = [100, 100];
 
-/** Masks the secrets that no key gives away: in a URL, after `Bearer`, and in a pair of a name and a value. */
+/** State holds whole settings more often than a call's arguments do, so more names count as secret. */
+const MORE_SECRET_NAMES = /passphrase|access[-_. ]?key|pwd|jwt/i;
+
+/** Masks the secrets within a text: in a URL, a connection string, JSON, an Authorization header or a PEM key. */
+function maskText(text: string, isSecret: (key: string) => boolean): string {
+  const named = (whole: string, lead: string, name: string) => (isSecret(name) ? lead + MASK : whole);
+  return text
+    .replace(/(-----BEGIN [A-Z ]*PRIVATE KEY-----)[\s\S]*?(?=-----END|$)/g, `$1${MASK}`)
+    .replace(/(:\/\/[^\s/:@]*:)[^\s/]+@/g, `$1${MASK}@`)
+    .replace(/([?&]([\w.-]+)=)[^\s&#]+/g, named)
+    .replace(/((?<=^|[\s;#])([\w.-]+)=)[^\s;&#]+/g, named)
+    .replace(/("([\w.-]+)"\s*:\s*")(?:[^"\\]|\\.)*/g, named)
+    .replace(/\b(Bearer|Authorization: Basic) [\w.~+/=-]{8,}/gi, `$1 ${MASK}`);
+}
+
+/** Masks the secrets that no key gives away: within a text, and in a pair of a name and a value. */
 function maskWithin(value: Value, isSecret: (key: string) => boolean): Value {
-  if (typeof value === "string") {
-    return value
-      .replace(/(:\/\/[^\s/:@]*:)[^\s/]+@/g, `$1${MASK}@`)
-      .replace(/([?&])([\w.-]+)=[^\s&#]+/g, (whole, mark, name) => (isSecret(name) ? `${mark}${name}=${MASK}` : whole))
-      .replace(/\bBearer [\w.~+/=-]{8,}/g, `Bearer ${MASK}`);
-  }
+  if (typeof value === "string") return maskText(value, isSecret);
   if (typeof value !== "object" || value === null) return value;
   const namesSecret = (name: Value | undefined) => typeof name === "string" && name.length < 64 && isSecret(name);
   if (Array.isArray(value)) {
@@ -39,8 +49,9 @@ function maskWithin(value: Value, isSecret: (key: string) => boolean): Value {
 }
 
 /** A bounded copy of a value, with the secrets hidden that captured arguments hide, and those within its text. */
-function masked(value: unknown): Value {
-  const hides = secretKeys(undefined);
+export function masked(value: unknown): Value {
+  const isHiddenInCapture = secretKeys(undefined);
+  const hides = (key: string) => isHiddenInCapture(key) || MORE_SECRET_NAMES.test(key);
   return maskWithin(plainValue(value, { ...BOUNDS, hides }), hides);
 }
 
