@@ -145,6 +145,14 @@ describe("failures", () => {
     ]);
   });
 
+  test("an action of the same name at another agent is not blamed for it", () => {
+    const findings = findingsOf(withActions(passedOn, failing("Bank/pay", "thrown"), failing("Payroll/pay", "thrown")));
+    expect(findings.map(({ agent, message }) => [agent, message.includes("Shop/order")])).toEqual([
+      ["bank", true],
+      ["payroll", false],
+    ]);
+  });
+
   test("one from a host without figures is named through its caller, and that host as partial", () => {
     const old = host({ peer: "b", state: "partial", agents: ["bank"], agentCount: 1 });
     expect(judge(snapshot({ hosts: [host({ actions: [passedOn] }), old] }))).toMatchObject({

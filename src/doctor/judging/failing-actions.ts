@@ -64,7 +64,7 @@ export function judgeUnexplained(runs: FailureRun[], isExplained: (agent: string
       const message = `${run.method} of ${quote(run.agent)} runs out of time in ${rate(run)}.${passedOnBy(run, runs)}`;
       return [{ ...basis(run), kind, message, advice: "Allow more time, or open the trace to see where it goes." }];
     }
-    if (kind !== "passed-on" || !via || isExplained(via.agent) || runs.some((other) => isOrigin(other, run))) return [];
+    if (kind !== "passed-on" || !via || isExplained(via.agent) || originsOf(run, runs).length > 0) return [];
     return [
       {
         ...basis(run),
@@ -86,14 +86,22 @@ function rate({ count: failures, calls, span }: FailureRun): string {
   return `${percent(failures / calls)} of its calls (${failures} of ${calls} in ${time(Math.max(span, 1000))})`;
 }
 
-/** Many agents may share their figures, and then the two examples need not be of the same one. */
-function isOrigin(origin: FailureRun, run: FailureRun): boolean {
-  return origin !== run && origin.action === run.via?.action;
+/**
+ * The failures that `run` may have passed on. Many agents may share their figures, and then the two examples need not
+ * be of the same one. So the action's name alone decides, unless the agent that was called has such failures itself.
+ */
+function originsOf(run: FailureRun, runs: FailureRun[]): FailureRun[] {
+  const named = runs.filter((other) => other !== run && other.action === run.via?.action);
+  const called = named.filter(({ agent }) => agent === run.via?.agent).map(({ method }) => method);
+  return called.length > 0 ? named.filter(({ method }) => called.includes(method)) : named;
 }
 
 function passedOnBy(origin: FailureRun, runs: FailureRun[]): string {
   const reached = new Set([origin]);
-  for (const each of reached) for (const run of runs) if (isOrigin(each, run)) reached.add(run);
+  for (const each of reached) {
+    const callers = runs.filter(({ via }) => via?.action === each.action);
+    for (const run of callers) if (originsOf(run, runs).includes(each)) reached.add(run);
+  }
   const methods = new Set([...reached].slice(1).map(({ method }) => method));
   return methods.size === 0 ? "" : ` That fails ${listed([...methods])} too.`;
 }
