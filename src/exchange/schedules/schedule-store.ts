@@ -79,7 +79,12 @@ export class ScheduleStore {
     const { agent, id } = call;
     const firing = { agent, id, series: randomName() + randomName(), count: 1 };
     let [old] = await Promise.all([this.find(agent, id), this.timers.set(firing, call.timing.nextAt)]);
-    while (!(await this.replace(old, { ...call, ...firing }))) old = await this.find(agent, id);
+    while (!(await this.replace(old, { ...call, ...firing }))) {
+      const now = await this.find(agent, id);
+      // A try whose answer was lost has stored it, and it has fired since. Its first timer is spent.
+      if (now?.schedule.series === firing.series) break;
+      old = now;
+    }
     if (old) await this.timers.clear(old.schedule);
   }
 

@@ -1,0 +1,29 @@
+// Schedules whose writes fail or lose their answers.
+import { expect, onTestFinished, test, vi } from "vitest";
+import { ScheduleStore } from "../../dist/src/exchange/schedules/schedule-store.js";
+import { Notes } from "../fixtures/keyed.js";
+import { useWorld } from "../support/world.js";
+
+const world = useWorld();
+
+function spyOnStore(method) {
+  const spy = vi.spyOn(ScheduleStore.prototype, method);
+  onTestFinished(() => spy.mockRestore());
+  return spy;
+}
+
+test("a schedule goes on if it fired before the write that made it was answered", async () => {
+  const manager = await world.connect();
+  const notes = await manager.launch(Notes);
+  const { replace } = ScheduleStore.prototype;
+  // The repeat of a write whose answer was lost finds a later record, which is a conflict.
+  const spy = spyOnStore("replace").mockImplementationOnce(async function (old, schedule) {
+    await replace.call(this, old, schedule);
+    await vi.waitUntil(async () => (await this.find(schedule.agent, schedule.id)).schedule.count > 1, 30_000);
+    return undefined;
+  });
+  await notes.$schedule({ every: 1 }, "add", "tick");
+  expect(spy.mock.calls.filter(([, { count }]) => count === 1)).toHaveLength(1);
+  const before = (await notes.all()).length;
+  await expect.poll(async () => (await notes.all()).length).toBeGreaterThan(before + 1);
+});
