@@ -1,4 +1,5 @@
 // Schedules whose writes fail or lose their answers.
+import { Agent, task } from "lyceum";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { ScheduleStore } from "../../dist/src/exchange/schedules/schedule-store.js";
 import { Notes } from "../fixtures/keyed.js";
@@ -26,4 +27,20 @@ test("a schedule goes on if it fired before the write that made it was answered"
   expect(spy.mock.calls.filter(([, { count }]) => count === 1)).toHaveLength(1);
   const before = (await notes.all()).length;
   await expect.poll(async () => (await notes.all()).length).toBeGreaterThan(before + 1);
+});
+
+test("a host wakes a sleeping durable task itself if the schedule for that can't be stored", async () => {
+  const set = spyOnStore("set").mockRejectedValue(new Error("No room."));
+  let hasWoken = false;
+  class Sleeper extends Agent {
+    work = task({ durable: true }, async (job) => {
+      await job.sleep(1000);
+      hasWoken = true;
+    });
+  }
+  const manager = await world.connect();
+  await manager.serve(Sleeper, { idle: 0 });
+  await manager.get(Sleeper, "a").work();
+  await expect.poll(() => hasWoken).toBe(true);
+  expect(set).toHaveBeenCalled();
 });

@@ -54,6 +54,7 @@ export class KeyedAgent {
   #record: AgentRecord | undefined;
   #earlierFailures = 0;
   #retryAt: number | undefined;
+  #unstoredWake: number | undefined;
   /** Set from the claim of an id whose owner had died, until the agent has started. */
   #inheritsTasks = false;
   /** By `performance.now()`. */
@@ -82,6 +83,11 @@ export class KeyedAgent {
   /** When it may be tried again, if it ended with an error. In epoch milliseconds. */
   get retryAt(): number | undefined {
     return this.#retryAt;
+  }
+
+  /** When a durable task next needs it, if no schedule could be stored for that. In epoch milliseconds. */
+  get unstoredWake(): number | undefined {
+    return this.#unstoredWake;
   }
 
   /** When it last had work, by `performance.now()`. */
@@ -196,6 +202,7 @@ export class KeyedAgent {
     const needed = this.#run?.nextWake ?? (mayHaveTasks ? Date.now() : undefined);
     if (needed === undefined) return;
     const timing = { nextAt: Math.max(needed, this.#retryAt ?? 0) };
+    this.#unstoredWake = timing.nextAt;
     await this.services.exchange.schedules.set({
       agent,
       mailbox,
@@ -204,6 +211,7 @@ export class KeyedAgent {
       args: encodeValue([]),
       timing,
     });
+    this.#unstoredWake = undefined;
   }
 
   /** The id leaves the host's list last. If a step before that fails, others take over when this host has gone. */

@@ -29,6 +29,8 @@ const SHORT_BACKOFF = 1500;
 /** The most ids that wait here for room, or for the end of a backoff. The search for mail finds the others. */
 const MAX_WAITING = 10_000;
 const STOPS_AT_ONCE = 256;
+/** The bounds of the wait for a wake that this host keeps itself. An agent that is woken early stops again. */
+const WAKE_AFTER = { least: 600, most: 86_400_000 };
 
 export class KeyedHost implements ServedType {
   readonly type: string;
@@ -41,6 +43,8 @@ export class KeyedHost implements ServedType {
   readonly #starts = new Map<string, Promise<StartOutcome | "full">>();
   readonly #waitingForRoom = new Set<string>();
   readonly #retries = new Map<string, NodeJS.Timeout>();
+  /** These stand in for the schedules that could not be stored, for agents whose durable tasks sleep. */
+  readonly #wakes = new Map<string, NodeJS.Timeout>();
   /** The looks at the mailboxes of agents that have stopped. */
   readonly #followUps = new Set<Promise<void>>();
   /** Whether the last key had no record. The next is then claimed without a read. */
@@ -114,7 +118,7 @@ export class KeyedHost implements ServedType {
     this.#stopping.abort();
     await within(transport.storeWait, Promise.allSettled([this.#joined]));
     this.#watch.stop();
-    for (const timer of this.#retries.values()) realTimers.clearTimeout(timer);
+    for (const timer of [...this.#retries.values(), ...this.#wakes.values()]) realTimers.clearTimeout(timer);
     await this.#requests.close();
     // Those with work come last, so that their grace does not hold up the others.
     const agents = this.#agents.all.sort((a, b) => Number(b.isIdle) - Number(a.isIdle));
@@ -208,8 +212,21 @@ export class KeyedHost implements ServedType {
     const { id, record, retryAt } = agent;
     this.#agents.delete(agent);
     this.#startWaiting();
+    if (agent.unstoredWake !== undefined) this.#wakeAt(id, agent.unstoredWake);
     if (retryAt !== undefined) this.#retryAt(id, retryAt);
     else if (record) this.#followUp(id, record);
+  }
+
+  #wakeAt(id: string, time: number): void {
+    if (this.#stopping.signal.aborted) return;
+    const wake = () => {
+      this.#wakes.delete(id);
+      void this.#startOrWait(id, startCause());
+    };
+    const wait = Math.min(Math.max(time - Date.now(), WAKE_AFTER.least), WAKE_AFTER.most);
+    const timer = inCleanContext(() => realTimers.setTimeout(wake, wait).unref());
+    realTimers.clearTimeout(this.#wakes.get(id));
+    this.#wakes.set(id, timer);
   }
 
   #retryAt(id: string, time: number): void {
