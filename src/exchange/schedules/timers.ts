@@ -37,9 +37,10 @@ export interface DueTimer {
 }
 
 const GROUP = "hosts";
-/** How long a process has to confirm, in nanoseconds, and how many timers may be unconfirmed. */
+/** How long a process has to confirm, in nanoseconds. */
 const CONFIRM_WITHIN = 5e9;
-const MAX_UNCONFIRMED = 1000;
+/** A slow host must get through this many in that time. Otherwise a backlog is handed out twice, and grows. */
+const MAX_UNCONFIRMED = 256;
 
 const keyOf = ({ series, count, delays = 0 }: Firing) => `timer.${series}-${count}-${delays}`;
 
