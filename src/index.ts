@@ -39,7 +39,7 @@ export type {
   TaskUpdate,
   WebhookOptions,
 } from "./agent/task.js";
-export { diagnose } from "./doctor/examine.js";
+export { diagnose } from "./doctor/diagnose.js";
 export type { StopReason } from "./exchange/registry/agent-record.js";
 export type { ScheduleOptions } from "./exchange/schedules/timing.js";
 export { type BroadcastResult, broadcast } from "./handle/broadcast.js";
