@@ -57,12 +57,13 @@ export async function locateAgent(
   const prompt = await within(PROMPT_ANSWER, hello);
   const mayStart = typeInId(id) !== undefined && !STARTS_NOTHING.has(call.action);
   const askAgain = async () => void (await pause(tries < QUICK_TRIES ? 10 : 250, transport.signal));
-  if (typeof prompt === "object") {
-    const location = readWelcome(id, prompt);
+  const welcomed = async (welcome: Message) => {
+    const location = readWelcome(id, welcome);
     // A keyed agent that is stopping is about to start again, so even a call that may not use the mailbox waits.
     const waits = !location.channel && mayStart && call.terms.failIfOffline && (await keys.isKey(id));
     return waits ? askAgain() : location;
-  }
+  };
+  if (typeof prompt === "object") return welcomed(prompt);
   if (mayStart && prompt === "absent" && (await keys.start(id, call.headers)))
     return tries > 0 ? askAgain() : undefined;
 
@@ -72,7 +73,7 @@ export async function locateAgent(
     const isStarted = mayStart && prompt !== "absent" && (await keys.isKey(id)) && (await keys.start(id, call.headers));
     return isStarted ? undefined : mailboxLocation(id, await keys.recordOf(id, record));
   })();
-  const answered = hello.then((answer) => (typeof answer === "object" ? readWelcome(id, answer) : lookup));
+  const answered = hello.then((answer) => (typeof answer === "object" ? welcomed(answer) : lookup));
   // A caller with no right to read the registry can still reach an agent that is slow to answer.
   const looked = lookup.then(
     (location) => location ?? answered,
