@@ -284,6 +284,12 @@ describe.concurrent("the first finding names", () => {
     await running.printed(/warn \[reports\]: The event loop was blocked.*Reports\/rebuild.*at spin/);
   });
 
+  scenario("the code in which a long block goes on, and not that in which it began", async (world) => {
+    const running = await world.host({ reports: {} });
+    await world.manager.handle("reports").warmUpAndRebuild();
+    await running.printed(/The event loop was blocked.*at spin/);
+  });
+
   scenario("a neighbour that blocks now and then, and not its victims", async (world) => {
     const { expect, manager, shop, host, every, finds } = world;
     await host({ ...SHOP, reports: {} });

@@ -8,16 +8,27 @@ const PROBE_EVERY = 100;
 /** A loop that leaves a probe unanswered for this long has a stall. */
 const STALL_AFTER = 300;
 const STALLS_KEPT = 100;
+/**
+ * On a starved machine a stall can begin in harmless code, and go on in the code that really blocks. So the stack is
+ * read a second time, if the stall lasts this much longer.
+ */
+const READ_AGAIN_AFTER = 1000;
 
 export interface LoopObserver {
   /** Called about ten times a second, with the stall that the loop is in, if any. */
   tick(stall: Stall | undefined): void;
 }
 
-type State =
-  | { is: "running" }
-  | { is: "probed"; waited: number }
-  | { is: "stalled"; stall: Stall; isReading: () => boolean; stopReading: () => void };
+interface Stalled {
+  is: "stalled";
+  stall: Stall;
+  isReading: boolean;
+  stopReading?: () => void;
+  /** The length of the stall at which its stack is read again. */
+  readAgainAt: number;
+}
+
+type State = { is: "running" } | { is: "probed"; waited: number } | Stalled;
 
 export class LoopWatch {
   /** The latest stalls, oldest first. The last may still be going on. */
@@ -67,7 +78,7 @@ export class LoopWatch {
     const state = this.#state;
     this.#state = { is: "running" };
     if (state.is !== "stalled") return;
-    state.stopReading();
+    state.stopReading?.();
     state.stall.ms += Math.round(Math.min(performance.now() - this.#tickedAt, PROBE_EVERY));
     state.stall.starved = Math.round(readWaitCounter(this.#waitCounter) - this.#waitedBefore);
     this.#report("");
@@ -99,7 +110,8 @@ export class LoopWatch {
       this.send({ type: "probe" });
     } else if (state.is === "stalled") {
       state.stall.ms += Math.round(passed);
-      if (state.isReading()) state.stall.reading += Math.round(passed);
+      if (state.isReading) state.stall.reading += Math.round(passed);
+      if (state.stall.ms >= state.readAgainAt) this.#readStack(state);
     } else {
       if (state.waited === 0) this.#waitedBefore = readWaitCounter(this.#waitCounter);
       state.waited += passed;
@@ -112,16 +124,22 @@ export class LoopWatch {
   #beginStall(ms: number): void {
     const stall: Stall = { at: Date.now() - ms, ms, reading: 0, stack: "" };
     if (this.stalls.push(stall) > STALLS_KEPT) this.stalls.shift();
-    let isReading = false;
+    this.#state = { is: "stalled", stall, isReading: false, readAgainAt: Infinity };
+    this.#readStack(this.#state);
+  }
+
+  #readStack(state: Stalled): void {
+    const { stall } = state;
+    state.readAgainAt = Infinity;
     const began = () => {
-      isReading = true;
+      state.isReading = true;
     };
-    const stopReading = readStack(this.#threadId, began, (stack, blocker) => {
-      isReading = false;
-      Object.assign(stall, { stack, ...blocker });
+    state.stopReading = readStack(this.#threadId, began, (stack, { agent, method, traceId } = {}) => {
+      state.isReading = false;
+      if (stall.stack === "") state.readAgainAt = stall.ms + READ_AGAIN_AFTER;
+      Object.assign(stall, { stack, agent, method, traceId });
       this.#report(stack);
     });
-    this.#state = { is: "stalled", stall, isReading: () => isReading, stopReading };
   }
 
   #report(stack: string): void {
