@@ -16,7 +16,7 @@ const loaded = new Map<string, unknown>();
 export function sdkPackage<Name extends keyof Loaders>(name: Name): ReturnType<Loaders[Name]> {
   try {
     if (!loaded.has(name)) {
-      const file = ownDist() && partOfSdkNode(name, thisFile());
+      const file = !sdkPackages.isBundled && ownDist() && partOfSdkNode(name, thisFile());
       loaded.set(name, file ? sdkPackages.loadFile(file) : sdkPackages.loaders[name]());
     }
     return loaded.get(name) as ReturnType<Loaders[Name]>;

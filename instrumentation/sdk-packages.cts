@@ -36,4 +36,9 @@ const loaders = {
 // Unlike Node's own `require`, this module's stays inside Jest's sandbox. Under another name, bundlers leave it alone.
 const thisModule = module;
 
-export = { loaders, loadFile: (file: string): unknown => thisModule.require(file) };
+export = {
+  loaders,
+  /** Next.js keeps a bundled module's path, so the path does not show that. Its module has no `require`. */
+  isBundled: typeof thisModule.require !== "function",
+  loadFile: (file: string): unknown => thisModule.require(file),
+};
