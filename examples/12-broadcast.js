@@ -2,13 +2,13 @@
 import { Agent, action, broadcast, connect } from "lyceum";
 
 class Station extends Agent {
-  constructor(degrees) {
+  constructor(degrees = null) {
     super();
     this.degrees = degrees;
   }
 
   temperature = action(() => {
-    if (this.degrees === undefined) throw new Error("the sensor is iced over");
+    if (this.degrees === null) throw new Error("the sensor is iced over");
     return this.degrees;
   });
 }

@@ -23,6 +23,7 @@ for (let run = 1; run <= 2; run++) {
   await tally.$shutdown();
 }
 
+// The class has a new name, so Lyceum warns once that it takes over the state of a Tally.
 const tally = await manager.launch(TallyBySpecies, { id: "birds" });
 console.log("run 3:", await tally.count("wren"));
 await manager.close();

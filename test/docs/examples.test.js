@@ -22,7 +22,8 @@ test.each([...EXAMPLES, "chat/main.js"])(
     const [, output] = read(`examples/${name}`).split("// Output:\n");
     const { code, stdout, stderr } = await startNode([join(ROOT, "examples", name)]).ended;
     expect({ code, stdout }, stderr).toEqual({ code: 0, stdout: output.replace(/^\/\/ ?/gm, "") });
-    if (!LOGGING.test(name)) expect(stderr).toBe("");
+    if (name === "21-state.js") expect(stderr).toMatch(/^lyceum warn .*TallyBySpecies takes over .* a Tally .*\n$/);
+    else if (!LOGGING.test(name)) expect(stderr).toBe("");
   },
   120_000,
 );
@@ -59,7 +60,9 @@ describe("the shop of docs/diagnosing.md", () => {
   test("shows its failed call's error with the log record beside it", async () => {
     const { code, stdout } = await startLyceum(["run", shop, "failed"]).ended;
     expect(code).toBe(1);
-    expect(stdout).toMatch(/✗ Stock\/reserve.*\n.*RangeError: No such item: Flask\n.*item=Flask found=false/);
+    expect(stdout).toMatch(
+      /✗ Stock\/reserve.*\n.*RangeError: No such item: Flask\n.*thrown at shop\.js:12\n.*item=Flask found=false/,
+    );
   });
 
   test("shows its hung call in a mailbox, and finishes once that agent is served", async () => {
