@@ -2,6 +2,8 @@
 
 import asyncio
 import random
+import socket
+import struct
 import time
 from contextlib import aclosing
 from typing import assert_type
@@ -213,3 +215,15 @@ async def test_connecting_explains_what_is_wrong_and_shows_no_secret(world: Worl
         await lyceum.connect(proxy.url)
     with fails("INVALID_ARGUMENT", "namespace"):
         await lyceum.connect(world.url, namespace="a.b")
+
+
+async def test_a_reset_after_the_greeting_is_explained_as_a_refusal() -> None:
+    async def refuse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        writer.write(b'INFO {"version":"2.12.0","auth_required":true,"max_payload":1024}\r\n')
+        await reader.readuntil(b"PING\r\n")
+        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        writer.transport.abort()
+
+    async with await asyncio.start_server(refuse, "127.0.0.1", 0) as server:
+        with fails("UNAVAILABLE", "refused the credentials"):
+            await lyceum.connect(f"nats://all:wrong@127.0.0.1:{server.sockets[0].getsockname()[1]}")

@@ -18,6 +18,8 @@ def is_subscription_limit(error: object) -> bool:
 class ReconnectingClient(Client):
     make_tls: Callable[[], ssl.SSLContext] | None = None
     """If set, it makes the TLS context anew for each try to connect."""
+    has_sent_credentials = False
+    """Whether a server has greeted this client, and been answered."""
 
     @property
     def ssl_context(self) -> ssl.SSLContext:
@@ -33,6 +35,7 @@ class ReconnectingClient(Client):
             await self._process_op_err(error)
 
     def _connect_command(self) -> bytes:
+        self.has_sent_credentials = True
         try:
             if self._nkeys_seed:
                 self._setup_nkeys_connect()

@@ -49,7 +49,7 @@ async def open_connection(
         await client.connect(urls, **{**_CLIENT_DEFAULTS, **options, **callbacks, "max_reconnect_attempts": 1})
     except (NatsError, OSError, ImportError) as error:
         await client.close()
-        raise LyceumError("UNAVAILABLE", _explain(where, last_error() or error)) from error
+        raise LyceumError("UNAVAILABLE", _explain(where, last_error() or error, client)) from error
     client.options["max_reconnect_attempts"] = options.get("max_reconnect_attempts", -1)
     if problem := _problem(client):
         await client.close()
@@ -76,15 +76,19 @@ def _tls_from_files() -> ssl.SSLContext:
     return context
 
 
-def _explain(where: str, cause: Exception) -> str:
+def _explain(where: str, cause: Exception, client: ReconnectingClient) -> str:
     if isinstance(cause, ImportError):
         package = "aiohttp" if "aiohttp" in str(cause) else "nkeys"
         return f'Connecting to {where} in this way needs another package. Run: pip install "nats-py[{package}]"'
     if re.search("maximum.*connections", str(cause), re.IGNORECASE):
         return f"The NATS server at {where} has reached its limit of connections (max_connections). Raise it."
+    fix = "Pass them to connect(), or set NATS_TOKEN, NATS_USER and NATS_PASSWORD, NATS_NKEY or NATS_CREDS"
     if "authorization" in str(cause).lower():
-        fix = "Pass them to connect(), or set NATS_TOKEN, NATS_USER and NATS_PASSWORD, NATS_NKEY or NATS_CREDS"
         return f"The NATS server at {where} refused the credentials. {fix}."
+    # A server that refuses a client closes at once. If the client writes just then, the reset wipes out the reason.
+    if client.has_sent_credentials and isinstance(cause, ConnectionResetError | BrokenPipeError):
+        other = "If they are right, it has reached its limit of connections (max_connections)"
+        return f"The NATS server at {where} refused the credentials, or closed without a reason. {fix}. {other}."
     if re.search("tls|ssl|certificate", str(cause), re.IGNORECASE):
         return f"TLS with the NATS server at {where} failed ({cause}). Check the option `tls`, or NATS_CA, NATS_CERT and NATS_KEY."
     fix = 'Start one with "npx lyceum dev --no-token" or "nats-server -js", or point NATS_URL at yours'
