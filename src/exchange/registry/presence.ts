@@ -161,10 +161,16 @@ export class Presence implements TransportWatcher, LeaseHolder {
     await this.registry.create();
     await this.jetStream.run<unknown>(
       ({ manager }) =>
-        manager.consumers.add(name, config).catch((error) => {
-          if (apiCode(error) !== CONSUMER_DIFFERS) throw error;
-          return manager.consumers.update(name, config.durable_name, { metadata: config.metadata });
-        }),
+        manager.consumers
+          .add(name, config)
+          .catch((error) => {
+            if (apiCode(error) !== CONSUMER_DIFFERS) throw error;
+            return manager.consumers.update(name, config.durable_name, { metadata: config.metadata });
+          })
+          .catch((error) => {
+            // While a cluster changes leaders, a node may not know the new consumer yet. A plain error is tried again.
+            throw apiCode(error) === ApiCode.consumerNotFound ? new Error(error.message) : error;
+          }),
       (error) => {
         if (error.code !== TOO_MANY_CONSUMERS) throw refusal(error);
         if (!leased) throw tooManyConsumers(error);
