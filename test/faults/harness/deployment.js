@@ -23,7 +23,7 @@ class ProcessSlot {
   }
 
   async start() {
-    const { settings, record, pids } = this.deployment;
+    const { settings, record, children } = this.deployment;
     const name = `${this.label}.${++this.#generation}`;
     const isLast = (this.#generation % 2 === 1) === (this.first === "last");
     const release = isLast ? settings.lastRelease : undefined;
@@ -33,7 +33,7 @@ class ProcessSlot {
     const options = { env: SAMPLING, execArgv: [], stdio: ["ignore", log, log, "ipc"] };
     const child = adopt(fork(new URL(`../fixtures/${this.program}.js`, import.meta.url), [given], options));
     closeSync(log);
-    pids.push(child.pid);
+    children.push(child);
     const answers = new Map();
     const exited = once(child, "exit").then(([code, signal]) => record("exited", { process: name, code, signal }));
     const answer = (number) => Promise.race([exited, new Promise((resolve) => answers.set(number, resolve))]);
@@ -76,7 +76,7 @@ class ProcessSlot {
 
 /** The servers and processes of one run. */
 export class Deployment {
-  pids = [];
+  children = [];
   servers = [];
   hosts = [1, 2].map((number) => new ProcessSlot(this, "host", `host${number}`, number === 2 ? "last" : "this"));
   callers = [1, 2, 3].map(

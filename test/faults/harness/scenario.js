@@ -42,8 +42,10 @@ export async function runScenario({ nodes = 1, calls, faults, ...settings }) {
   } finally {
     await deployment.clear();
   }
-  const pids = [...deployment.pids, ...deployment.servers.map(({ child }) => child?.pid)];
-  deployment.record("ended", { running: pids.filter(isRunning) });
+  // In a long run the system gives the ids of ended processes to others, so an id alone does not tell.
+  const children = [...deployment.children, ...deployment.servers.map(({ child }) => child)];
+  const running = children.filter((child) => child && child.exitCode === null && child.signalCode === null);
+  deployment.record("ended", { running: running.map(({ pid }) => pid).filter(isRunning) });
   return readHistory(folder);
 }
 
