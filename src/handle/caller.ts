@@ -24,7 +24,7 @@ export class Caller {
   /** Turns the address of a handle or a task that arrived in a value into an object on this connection. */
   readonly bind: Binder = ([kind, address]) => {
     if (kind === "Group") return this.find(address as Query);
-    return kind === "Task" ? this.task(address as string) : this.handle(address as string);
+    return kind === "Task" ? this.task(address as string, true) : this.handle(address as string);
   };
   readonly call: CallAgent = (id, type, action, args, options) =>
     new Promise((resolve) => {
@@ -49,7 +49,7 @@ export class Caller {
     const { maxValueBytes, reconnectGrace } = transport.limits;
     this.source = `client:${exchange.name}`;
     this.webhookDispatcher = new WebhookDispatcher(exchange, allowedWebhooks, {
-      task: (id) => this.task(id),
+      task: (id) => this.task(id, true),
       hasAgents: () => !launched.isEmpty || exchange.presence.hasRuns,
     });
     this.#forCalls = { exchange, bind, maxValueBytes, source: this.source, chains: new ChainFinder(call) };
@@ -80,8 +80,8 @@ export class Caller {
     return createHandle(new GroupTarget(this.#forTargets, query));
   }
 
-  task(id: string): TaskClient {
+  task(id: string, exists = false): TaskClient {
     checkName("A task's id", id);
-    return new TaskClient(this.#forTasks, id);
+    return new TaskClient(this.#forTasks, id, exists);
   }
 }

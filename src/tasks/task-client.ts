@@ -38,6 +38,8 @@ const AGENT_GONE = ["AGENT_OFFLINE", "AGENT_TERMINATED", "AGENT_LOST", "UNKNOWN_
 /** After this many milliseconds with no update, a reader checks that the agent is still there. */
 const QUIET_CHECK_INTERVAL = 1000;
 const RETRY_INTERVAL = 200;
+/** A leader that is cut off from its cluster can answer reads for this long, and does not know the newest tasks. */
+const STALE_LEADER = 10_000;
 
 /**
  * When each run was last found to be lost, for each connection. The other tasks of that run can then fail at once, and
@@ -54,11 +56,16 @@ function recentLosses(services: TaskClientServices): Map<string, number> {
 export class TaskClient<R = unknown> implements Task<R> {
   readonly #services: TaskClientServices;
   readonly #history: TaskHistory;
+  /** Until then, by `performance.now()`, an answer that the task does not exist is not believed. */
+  readonly #existsUntil: number;
 
+  /** `exists` is true if the id came from Lyceum, and so not from a user who may have mistyped it. */
   constructor(
     services: TaskClientServices,
     readonly id: string,
+    exists = false,
   ) {
+    this.#existsUntil = exists ? performance.now() + STALE_LEADER : 0;
     this.#services = services;
     this.#history = services.history(id);
   }
@@ -138,7 +145,7 @@ export class TaskClient<R = unknown> implements Task<R> {
   async notify(options: NotifyOptions): Promise<void> {
     const registration = webhookRegistrationFor(this.id, options);
     const { control, webhookDispatcher } = this.#services;
-    const page = await this.#history.last();
+    const page = await this.#lastPage();
     if (!page) throw this.#unknown();
     try {
       await control(page.agent, "$notify", [this.id, { url: registration.url, token: options.token }]);
@@ -166,7 +173,7 @@ export class TaskClient<R = unknown> implements Task<R> {
     args: unknown[],
     withoutAgent: (last: StoredPage) => Promise<unknown>,
   ): Promise<{ answer?: unknown; state?: string }> {
-    for (let page = await this.#history.last(); ; page = await this.#lastPageOrFailLost()) {
+    for (let page = await this.#lastPage(); ; page = await this.#lastPageOrFailLost()) {
       if (!page) throw this.#unknown();
       if (isFinal(page.state)) return { state: page.state };
       try {
@@ -216,7 +223,7 @@ export class TaskClient<R = unknown> implements Task<R> {
   async #lastPageOrFailLost(signals: AbortSignal[] = []): Promise<StoredPage | undefined> {
     const services = this.#services;
     for (let absences = 0; ; absences++) {
-      const page = await this.#history.last();
+      const page = await this.#lastPage();
       if (!page || isFinal(page.state) || signals.some(({ aborted }) => aborted)) return page;
       const state = await (page.durable ? services.agentState(page.agent) : services.runState(page.agent, page.run));
       if (state === "running") return page;
@@ -228,6 +235,14 @@ export class TaskClient<R = unknown> implements Task<R> {
       recentLosses(services).set(page.run, performance.now());
       const message = `Agent ${quote(page.agent)} was lost while it ran task ${quote(this.id)}. Start a new task.`;
       await this.#history.append(failureAfter(page, new LyceumError("AGENT_LOST", message)), page.sequence);
+    }
+  }
+
+  async #lastPage(): Promise<StoredPage | undefined> {
+    for (; ; await pause(RETRY_INTERVAL, this.#services.signal)) {
+      const isLastTry = performance.now() >= this.#existsUntil;
+      const page = await this.#history.last();
+      if (page || isLastTry) return page;
     }
   }
 
