@@ -57,7 +57,6 @@ describe("stalls", () => {
 
   test.each([
     ["one short stall", { stalls: [stall(400)] }],
-    ["a stall that mostly went into reading its stack", { stalls: [stall(1500, { reading: 1100 })] }],
     ["a stall in no code of the user's", { stalls: times(3, stall(1500, { stack: "    at x (node:net:1:1)" })) }],
     ["an old stall", { stalls: [stall(9000, { age: 61_000 })] }],
     ["a slow start of the program", { stalls: [stall(2000, { agent: undefined, method: undefined })] }],

@@ -59,7 +59,7 @@ function isHarmful(stalls: LoopStall[], host: HostSnapshot): boolean {
   // Code outside any agent often blocks once, as the program starts.
   const isOneOff = stalls.length === 1 && stalls[0]?.agent === undefined;
   const long = isAlone || (isOneOff && !stalls[0]?.ongoing) ? LONG_ALONE : LONG_AMONG_OTHERS;
-  const lengths = stalls.map(({ ms, reading = 0 }) => ms - reading);
+  const lengths = stalls.map(({ ms }) => ms);
   if (lengths.some((ms) => ms >= long)) return true;
   const longer = lengths.filter((ms) => ms >= REPEATED_IF_LONGER.ms);
   return isAlone ? longer.length >= REPEATED : stalls.length >= REPEATED || longer.length >= REPEATED_IF_LONGER.times;

@@ -22,7 +22,6 @@ export interface LoopObserver {
 interface Stalled {
   is: "stalled";
   stall: Stall;
-  isReading: boolean;
   stopReading?: () => void;
   /** The length of the stall at which its stack is read again. */
   readAgainAt: number;
@@ -110,7 +109,6 @@ export class LoopWatch {
       this.send({ type: "probe" });
     } else if (state.is === "stalled") {
       state.stall.ms += Math.round(passed);
-      if (state.isReading) state.stall.reading += Math.round(passed);
       if (state.stall.ms >= state.readAgainAt) this.#readStack(state);
     } else {
       if (state.waited === 0) this.#waitedBefore = readWaitCounter(this.#waitCounter);
@@ -122,20 +120,16 @@ export class LoopWatch {
   }
 
   #beginStall(ms: number): void {
-    const stall: Stall = { at: Date.now() - ms, ms, reading: 0, stack: "" };
+    const stall: Stall = { at: Date.now() - ms, ms, stack: "" };
     if (this.stalls.push(stall) > STALLS_KEPT) this.stalls.shift();
-    this.#state = { is: "stalled", stall, isReading: false, readAgainAt: Infinity };
+    this.#state = { is: "stalled", stall, readAgainAt: Infinity };
     this.#readStack(this.#state);
   }
 
   #readStack(state: Stalled): void {
     const { stall } = state;
     state.readAgainAt = Infinity;
-    const began = () => {
-      state.isReading = true;
-    };
-    state.stopReading = readStack(this.#threadId, began, (stack, { agent, method, traceId } = {}) => {
-      state.isReading = false;
+    state.stopReading = readStack(this.#threadId, (stack, { agent, method, traceId } = {}) => {
       if (stall.stack === "") state.readAgainAt = stall.ms + READ_AGAIN_AFTER;
       Object.assign(stall, { stack, agent, method, traceId });
       this.#report(stack);

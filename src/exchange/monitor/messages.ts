@@ -10,8 +10,6 @@ export interface Stall {
   ms: number;
   /** For how much of that time its thread only waited for a processor. It is set when the stall has ended. */
   starved?: number;
-  /** How much of that went into reading its stack. On a starved machine, that can be most of it. */
-  reading: number;
   /** The code that ran, as the lines of a stack trace. It is empty if that could not be read. */
   stack: string;
   /** Whose code that was, if it was an agent's. `method` is `Type/action`. */

@@ -10,9 +10,9 @@ import type { Stall } from "./messages.js";
 const WARN_AFTER = { agent: { ms: 450, own: 300 }, other: { ms: 1000, own: 1000 } };
 const MODULE_LOADER = "node:internal/modules/";
 
-export function deservesWarning({ ms, reading, stack, agent, starved = 0 }: Stall): boolean {
+export function deservesWarning({ ms, stack, agent, starved = 0 }: Stall): boolean {
   const least = WARN_AFTER[agent === undefined ? "other" : "agent"];
-  return ms - reading >= least.ms && ms - starved >= least.own && !stack.includes(MODULE_LOADER);
+  return ms >= least.ms && ms - starved >= least.own && !stack.includes(MODULE_LOADER);
 }
 
 /** The file in which Linux counts how long the calling thread has waited for a processor. Other systems have none. */

@@ -1,4 +1,4 @@
-// Finds out whose code blocks the event loop. The monitor thread pauses the blocked thread, and has it evaluate
+// Finds out whose code blocks the event loop. The monitor thread interrupts the blocked thread, and has it evaluate
 // `note()` in the middle of that code, where the agent and the span are still the active ones. So a call that does
 // not block pays nothing.
 import { type Context, context, ROOT_CONTEXT, trace } from "@opentelemetry/api";

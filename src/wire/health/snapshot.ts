@@ -49,8 +49,6 @@ export interface LoopStall {
   /** How long ago it ended. */
   age: number;
   ms: number;
-  /** How much of `ms` went into reading its stack. Python does not say. */
-  reading?: number | undefined;
   ongoing: boolean;
   stack: string;
   /** Whose code it was, where that is known. `method` is `Type/action`. */

@@ -13,7 +13,7 @@ test.for([
   ["a stall whose stack could not be read", { ms: 1200, stack: "" }, true],
   ["the loading of modules", { ms: 3000, stack: LOADING }, false],
 ])("whether %s is warned of", ([, stall, expected]) => {
-  expect(deservesWarning({ at: 0, reading: 0, stack: WORK, ...stall })).toBe(expected);
+  expect(deservesWarning({ at: 0, stack: WORK, ...stall })).toBe(expected);
 });
 
 test("a thread that sleeps is not waiting for a processor, and a missing counter counts nothing", () => {
