@@ -42,6 +42,7 @@ export type FromChild = LaunchEvent | { alive: true } | { loaded: true };
 const SILENCE_LIMIT = 3000;
 /** A child that has yet to say anything may still be loading, on a busy machine. */
 const LOADING_SILENCE_LIMIT = 30_000;
+const KILL_AGAIN_AFTER = 1000;
 
 /** The file descriptor of a child process on which its stacks are written, one to a line. */
 const STACKS_FD = 4;
@@ -96,7 +97,12 @@ function startThread({ message, stack, exit }: ChildListeners, launch: ChildLaun
   stackMessages?.on("message", stack).unref();
   const ports = [monitor, stacks].filter((port) => port !== undefined);
   worker.postMessage({ ...launch, monitor, stacks }, ports);
-  return { send: (each) => worker.postMessage(each), kill: () => void worker.terminate() };
+  // An order to end that arrives just as the monitor reads the thread's stack ends only that reading.
+  const kill = () => {
+    const cancelRepeat = after(KILL_AGAIN_AFTER, kill);
+    void worker.terminate().finally(cancelRepeat);
+  };
+  return { send: (each) => worker.postMessage(each), kill };
 }
 
 const wantsStacks = ({ blockedFor, settings }: ChildLaunch) => blockedFor !== undefined && settings.monitor;
