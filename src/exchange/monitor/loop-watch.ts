@@ -10,7 +10,8 @@ const STALL_AFTER = 300;
 const STALLS_KEPT = 100;
 /**
  * On a starved machine a stall can begin in harmless code, and go on in the code that really blocks. So the stack is
- * read a second time, if the stall lasts this much longer.
+ * read a second time, if the stall lasts this much longer. That of a worker thread is not: it may be ended for blocking
+ * just then, and V8 aborts the process if that happens during a reading in `Atomics.wait`.
  */
 const READ_AGAIN_AFTER = 1000;
 
@@ -130,7 +131,7 @@ export class LoopWatch {
     const { stall } = state;
     state.readAgainAt = Infinity;
     state.stopReading = readStack(this.#threadId, (stack, { agent, method, traceId } = {}) => {
-      if (stall.stack === "") state.readAgainAt = stall.ms + READ_AGAIN_AFTER;
+      if (stall.stack === "" && this.#threadId === 0) state.readAgainAt = stall.ms + READ_AGAIN_AFTER;
       Object.assign(stall, { stack, agent, method, traceId });
       this.#report(stack);
     });
