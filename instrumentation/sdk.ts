@@ -218,8 +218,11 @@ class Sdk implements RunningSdk {
   /** A flush gives the event loop work, so `beforeExit` comes again after it. Only new telemetry is flushed then. */
   readonly #beforeExit = async () => {
     if (fanOut.itemCount === this.#countAtLastFlush) return;
+    // What comes during the first flush gets a second. Left to the exit, a request under way would be made twice.
+    // There is no third for what comes during that one, since a flush may itself be traced.
+    const countBefore = this.#countAtLastFlush === undefined ? fanOut.itemCount : undefined;
     await reportingLosses(() => this.flush(true));
-    this.#countAtLastFlush = fanOut.itemCount;
+    this.#countAtLastFlush = countBefore ?? fanOut.itemCount;
   };
 
   readonly #exit = () => {

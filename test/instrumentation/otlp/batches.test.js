@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { metrics } from "@opentelemetry/api";
 import { logs } from "@opentelemetry/api-logs";
 import { describe, expect, test } from "vitest";
@@ -97,8 +98,8 @@ test("a refused export of metrics is counted by its data points", async () => {
   expect(telemetry.dropped().metrics).toBe(5);
 });
 
-test("a span that ends during the flush at the end of a program is not dropped", async () => {
-  const sink = await startSink();
+test.each([0, 1500])("a span that ends during the last flush arrives once, if answers take %d ms", async (delay) => {
+  const sink = await startSink({ answer: () => sleep(delay) });
   const { stderr } = await run("emit.js", { options: { endpoint: sink.url }, end: "late" });
   expect([stderr, sink.spans.map(({ name }) => name)]).toEqual(["", ["work", "late"]]);
 });
