@@ -1,4 +1,4 @@
-// Checks the layout of the source, which docs/architecture.md describes. Imports must point one way and form no
+// Checks the layout of the source, which docs/internals/architecture.md describes. Imports must point one way and form no
 // circle; an import of types counts like any other. Folders stay small, each file opens with a comment, and no two
 // exported types share a name. An argument names another project folder to check in place of this one.
 import { existsSync, readdirSync, readFileSync } from "node:fs";

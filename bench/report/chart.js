@@ -1,4 +1,4 @@
-// Draws the SVG chart of docs/performance.md.
+// Draws the SVG chart of docs/reference/performance.md.
 import { number } from "./tables.js";
 
 const WIDTH = 760;

@@ -1,9 +1,9 @@
-// Writes measured figures into docs/performance.md.
+// Writes measured figures into docs/reference/performance.md.
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { drawChart } from "./chart.js";
 import { figureTable, machineText, targetTable } from "./tables.js";
 
-const PAGE = new URL("../../docs/performance.md", import.meta.url);
+const PAGE = new URL("../../docs/reference/performance.md", import.meta.url);
 const CHART = new URL("../../docs/images/performance.svg", import.meta.url);
 /** The published figures by group, so that writing one group keeps the others. */
 const RECORD = new URL("../published.jsonl", import.meta.url);
@@ -53,10 +53,11 @@ function chartOf(entries) {
   return drawChart(panels, machineText((frameworks ?? calls).machine));
 }
 
-/** Puts the report's groups into docs/performance.md and its chart, with all groups in the given `order`. */
+/** Puts the report's groups into docs/reference/performance.md and its chart, with all groups in the given `order`. */
 export function writePage(report, order) {
   const page = readFileSync(PAGE, "utf8");
-  if (!MARKED.test(page)) throw new Error("docs/performance.md has lost its two `results` markers. Put them back.");
+  if (!MARKED.test(page))
+    throw new Error("docs/reference/performance.md has lost its two `results` markers. Put them back.");
   const earlier = recorded();
   const entries = order.flatMap((group) => {
     const [rows, figures] = [report.rows, report.figures].map((list) => list.filter((item) => item.group === group));
@@ -67,7 +68,7 @@ export function writePage(report, order) {
   const chart = chartOf(entries);
   if (chart) writeFileSync(CHART, chart);
   const blocks = [
-    ...(chart ? ["![Calls per second of Lyceum and its peers](images/performance.svg)"] : []),
+    ...(chart ? ["![Calls per second of Lyceum and its peers](../images/performance.svg)"] : []),
     targetTable(entries.flatMap((entry) => entry.rows)),
     ...provenance(entries),
     ...timing(entries),

@@ -18,7 +18,10 @@ ${OPTIONS_HELP}`;
 const root = fileURLToPath(new URL("../../..", import.meta.url));
 
 /** Few enough for the table and the timeline to fit on a screen. */
-const OWN_DOCS = ["README.md", ...["agents", "backends", "calls", "logs"].map((name) => join("docs", `${name}.md`))];
+const OWN_DOCS = [
+  "README.md",
+  ...["agents", "calls", "state", "operations/backends"].map((name) => join("docs", "guides", `${name}.md`)),
+];
 
 export async function run(args: string[]): Promise<number> {
   const { values, positionals } = parseArgs({ args, options: OPTIONS, allowPositionals: true });

@@ -1,4 +1,4 @@
-// A shop with three troubles, for docs/diagnosing.md. Run `lyceum run shop.js slow`, or `failed`, or `hung`.
+// A shop with three troubles, for docs/guides/operations/diagnosing.md. Run `lyceum run shop.js slow`, or `failed`, or `hung`.
 import { setTimeout as sleep } from "node:timers/promises";
 import { Agent, action, connect } from "lyceum";
 import { Payments } from "./payments.js";

@@ -1,5 +1,5 @@
 // The frames that a caller and an agent exchange, and the terms (options and context) that a call carries.
-// docs/protocol.md specifies them.
+// docs/internals/protocol.md specifies them.
 import { encodePlain } from "./cbor-writer.js";
 import { LyceumError } from "./errors.js";
 import type { Outcome } from "./outcome.js";

@@ -181,7 +181,10 @@ export function fillError<E extends Error>(error: E, parts: Record<string, unkno
 
 /** The error for bytes that are not what the protocol says. */
 export function malformed(problem: string): LyceumError {
-  return new LyceumError("PROTOCOL", `A message is malformed: ${problem}. Check its sender against docs/protocol.md.`);
+  return new LyceumError(
+    "PROTOCOL",
+    `A message is malformed: ${problem}. Check its sender against docs/internals/protocol.md.`,
+  );
 }
 
 /** Decodes exactly one value. */

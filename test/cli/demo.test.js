@@ -5,7 +5,7 @@ test("with no files it surveys the package's docs from any folder, across three 
   const { code, stdout, stderr } = await startLyceum(["demo"], { cwd: scratchFolder() }).ended;
   expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
   expect(stdout).toMatch(/^README\.md +\d+/m);
-  expect(stdout).toMatch(/^docs.backends\.md +\d+ +\d+ .*jaeger/m);
+  expect(stdout).toMatch(/^docs.guides.operations.backends\.md +\d+ +\d+ .*jaeger/m);
   expect(stdout).toMatch(/3 processes.*Coordinator\/survey.*Reader\/read.*Indexer\/closestPair/s);
   expect(stdout.split("\n").length).toBeLessThan(40);
 });

@@ -48,7 +48,7 @@ test("a model's steps and the calls of its tools are in the trace of the call th
   expect(others.flatMap((trace) => trace.spans).filter(({ name }) => name.startsWith("ai."))).toEqual([]);
 });
 
-describe("the shop of docs/diagnosing.md", () => {
+describe("the shop of docs/guides/operations/diagnosing.md", () => {
   const shop = join(ROOT, "examples/diagnosing/shop.js");
 
   test("shows its slow call's time in the queue", async () => {

@@ -15,11 +15,17 @@ function brokenLinks(page, markdown) {
 
 test("the check of links finds a missing page and a missing heading", () => {
   const markdown = "[a](cli.md#lyceum-ps), [b](cli.md#nothing), ![c](none.png), `[d](code)`, [e](https://example.com)";
-  expect(brokenLinks("docs/page.md", markdown)).toEqual(["cli.md#nothing", "none.png"]);
+  expect(brokenLinks("docs/reference/page.md", markdown)).toEqual(["cli.md#nothing", "none.png"]);
 });
 
 test.each(PAGES)("the links of %s lead somewhere", (page) => {
   expect(brokenLinks(page, read(page))).toEqual([]);
+});
+
+test("the index of the manual lists every page", () => {
+  const listed = linksOf(read("docs/README.md")).map((link) => join("docs", link));
+  const pages = PAGES.filter((page) => /^docs\/.+\//.test(page));
+  expect(pages.filter((page) => !listed.includes(page))).toEqual([]);
 });
 
 test("the committed report of the public API is current", async () => {
@@ -27,11 +33,11 @@ test("the committed report of the public API is current", async () => {
   expect(code, stderr).toBe(0);
 });
 
-test("docs/cli.md has a section for every command, with the flags of its --help and no others", async () => {
+test("docs/reference/cli.md has a section for every command, with the flags of its --help and no others", async () => {
   const help = async (...args) => (await startLyceum([...args, "--help"]).ended).stdout;
   const flagsIn = (text) => new Set(text.match(/(?<![\w-])--[a-z][\w-]*/g));
   const commands = [...(await help()).matchAll(/^ {2}(\w+) {2,}/gm)].map(([, name]) => name);
-  const sections = read("docs/cli.md").split(/^## /m);
+  const sections = read("docs/reference/cli.md").split(/^## /m);
   const shared = flagsIn(sections.find((section) => section.startsWith("Connecting")));
   expect(commands).toContain("ps");
 

@@ -10,7 +10,7 @@ import { useWorld } from "../support/world.js";
 
 const world = useWorld();
 
-test("the nats commands of docs/protocol.md print what the page shows", async () => {
+test("the nats commands of docs/internals/protocol.md print what the page shows", async () => {
   const manager = await world.connect({ namespace: "default" });
   await manager.launch(Counter, { id: "counter" });
   const env = {
@@ -21,7 +21,7 @@ test("the nats commands of docs/protocol.md print what the page shows", async ()
     NATS_TOKEN: world.server.token,
     NATS_TIMEOUT: "60s",
   };
-  const blocks = blocksOf(read("docs/protocol.md"));
+  const blocks = blocksOf(read("docs/internals/protocol.md"));
   const commands = blocks.filter(({ language }) => language === "sh");
   expect(commands).toHaveLength(2);
   for (const command of commands) {

@@ -176,8 +176,8 @@ test("TypeScript → Python → TypeScript is one trace in Jaeger", async () => 
   }
 });
 
-test("the programs of docs/python.md are well typed, and print what the page shows", async () => {
-  const blocks = blocksOf(read("docs/python.md"));
+test("the programs of docs/guides/python.md are well typed, and print what the page shows", async () => {
+  const blocks = blocksOf(read("docs/guides/python.md"));
   const programs = blocks.filter(({ language }) => language === "python");
   const folder = scratchFolder(Object.fromEntries(programs.map(({ line, code }) => [`line_${line}.py`, code])));
   const pathOf = ({ line }) => join(folder, `line_${line}.py`);

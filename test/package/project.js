@@ -41,10 +41,10 @@ export function newProject({ PATH = base.PATH, manifest = { type: "module" }, wi
   };
 }
 
-/** The code block of docs/services.md that begins with this text. */
+/** The code block of docs/guides/services.md that begins with this text. */
 export function recipe(beginning) {
-  const block = blocksOf(read("docs/services.md")).find(({ code }) => code.startsWith(beginning));
-  if (!block) throw new Error(`docs/services.md has no block that begins with ${beginning}`);
+  const block = blocksOf(read("docs/guides/services.md")).find(({ code }) => code.startsWith(beginning));
+  if (!block) throw new Error(`docs/guides/services.md has no block that begins with ${beginning}`);
   return block.code;
 }
 

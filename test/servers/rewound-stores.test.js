@@ -1,4 +1,4 @@
-// Stores that go back in time under living processes, and backups as docs/deployment.md describes them.
+// Stores that go back in time under living processes, and backups as docs/guides/operations/deployment.md describes them.
 import { execFile } from "node:child_process";
 import { cpSync, rmSync } from "node:fs";
 import { delimiter, dirname } from "node:path";
@@ -209,7 +209,7 @@ onEachServer(({ start }) => {
     expect(await (await (await host.launch(Purse)).double(2)).result()).toBe(4);
   });
 
-  test("the commands of docs/deployment.md back up a running namespace, and restore it", async () => {
+  test("the commands of docs/guides/operations/deployment.md back up a running namespace, and restore it", async () => {
     const server = await start();
     const env = {
       PATH: `${dirname(await goTool("nats"))}${delimiter}${process.env.PATH}`,
@@ -218,7 +218,9 @@ onEachServer(({ start }) => {
       NATS_URL: server.url,
       NATS_TIMEOUT: "60s",
     };
-    const commands = blocksOf(read("docs/deployment.md")).filter(({ code }) => code.includes("nats backup"));
+    const commands = blocksOf(read("docs/guides/operations/deployment.md")).filter(({ code }) =>
+      code.includes("nats backup"),
+    );
     const [backUp, restore] = commands.map(
       ({ code }) =>
         () =>

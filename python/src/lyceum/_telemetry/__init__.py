@@ -1,4 +1,4 @@
-"""The only code that uses OpenTelemetry, and the wording of log records. docs/observability.md lists both."""
+"""The only code that uses OpenTelemetry, and the wording of log records. docs/reference/observability.md lists both."""
 
 from opentelemetry.context import Context
 

@@ -1,1 +1,1 @@
-"""Values, frames and mailbox messages as bytes, and their limits. docs/protocol.md specifies them."""
+"""Values, frames and mailbox messages as bytes, and their limits. docs/internals/protocol.md specifies them."""
