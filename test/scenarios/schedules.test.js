@@ -6,6 +6,14 @@ import { onEachServer } from "../support/servers.js";
 
 const limits = { reconnectGrace: 500 };
 
+/** The matching subjects of a stream, or nothing if it has none. */
+async function stored(server, stream, subjects_filter) {
+  const operator = await server.operator();
+  const { state } = await operator.api(`STREAM.INFO.LYCEUM_default_${stream}`, { subjects_filter });
+  await operator.close();
+  return state.subjects;
+}
+
 onEachServer(({ start }) => {
   test("what falls due while every host and the server are down fires once afterwards", async () => {
     const server = await start();
@@ -43,11 +51,13 @@ onEachServer(({ start }) => {
     for (const text of ["first", "second"]) await notes.$schedule({ after: 3_600_000, id: "removed" }, "add", text);
     await notes.$unschedule("removed");
     await expect.poll(() => notes.all()).toEqual(["fired"]);
-    // The server keeps its own timer for expiry, so this waits until the records' ends have expired too.
-    await sleep(1500);
+    await expect.poll(() => stored(server, "SCHEDULES", ">")).toBeUndefined();
     await server.stop("SIGKILL");
     await server.start();
+    // The server has brought back the first version of each record.
+    expect(Object.keys(await stored(server, "REGISTRY", "*.*.*.schedule.>"))).toHaveLength(2);
     expect(await notes.$schedules()).toEqual([]);
+    expect(await notes.$unschedule("removed")).toBe(false);
   });
 
   test("a schedule that is replaced or removed as it falls due is neither lost nor run twice", async () => {
@@ -68,11 +78,10 @@ onEachServer(({ start }) => {
       return { notes, expected: { true: /^new$/, false: /^new,old$/, undefined: /^new(,old)?$/ }[wasRemoved] };
     };
     const races = await Promise.all(Array.from({ length: 80 }, (_, n) => race(n)));
-    const operator = await server.operator();
-    const stored = async (stream, subjects_filter) =>
-      (await operator.api(`STREAM.INFO.LYCEUM_default_${stream}`, { subjects_filter })).state.subjects;
     const pending = async () =>
-      (await stored("REGISTRY", "*.*.*.schedule.>")) ?? (await stored("SCHEDULES", "*.*.*.due")) ?? stored("MAIL", ">");
+      (await stored(server, "REGISTRY", "*.*.*.schedule.>")) ??
+      (await stored(server, "SCHEDULES", "*.*.*.due.>")) ??
+      stored(server, "MAIL", ">");
     await expect.poll(pending, { interval: 100 }).toBeUndefined();
     for (const { notes, expected } of races) expect((await notes.all()).sort().join()).toMatch(expected);
     await expect.poll(() => chain.all()).toEqual([5, 4, 3, 2, 1]);

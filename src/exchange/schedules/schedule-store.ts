@@ -1,16 +1,19 @@
 // Stores schedules. A schedule is a key of the registry, and a timer for its next firing.
 //
 // The timer is always set first. So a schedule never lacks one, and a timer that matches no schedule is dropped.
+//
+// A record without a timer is no schedule. There are such records, since a server that is killed can bring back the
+// earlier versions of a key that was deleted. A timer is never overwritten, and so stays deleted.
 import { mapBounded } from "../../async/concurrency.js";
-import { checkFormat, FORMAT, type Headers, NO_BODY } from "../../wire/envelope.js";
-import { hasCode, quote } from "../../wire/errors.js";
+import { checkFormat, FORMAT, type Headers } from "../../wire/envelope.js";
+import { quote } from "../../wire/errors.js";
 import { decodeValue } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import { randomName, textOf, token } from "../nats/subjects.js";
 import type { AgentRecord } from "../registry/agent-record.js";
 import type { Registry } from "../registry/registry.js";
 import type { StoredMessage } from "../storage/stored-message.js";
-import type { StreamStore } from "../storage/stream-store.js";
+import type { Sighting, StreamStore } from "../storage/stream-store.js";
 import type { Firing, Timers } from "./timers.js";
 import type { Timing } from "./timing.js";
 
@@ -40,11 +43,12 @@ export interface ScheduleRecord extends ScheduledCall, Firing {
 /** A record with the message that holds it, which guards a change. */
 export interface FoundSchedule {
   schedule: ScheduleRecord;
-  entry: Pick<StoredMessage, "sequence" | "parts">;
+  entry: Pick<StoredMessage, "sequence" | "parts"> & Partial<Sighting>;
 }
 
 const AT_ONCE = 32;
-const ENDED_TTL = 1000;
+/** A record without a timer is deleted from this age on. A node that has just lost the lead may miss a newer timer. */
+const LEFTOVER_AGE = 60_000;
 
 const keyOf = (agent: string, id: string) => `schedule.${token(agent)}.${token(id)}`;
 
@@ -60,7 +64,7 @@ export class ScheduleStore {
   constructor(
     private readonly store: StreamStore,
     private readonly registry: Pick<Registry, "read">,
-    private readonly timers: Pick<Timers, "set" | "clear">,
+    private readonly timers: Pick<Timers, "set" | "clear" | "has">,
   ) {}
 
   /** Makes a change after this manager's earlier changes to the same schedule, so that the last one holds. */
@@ -93,9 +97,11 @@ export class ScheduleStore {
     for (;;) {
       const found = await this.find(agent, id);
       if (!found || found.schedule.fired) return false;
-      if (!(await this.delete(found))) continue;
+      const hasTimer = await this.timers.has(found.schedule);
+      // A delete whose answer was lost counts as done, though a firing may have changed the record before it.
+      if (!(await this.delete(found)) || (await this.#stillHas(found.schedule))) continue;
       await this.timers.clear(found.schedule);
-      return isForAgent(found.schedule, await this.registry.read(agent));
+      return hasTimer && isForAgent(found.schedule, await this.registry.read(agent));
     }
   }
 
@@ -106,8 +112,8 @@ export class ScheduleStore {
       const names = keys.filter((key) => !seen.has(key) && seen.add(key)).map((key) => key.split(".").map(textOf));
       const records = new Map<string, Promise<AgentRecord | undefined>>();
       const page = await mapBounded(names as [string, string, string][], AT_ONCE, async ([, owner, id]) => {
-        const schedule = id.startsWith("$") ? undefined : (await this.find(owner, id))?.schedule;
-        if (!schedule || schedule.fired) return [];
+        const schedule = id.startsWith("$") ? undefined : await this.#pending(owner, id);
+        if (!schedule) return [];
         if (!records.has(owner)) records.set(owner, this.registry.read(owner));
         return isForAgent(schedule, await records.get(owner)) ? [schedule] : [];
       });
@@ -132,35 +138,32 @@ export class ScheduleStore {
   }
 
   /** Gives nothing if the schedule is no longer as it was found. */
-  async replace(
-    old: FoundSchedule | undefined,
-    schedule: ScheduleRecord,
-    ttl?: number,
-  ): Promise<FoundSchedule | undefined> {
+  async replace(old: FoundSchedule | undefined, schedule: ScheduleRecord): Promise<FoundSchedule | undefined> {
     const bytes = encodeValue({ v: FORMAT, ...schedule }, "schedule", Number.POSITIVE_INFINITY);
     const expected = old?.entry.sequence ?? 0;
-    const entry = await this.store.put(keyOf(schedule.agent, schedule.id), bytes, { expected, ttl });
+    const entry = await this.store.put(keyOf(schedule.agent, schedule.id), bytes, { expected });
     if (typeof entry === "string") return undefined;
     await this.store.discard(old?.entry.parts);
     return { schedule, entry };
   }
 
-  /**
-   * False if the schedule is no longer as it was found.
-   *
-   * A server that is killed after a key's last message was deleted or expired brings back the message before it. So the
-   * last two are both records that are not listed and do not fire.
-   */
-  async delete(found: FoundSchedule): Promise<boolean> {
-    const ended = { ...found.schedule, args: NO_BODY, trace: undefined, series: "ended", fired: true };
-    try {
-      const beforeLast = found.schedule.fired ? found : await this.replace(found, ended);
-      if (!beforeLast) return false;
-      return (await this.replace(beforeLast, ended, ENDED_TTL)) !== undefined || beforeLast !== found;
-    } catch (error) {
-      // A full store takes no write, and removing schedules must still work there.
-      if (hasCode(error, "OVERLOADED")) return this.store.remove(found.entry);
-      throw error;
-    }
+  /** False if the schedule is no longer as it was found. */
+  delete(found: FoundSchedule): Promise<boolean> {
+    return this.store.remove(found.entry);
+  }
+
+  /** The schedule, if it has yet to fire. */
+  async #pending(agent: string, id: string): Promise<ScheduleRecord | undefined> {
+    const found = await this.find(agent, id);
+    if (!found) return undefined;
+    const { schedule, entry } = found;
+    if (await this.timers.has(schedule)) return schedule.fired ? undefined : schedule;
+    if ((await this.store.clock.ageOf(entry.time as number)) > LEFTOVER_AGE) await this.delete(found);
+    // It may have lost its timer by being replaced just now.
+    return (await this.#stillHas(schedule)) ? undefined : this.#pending(agent, id);
+  }
+
+  async #stillHas({ agent, id, series }: Firing): Promise<boolean> {
+    return (await this.find(agent, id))?.schedule.series === series;
   }
 }

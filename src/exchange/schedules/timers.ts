@@ -1,7 +1,7 @@
 // The timers of schedules, which the server keeps. Each goes off once, since that is all that nats-server 2.12 offers.
 //
-// When a timer is due, the server copies it to the key `due` and deletes it. One durable consumer hands what is due to
-// the processes that host agents, and again until one confirms it. So nothing polls, and nothing is lost while no
+// When a timer is due, the server copies it to a key below `due` and deletes it. One durable consumer hands what is due
+// to the processes that host agents, and again until one confirms it. So nothing polls, and nothing is lost while no
 // process runs.
 //
 // No two timers share a key. The server deletes a timer by its key, and would take one that had just replaced it too.
@@ -42,13 +42,14 @@ const CONFIRM_WITHIN = 5e9;
 /** A slow host must get through this many in that time. Otherwise a backlog is handed out twice, and grows. */
 const MAX_UNCONFIRMED = 256;
 
-const keyOf = ({ series, count, delays = 0 }: Firing) => `timer.${series}-${count}-${delays}`;
+const keyOf = ({ series, count, delays = 0 }: Firing) => `timer.${series}.${count}-${delays}`;
 
 export class Timers {
   #consumer: Promise<unknown> | undefined;
   #subscription: Subscription | undefined;
   /** Below `call`, where a host may subscribe already. No id has the token "%". */
   readonly #deliverTo: string;
+  /** The start of the subjects of the timers that have gone off. */
   readonly #due: string;
 
   constructor(
@@ -58,7 +59,7 @@ export class Timers {
     subjects: Subjects,
   ) {
     this.#deliverTo = `${subjects.root}.call.%.due`;
-    this.#due = `${store.settings.root}.due`;
+    this.#due = `${store.settings.root}.due.`;
   }
 
   /** The first timer makes the stream. `time` is in epoch milliseconds. */
@@ -66,7 +67,7 @@ export class Timers {
     await this.#prepare();
     const headers = {
       "Nats-Schedule": `@at ${new Date(Math.ceil(time)).toISOString()}`,
-      "Nats-Schedule-Target": this.#due,
+      "Nats-Schedule-Target": `${this.#due}${firing.series}.${firing.count}`,
     };
     // A schedule that exists must go on, also when there is no room for new ones.
     const hasReader = firing.count > 1 || firing.delays !== undefined;
@@ -80,11 +81,16 @@ export class Timers {
     await this.store.erase(keyOf(firing)).catch(() => {});
   }
 
+  /** Whether a series has a timer that is waiting, or has gone off and is not yet confirmed. */
+  async has({ series }: Firing): Promise<boolean> {
+    return (await this.store.last(`*.${series}.*`)) !== undefined;
+  }
+
   /** Takes a share of the timers that go off. It asks the server nothing, and does nothing if it is not permitted. */
   listen(receive: (timer: DueTimer) => void): void {
     const read = (message: Message) => {
       // A consumer's messages have the subject that they were stored under. Any other was sent by someone else.
-      if (message.subject === this.#due && message.reply?.startsWith("$JS.ACK.")) receive(this.#read(message));
+      if (message.subject.startsWith(this.#due) && message.reply?.startsWith("$JS.ACK.")) receive(this.#read(message));
     };
     this.#subscription ??= this.transport.subscribe(this.#deliverTo, read, GROUP);
   }
@@ -117,7 +123,7 @@ export class Timers {
     this.#consumer ??= this.jetStream.run(({ manager }) =>
       manager.consumers.add(this.store.settings.name, {
         durable_name: "due",
-        filter_subject: this.#due,
+        filter_subject: `${this.#due}>`,
         deliver_subject: this.#deliverTo,
         deliver_group: GROUP,
         ack_policy: AckPolicy.Explicit,
