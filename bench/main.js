@@ -1,4 +1,4 @@
-// Measures Lyceum against its peers. docs/reference/performance.md gives the method.
+// Measures Lyceum against its peers. docs/internals/benchmark.md gives the method.
 import { loadavg } from "node:os";
 import { resolve } from "node:path";
 import { parseArgs } from "node:util";
@@ -30,7 +30,7 @@ const USAGE = `Usage: npm run bench -- [options]
   --quick         One round at a tenth of the sizes: it tries the harness, and its figures mean little
   --profile DIR   Save CPU profiles of Lyceum's caller and agent; read them with bench/top.js
   --json          Print the rows as JSON
-  --write         Put the results into docs/reference/performance.md and its chart
+  --write         Put the results into the manual
 
 Exit code: 0 if every target is met, 1 if one is missed, 2 if something could not be measured.`;
 

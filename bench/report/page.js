@@ -1,13 +1,13 @@
-// Writes measured figures into docs/reference/performance.md.
+// Writes measured figures into the manual.
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { drawChart } from "./chart.js";
-import { figureTable, machineText, targetTable } from "./tables.js";
+import { figureTable, headlineTable, machineText, targetTable } from "./tables.js";
 
-const PAGE = new URL("../../docs/reference/performance.md", import.meta.url);
+const PERFORMANCE = new URL("../../docs/reference/performance.md", import.meta.url);
+const METHOD = new URL("../../docs/internals/benchmark.md", import.meta.url);
 const CHART = new URL("../../docs/images/performance.svg", import.meta.url);
 /** The published figures by group, so that writing one group keeps the others. */
 const RECORD = new URL("../published.jsonl", import.meta.url);
-const MARKED = /(<!-- results: start -->\n)[\s\S]*(<!-- results: end -->)/;
 
 function recorded() {
   const lines = existsSync(RECORD) ? readFileSync(RECORD, "utf8").trim().split("\n") : [];
@@ -53,11 +53,19 @@ function chartOf(entries) {
   return drawChart(panels, machineText((frameworks ?? calls).machine));
 }
 
-/** Puts the report's groups into docs/reference/performance.md and its chart, with all groups in the given `order`. */
+/** Replaces what stands between a page's two markers of this name. */
+function fill(page, name, blocks) {
+  const marked = new RegExp(`(<!-- ${name}: start -->\\n)[^]*(<!-- ${name}: end -->)`);
+  const text = readFileSync(page, "utf8");
+  if (!marked.test(text)) throw new Error(`${page.pathname} has lost its two "${name}" markers. Put them back.`);
+  writeFileSync(
+    page,
+    text.replace(marked, (_, start, end) => `${start}\n${blocks.join("\n\n")}\n\n${end}`),
+  );
+}
+
+/** Puts the report's groups into the manual and its chart, with all groups in the given `order`. */
 export function writePage(report, order) {
-  const page = readFileSync(PAGE, "utf8");
-  if (!MARKED.test(page))
-    throw new Error("docs/reference/performance.md has lost its two `results` markers. Put them back.");
   const earlier = recorded();
   const entries = order.flatMap((group) => {
     const [rows, figures] = [report.rows, report.figures].map((list) => list.filter((item) => item.group === group));
@@ -67,16 +75,9 @@ export function writePage(report, order) {
 
   const chart = chartOf(entries);
   if (chart) writeFileSync(CHART, chart);
-  const blocks = [
-    ...(chart ? ["![Calls per second of Lyceum and its peers](../images/performance.svg)"] : []),
-    targetTable(entries.flatMap((entry) => entry.rows)),
-    ...provenance(entries),
-    ...timing(entries),
-    "### Every contender",
-    figureTable(entries.flatMap((entry) => entry.figures)),
-  ];
-  writeFileSync(
-    PAGE,
-    page.replace(MARKED, (_, start, end) => `${start}\n${blocks.join("\n\n")}\n\n${end}`),
-  );
+  const figures = entries.flatMap((entry) => entry.figures);
+  const picture = chart ? ["![Calls per second of Lyceum and its peers](../images/performance.svg)"] : [];
+  fill(PERFORMANCE, "headlines", [headlineTable(figures), ...picture]);
+  fill(PERFORMANCE, "targets", [targetTable(entries.flatMap((entry) => entry.rows)), ...provenance(entries)]);
+  fill(METHOD, "figures", [figureTable(figures), ...timing(entries)]);
 }

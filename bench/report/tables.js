@@ -1,6 +1,18 @@
 // Formats figures as Markdown tables.
 
 const CPU_PARTS = ["caller", "agent", "server", "sink"];
+/** The figures that a user needs, each as its words, its group and its contender. */
+const HEADLINES = [
+  ["Calls to one agent, untraced", "calls", "Lyceum"],
+  ["The same, with 1% of traces sampled", "calls", "Lyceum, 1% sampled"],
+  ["The same, with every call traced and exported", "calls", "Lyceum, traced"],
+  ["The time of one call, at the median", "latency", "Lyceum, p50"],
+  ["Durable calls that change state", "durable", "Lyceum, durable calls"],
+  ["First calls to new keys, each of which starts an agent and stores its state", "keyed", "First calls to new keys"],
+  ["Items of one stream", "stream", "Lyceum, stream items"],
+  ["Sending a value of 10 MB", "values", "Lyceum, 10 MB"],
+  ["The memory of one running agent", "agents", "Lyceum, memory per agent"],
+];
 
 /** Three significant digits. */
 export function number(value) {
@@ -21,6 +33,14 @@ function markdown(head, lines) {
   const rule = widths.map((width) => "-".repeat(width));
   const print = (line) => `| ${line.map((cell, column) => cell.padEnd(widths[column])).join(" | ")} |`;
   return [head, rule, ...lines].map(print).join("\n");
+}
+
+/** Those of the headline figures that have been measured. */
+export function headlineTable(figures) {
+  const lines = HEADLINES.flatMap(([words, group, name]) =>
+    figures.filter((each) => each.group === group && each.name === name).map((figure) => [words, amount(figure)]),
+  );
+  return markdown(["What", "Measured"], lines);
 }
 
 /** The ratios against their targets. */
