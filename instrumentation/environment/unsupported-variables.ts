@@ -41,7 +41,7 @@ export function warnOfUnsupportedVariables(): void {
     else {
       warnOnce(
         `${name} is ignored: startTelemetry does not support it. ` +
-          "Check its spelling against docs/guides/operations/telemetry-setup.md, or start an SDK of your own.",
+          "Check its spelling against docs/reference/telemetry-options.md, or start an SDK of your own.",
       );
     }
   }

@@ -1,6 +1,7 @@
 // A ts or js block is a whole program, and is compiled. It is also run if it needs nothing but itself.
 // After the language, "fragment" marks an excerpt, which is only parsed, and "no-run" a program that would not end.
 // A first line such as `// agents.ts` names the block, so that the page's other blocks can import "./agents.js".
+// If the next block is marked "output", the program must print exactly that.
 import { dirname, join } from "node:path";
 import { startNats } from "lyceum/testing";
 import { afterAll, beforeAll, expect, test } from "vitest";
@@ -13,6 +14,7 @@ const EXTENSIONS = { ts: "ts", typescript: "ts", js: "js", javascript: "js" };
 
 const blocks = PAGES.flatMap((page) =>
   blocksOf(read(page))
+    .map((block, index, all) => ({ ...block, output: all[index + 1]?.marks.includes("output") && all[index + 1].code }))
     .filter(({ language }) => language in EXTENSIONS)
     .map((block) => {
       const name = /^\/\/ ([\w-]+)\.[jt]s\b/.exec(block.code)?.[1] ?? `line-${block.line}`;
@@ -25,7 +27,7 @@ const programs = blocks.filter((block) => !fragments.includes(block));
 // One that names an address would reach out to it.
 const runnable = programs.filter(
   ({ code, marks }) =>
-    /embedded: true|localHandle/.test(code) && !/["'`]\w+:\/\//.test(code) && !marks.includes("no-run"),
+    /embedded: true|localHandle|startNats/.test(code) && !/["'`]\w+:\/\//.test(code) && !marks.includes("no-run"),
 );
 const each = (list) => test.each(list.map((block) => [block.place, block]));
 
@@ -80,7 +82,7 @@ each(programs)("%s compiles", (_, { path }) => {
 
 each(runnable)(
   "%s runs",
-  async (_, { stem, code }) => {
+  async (_, { stem, code, output }) => {
     const file = join(project.folder, "out", `${stem}.js`);
     const env = {
       NATS_URL: server.url,
@@ -92,6 +94,7 @@ each(runnable)(
     if (isTest) project.write(join("out", dirname(stem), "vitest.config.js"), vitestConfig(file));
     const run = await startNode(isTest ? vitest : [file], { env, cwd: dirname(file) }).ended;
     expect(run.code, run.stdout + run.stderr).toBe(0);
+    if (output) expect(run.stdout).toBe(output);
   },
   120_000,
 );
