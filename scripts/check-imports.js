@@ -25,6 +25,7 @@ const ORDER = {
       "runtime",
       "manager",
       "doctor",
+      "http",
     ],
     ...["index", "a2a"],
   ],

@@ -1,5 +1,4 @@
 // `lyceum gateway`: serves running agents over A2A.
-import { readFile } from "node:fs/promises";
 import { parseArgs } from "node:util";
 import { type Exposure, type KeyedExposure, startGateway } from "../../src/a2a/index.js";
 import type { Manager } from "../../src/agent/manager.js";
@@ -8,6 +7,7 @@ import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
 import { quote } from "../../src/wire/errors.js";
 import { UsageError } from "../command.js";
 import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
+import { HTTP_FLAGS, HTTP_USAGE, httpOptionsIn } from "../http-flags.js";
 import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum gateway [ID...] [--keyed TYPE]... [options]
@@ -17,15 +17,10 @@ at the root. It prints each one's URL, and runs until SIGINT or SIGTERM.
 
   --keyed TYPE          Serve a keyed type at /TYPE/, with an agent for each
                         A2A context; repeat for more
-  --host HOST           The address to listen on (127.0.0.1). Any but a
-                        loopback address needs tokens
-  --port N              The port (4280); 0 takes a free one
-  --url URL             The address that callers use, behind a proxy
-  --tokens FILE         A JSON object with each caller's bearer token by its
-                        name; or set LYCEUM_GATEWAY_TOKEN for one caller
   --skill ID/ACTION     Expose only these actions of that agent; repeat for
                         more. The first takes the messages that name no skill
-  --max-body BYTES      The largest request (4194304)
+  --port N              The port (4280); 0 takes a free one
+${HTTP_USAGE}
   --json                Print the URLs as one JSON object
 
 ${CONNECTION_USAGE}
@@ -35,13 +30,10 @@ notifications may go to, with commas between.`;
 
 const FLAGS = {
   ...CONNECTION_FLAGS,
-  keyed: { type: "string", multiple: true },
-  host: { type: "string" },
+  ...HTTP_FLAGS,
   port: { type: "string", default: "4280" },
-  url: { type: "string" },
-  tokens: { type: "string" },
+  keyed: { type: "string", multiple: true },
   skill: { type: "string", multiple: true },
-  "max-body": { type: "string" },
   json: { type: "boolean" },
 } as const;
 
@@ -50,13 +42,7 @@ export async function run(args: string[]): Promise<number> {
   const ids = [...positionals, ...(flags.keyed ?? [])];
   if (ids.length === 0) throw new UsageError('Give the id of at least one agent. "lyceum ps" lists them.');
   const skills = skillsIn(flags.skill ?? [], ids);
-  const options = {
-    host: flags.host,
-    port: count("--port", flags.port),
-    url: flags.url,
-    tokens: await readTokens(flags.tokens),
-    maxBodyBytes: count("--max-body", flags["max-body"]),
-  };
+  const options = await httpOptionsIn(flags);
   const telemetry = await startOwnTelemetry("gateway");
   let manager: Manager | undefined;
   try {
@@ -89,11 +75,6 @@ export async function run(args: string[]): Promise<number> {
   }
 }
 
-function count(flag: string, text: string | undefined): number | undefined {
-  if (text === undefined || /^\d+$/.test(text)) return text === undefined ? undefined : Number(text);
-  throw new UsageError(`${flag} takes a whole number, but got ${quote(text)}.`);
-}
-
 function skillsIn(flags: string[], ids: string[]): Map<string, string[]> {
   const skills = new Map<string, string[]>();
   for (const flag of flags) {
@@ -103,16 +84,4 @@ function skillsIn(flags: string[], ids: string[]): Map<string, string[]> {
     skills.set(id, [...(skills.get(id) ?? []), action]);
   }
   return skills;
-}
-
-async function readTokens(file: string | undefined): Promise<Record<string, string> | undefined> {
-  const { LYCEUM_GATEWAY_TOKEN: token } = process.env;
-  if (file === undefined) return token ? { default: token } : undefined;
-  const text = await readFile(file, "utf8");
-  try {
-    return JSON.parse(text);
-  } catch {
-    // The parser's own message would quote the file, which holds secrets.
-    throw new UsageError(`${quote(file)} must hold a JSON object, such as {"partner": "its token"}.`);
-  }
 }

@@ -1,9 +1,9 @@
 // The public types of `lyceum/a2a`.
 
-import type { IncomingMessage } from "node:http";
 import type { AgentClass } from "../agent/agent.js";
 import type { HandleControls } from "../agent/handle.js";
 import type { NotifyOptions, TaskState } from "../agent/task.js";
+import type { HttpOptions } from "../http/options.js";
 
 /** One piece of a message or an artifact. It has exactly one of `text`, `data`, `raw` and `url`. */
 export interface Part {
@@ -81,23 +81,9 @@ export interface KeyedExposure extends Omit<Exposure, "agent"> {
 }
 
 /** What `startGateway` takes. */
-export interface GatewayOptions {
+export interface GatewayOptions extends HttpOptions {
   /** The agents, by the name in their URL. The first is also served at the root. */
   agents: Record<string, HandleControls | Exposure | KeyedExposure>;
-  /** The default is `127.0.0.1`. Any but a loopback address needs `tokens` or `authenticate`. */
-  host?: string;
-  /** The default is a free one. */
-  port?: number;
-  /** The address that callers use, if a proxy is in front. */
-  url?: string;
-  /** Each caller's bearer token, by its name. */
-  tokens?: Record<string, string>;
-  /** Gives the caller's name, or nothing to refuse the request. */
-  authenticate?(request: IncomingMessage): string | undefined | Promise<string | undefined>;
-  /** The default is 4 MiB. */
-  maxBodyBytes?: number;
-  /** How many requests may be open at once. The default is 1,024. */
-  maxRequests?: number;
 }
 
 /** A running gateway. */
@@ -108,7 +94,10 @@ export interface Gateway extends AsyncDisposable {
   readonly port: number;
   /** The URL to give an A2A client for one agent. */
   urlOf(name: string): string;
-  /** Ends its open requests, and the streams that it is reading for callers. Other tasks go on. */
+  /**
+   * Stops listening, and lets its open requests and the streams that it is reading end within `shutdownGrace`. Other
+   * tasks go on.
+   */
   close(): Promise<void>;
 }
 

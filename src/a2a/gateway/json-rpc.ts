@@ -1,7 +1,7 @@
 // Serves A2A's JSON-RPC binding over HTTP: reads a request, runs its method, and sends the answer, the events or the
 // error.
 import { once } from "node:events";
-import type { IncomingMessage, ServerResponse } from "node:http";
+import type { ServerResponse } from "node:http";
 import { A2A_PROTOCOL_VERSION, formatSSEErrorEvent, formatSSEEvent, SSE_HEADERS } from "@a2a-js/sdk";
 import {
   A2A_ERROR_CODE,
@@ -12,35 +12,27 @@ import {
   VersionNotSupportedError,
 } from "@a2a-js/sdk/errors";
 import { JsonRpcTransportHandler, ServerCallContext } from "@a2a-js/sdk/server";
+import type { ServedRequest } from "../../http/http-server.js";
+import { sendJson } from "../../http/refusal.js";
 import { gatewayReport, ProtocolTrace } from "../../telemetry/a2a-trace.js";
 import { hasCode, LyceumError, RemoteError } from "../../wire/errors.js";
-import { HttpRefusal } from "./gateway-auth.js";
 import { GatewayRequestHandler, type RequestContext } from "./request-handler.js";
 import { parseRequest, type RequestId } from "./rpc-request.js";
 
 /** Milliseconds between the comments that keep an event stream open. Proxies close one that is silent for long. */
 const HEARTBEAT = 15_000;
 
-/** Sends a whole answer. */
-export function sendJson(response: ServerResponse, status: number, body: unknown, headers = {}): void {
-  const text = JSON.stringify(body);
-  response.writeHead(status, { "content-type": "application/json", "x-content-type-options": "nosniff", ...headers });
-  response.end(text);
-}
-
 /** Answers one JSON-RPC request, with JSON or with a stream of events. */
 export async function serveRpc(
-  request: IncomingMessage,
-  response: ServerResponse,
+  { request, response, body }: ServedRequest,
   context: Omit<RequestContext, "noteTask">,
-  maxBytes: number,
 ): Promise<void> {
   const refuse = (error: object, id: RequestId = null) => sendJson(response, 200, { jsonrpc: "2.0", id, error });
   // Requiring JSON keeps web pages out: a browser posts some other content types across origins without a CORS check.
   if (!/^application\/(a2a\+)?json\s*(;|$)/i.test(request.headers["content-type"] ?? "")) {
     return refuse(toJsonRpcError(new ContentTypeNotSupportedError("The Content-Type must be application/json.")));
   }
-  const call = parseRequest(await readBody(request, maxBytes));
+  const call = parseRequest(await body());
   if ("error" in call) return refuse(call.error, call.id);
   const { id, method } = call;
   const version = request.headers["a2a-version"] ?? /[?&]A2A-Version=([^&]*)/.exec(request.url ?? "")?.[1];
@@ -70,8 +62,10 @@ export async function serveRpc(
     } catch (error) {
       failure = error;
       // A caller that hangs up is no fault of the gateway's.
-      if (context.signal.aborted) failure = undefined;
-      else if (!response.headersSent) refuse(publicError(error), id);
+      if (context.signal.aborted) {
+        failure = undefined;
+        response.destroy();
+      } else if (!response.headersSent) refuse(publicError(error), id);
       else response.end(formatSSEErrorEvent({ jsonrpc: "2.0", id, error: publicError(error) }));
     }
   });
@@ -122,23 +116,4 @@ async function sendEvents(response: ServerResponse, events: AsyncIterable<unknow
   } finally {
     clearInterval(heartbeat);
   }
-}
-
-function readBody(request: IncomingMessage, maxBytes: number): Promise<Buffer> {
-  return new Promise((resolve, reject) => {
-    let chunks: Buffer[] = [];
-    let size = 0;
-    const tooLarge = () => {
-      chunks = [];
-      reject(new HttpRefusal(413, `The body is larger than ${maxBytes} bytes. Send a large file as a url part.`));
-    };
-    if (Number(request.headers["content-length"]) > maxBytes) return tooLarge();
-    request.on("data", (chunk: Buffer) => {
-      size += chunk.length;
-      if (size > maxBytes) tooLarge();
-      else chunks.push(chunk);
-    });
-    request.on("end", () => resolve(Buffer.concat(chunks)));
-    request.on("close", () => request.complete || reject(new HttpRefusal(400, "The body was cut short.")));
-  });
 }
