@@ -26,6 +26,7 @@ const ORDER = {
       "manager",
       "doctor",
       "http",
+      "tools",
     ],
     ...["index", "a2a"],
   ],

@@ -7,6 +7,7 @@ export const ENTRY_POINTS = {
   "./register": "instrumentation/register",
   "./collector": "collector/index",
   "./a2a": "src/a2a/index",
+  "./tools": "src/tools/index",
   "./testing": "testing/index",
   "./worker": "worker/main",
 };

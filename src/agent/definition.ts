@@ -1,6 +1,7 @@
 // Reads an agent's class and instance: its type and capabilities, and which of its fields are actions, background work
 // and state.
 import type { Profile } from "../exchange/registry/agent-record.js";
+import { parameterNames } from "../modules/parameter-names.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkName } from "../wire/option-checks.js";
 import { Agent, type AgentClass, type AgentServices, type AgentTraits, bindingOf } from "./agent.js";
@@ -8,7 +9,7 @@ import { blameArguments, checkCapabilitiesAreStatic, checkFieldsAreSet, missingA
 import { watchConstruction } from "./construction.js";
 import type { ActionDescription, Description } from "./description.js";
 import { type Background, type Callable, MEMBER } from "./members.js";
-import { jsonSchemaOf } from "./schema.js";
+import { isOptional, jsonSchemaOf, type Schema } from "./schema.js";
 import type { StateCell } from "./state.js";
 
 /** The hidden action that has an agent look at its durable tasks. */
@@ -63,6 +64,16 @@ function membersOf(agent: Agent): [key: string, member: Callable | Background | 
   return Object.entries(Object.getOwnPropertyDescriptors(agent)).flatMap(([key, { value }]) => {
     return value?.[MEMBER] ? [[key, value[MEMBER]]] : [];
   });
+}
+
+function describeInput({ kind, run }: Callable, input: readonly Schema[]): Partial<ActionDescription> {
+  // A task's function gets its job first.
+  const names = parameterNames(run).slice(kind === "task" ? 1 : 0);
+  const parameters = input.map((schema, index) => ({
+    ...(names[index] !== undefined && { name: names[index] }),
+    ...(isOptional(schema) && { optional: true }),
+  }));
+  return { input: input.map(jsonSchemaOf), parameters };
 }
 
 /** The members of one agent, found among its own fields. Nothing else can be reached from outside. */
@@ -186,7 +197,7 @@ export class AgentDefinition {
         name,
         kind: streams ? "stream" : member.kind,
         ...(member.description !== undefined && { description: member.description }),
-        ...(member.input && { input: member.input.map(jsonSchemaOf) }),
+        ...(member.input && describeInput(member, member.input)),
       };
     });
     return { id, type, ...(description !== undefined && { description }), capabilities, actions };

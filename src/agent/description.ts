@@ -16,4 +16,6 @@ export interface ActionDescription {
   description?: string;
   /** A JSON Schema for each argument, if the action has `input`. */
   input?: Record<string, unknown>[];
+  /** For each entry of `input`: the parameter's name if it is known, and whether a caller may leave it out. */
+  parameters?: { name?: string; optional?: boolean }[];
 }

@@ -53,11 +53,36 @@ function pathOf({ path = [] }: Issue): string {
   return keys.map((key) => (typeof key === "number" ? `[${key}]` : `.${String(key)}`)).join("");
 }
 
+/** Whether an argument may be left out, which JSON Schema can't say. A schema that must wait to tell counts as no. */
+export function isOptional(schema: Schema): boolean {
+  const standard = schema["~standard"];
+  if ((standard as { vendor?: string }).vendor === "zod") return isOptionalInZod(schema as ZodInternals);
+  try {
+    const verdict = standard.validate(undefined);
+    if (!(verdict instanceof Promise)) return !verdict.issues;
+    verdict.catch(() => {});
+  } catch {}
+  return false;
+}
+
+/** What Zod 4 tells library authors of a schema. */
+interface ZodInternals {
+  _zod?: { optin?: string; def: { type: string; in?: ZodInternals; out?: ZodInternals } };
+}
+
+/** Zod is asked and not tried: if an async refinement throws, it leaves a rejection unhandled, which ends the process. */
+function isOptionalInZod({ _zod }: ZodInternals = {}): boolean {
+  const isPreprocessed = _zod?.def.in?._zod?.def.type === "transform";
+  return isPreprocessed ? isOptionalInZod(_zod.def.out) : _zod?.optin !== undefined;
+}
+
 /** A schema as JSON Schema, or `{}` (anything) if its library can't say. */
 export function jsonSchemaOf(schema: Schema): Record<string, unknown> {
   const { jsonSchema } = schema["~standard"] as { jsonSchema?: { input(options: object): Record<string, unknown> } };
+  // Without this, one field that JSON Schema can't express, such as a date, would make Zod give up the whole object.
+  const libraryOptions = { unrepresentable: "any" };
   try {
-    return JSON.parse(JSON.stringify(jsonSchema?.input({ target: "draft-2020-12" }) ?? {}));
+    return JSON.parse(JSON.stringify(jsonSchema?.input({ target: "draft-2020-12", libraryOptions }) ?? {}));
   } catch {
     return {};
   }

@@ -49,6 +49,7 @@ export type CallAgent = (
 
 /** A registered symbol, so that another copy of the package can find a handle's target too. */
 const TARGET = Symbol.for("lyceum.target");
+const OPTIONS = Symbol.for("lyceum.options");
 const WITH_SETTINGS = Symbol.for("lyceum.withSettings");
 
 const HOOK_LOOKUP_TIMEOUT = 2000;
@@ -77,6 +78,7 @@ class Controls {
     get(controls, key) {
       if (typeof key === "string") return controls.#members?.get(key) ?? controls.#member(key);
       if (key === REFERENCE) return controls.#target.reference;
+      if (key === OPTIONS) return controls.#options;
       if (key === WITH_SETTINGS) return controls[WITH_SETTINGS].bind(controls);
       return key === TARGET ? controls.#target : Reflect.get(controls, key);
     },
@@ -208,6 +210,16 @@ export function createHandle(target: Target, options: CallSettings = {}): Handle
 /** Like `$with`, for the settings that only the framework may give. */
 export function withSettings(handle: HandleControls, settings: CallSettings): Handle {
   return (handle as unknown as Controls)[WITH_SETTINGS](settings);
+}
+
+/** The options that `$with` has given a handle. */
+export function optionsOf(handle: HandleControls): CallOptions {
+  return (handle as { [OPTIONS]?: CallOptions })[OPTIONS] ?? {};
+}
+
+/** Whether this is a handle, of any copy of the package. */
+export function isHandle(value: unknown): value is HandleControls {
+  return (value as { [TARGET]?: Target } | null | undefined)?.[TARGET] !== undefined;
 }
 
 /** What a handle stands for. */

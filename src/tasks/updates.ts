@@ -43,6 +43,18 @@ export function canceled(id: string): LyceumError {
   return new LyceumError("CANCELLED", `Task ${quote(id)} was canceled.`);
 }
 
+const HAND_OVER = Symbol.for("lyceum.handOver");
+
+/** Why the signal of a durable task aborts when its run leaves it to the next. */
+export function handOver(id: string): LyceumError {
+  const error = new LyceumError("CANCELLED", `Task ${quote(id)} goes on in another run.`);
+  return Object.defineProperty(error, HAND_OVER, { value: true });
+}
+
+export function isHandOver(reason: unknown): boolean {
+  return reason instanceof LyceumError && HAND_OVER in reason;
+}
+
 export function notAsking(id: string): LyceumError {
   const message = `Task ${quote(id)} is not asking anything. Reply when its state is input-required.`;
   return new LyceumError("INVALID_ARGUMENT", message);

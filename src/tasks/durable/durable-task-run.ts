@@ -16,7 +16,15 @@ import { checkNumber } from "../../wire/option-checks.js";
 import { DONE, failed, type Outcome, thrown, unwrap } from "../../wire/outcome.js";
 import type { TaskOwner } from "../history-writer.js";
 import { oneQuestionAtATime, TaskRun, type TaskWork } from "../task-run.js";
-import { decodeUpdate, isAsking, isFinal, notAsking, type TaskHistory, type UpdateDetail } from "../updates.js";
+import {
+  decodeUpdate,
+  handOver,
+  isAsking,
+  isFinal,
+  notAsking,
+  type TaskHistory,
+  type UpdateDetail,
+} from "../updates.js";
 import { CrashGuard } from "./crash-guard.js";
 import type { DurableServices, TaskRecord } from "./durable-services.js";
 import { OUTSIDE_STEPS, PublishedUpdates } from "./published-updates.js";
@@ -166,7 +174,7 @@ export class DurableTaskRun extends TaskRun {
 
   protected override historyLost(cause?: unknown): void {
     if (cause !== undefined) report.taskNotStored(this.owner.agent, this.history.id, cause);
-    const reason = new LyceumError("CANCELLED", `Task ${quote(this.history.id)} goes on in another run.`);
+    const reason = handOver(this.history.id);
     this.#wasCutShort = this.isWorking;
     this.#phase = "left";
     this.writer.close();

@@ -17,16 +17,21 @@ const SECRET_KEYS = [
   "privatekey",
 ];
 
+const NO_OPTIONS: CaptureOptions = {};
 const boundsByOptions = new WeakMap<CaptureOptions, ValueBounds>();
 
-/** The arguments or result of `method` (`Type/action`) as bounded, redacted JSON, if capture is on for it. */
+/**
+ * The arguments or result of `method` (`Type/action`) as bounded, redacted JSON, if capture is on for it.
+ * `isOnByDefault` turns it on where no option has.
+ */
 export function captured(
   kind: "arguments" | "result",
   method: string,
   value: unknown,
   agentId?: string,
+  isOnByDefault = false,
 ): string | undefined {
-  const options = agentSetup(agentId)?.setup.capture ?? settings.capture;
+  const options = agentSetup(agentId)?.setup.capture ?? settings.capture ?? (isOnByDefault ? NO_OPTIONS : undefined);
   if (options === undefined) return undefined;
   if ((kind === "arguments" ? options.arguments : options.results) === false) return undefined;
   if ((options.only && !matchesAny(options.only, method)) || matchesAny(options.except ?? [], method)) return undefined;
@@ -37,7 +42,6 @@ export function captured(
 
 /** Where Node's HTTP objects keep all headers as text. The errors of HTTP clients hold such objects. */
 const RAW_HEADER_KEYS = ["_header", "rawHeaders"];
-const NO_OPTIONS: CaptureOptions = {};
 
 /** Tells which keys the library's own log records hide: the same as in captured values, with capture on or off. */
 export function secretKeys(agentId: string | undefined): (key: string) => boolean {
