@@ -14,6 +14,7 @@ import { connected, timeoutIn, WAITING_FLAGS } from "../live/flags.js";
 import { print, printJson, shown } from "../live/output.js";
 import { TaskFollower } from "../live/task-follower.js";
 import { valueIn } from "../live/values.js";
+import { onSignals } from "../signals.js";
 import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum call ID ACTION [ARGUMENT…] [options]
@@ -111,6 +112,7 @@ class Interruption {
   exitCode: number | undefined;
   readonly #controller = new AbortController();
   #disarm: (() => void) | undefined;
+  #stopListening: (() => void) | undefined;
 
   readonly #signalled = (name: NodeJS.Signals) => {
     this.end();
@@ -119,7 +121,7 @@ class Interruption {
   };
 
   listen(): AbortSignal {
-    process.on("SIGINT", this.#signalled).on("SIGTERM", this.#signalled);
+    this.#stopListening = onSignals(["SIGINT", "SIGTERM"], this.#signalled);
     return this.#controller.signal;
   }
 
@@ -129,7 +131,7 @@ class Interruption {
   }
 
   end(): void {
-    process.off("SIGINT", this.#signalled).off("SIGTERM", this.#signalled);
+    this.#stopListening?.();
     this.#disarm?.();
   }
 }

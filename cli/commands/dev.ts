@@ -6,7 +6,7 @@ import { parseArgs } from "node:util";
 import { Subjects } from "../../src/exchange/nats/subjects.js";
 import { UsageError } from "../command.js";
 import { type LocalServers, startLocalServers } from "../run/local-servers.js";
-import { stopRequested } from "../run/program.js";
+import { stopRequested } from "../signals.js";
 import { LiveNamespace } from "../viewer/live-namespace.js";
 
 export const usage = `Usage: lyceum dev [options]

@@ -11,7 +11,7 @@ import { CONNECTION_USAGE } from "../connection.js";
 import { diagnosisLines } from "../live/diagnosis-text.js";
 import { connected, LIVE_FLAGS } from "../live/flags.js";
 import { print, printJson, printTable, type TableCell } from "../live/output.js";
-import { stopRequested } from "../run/program.js";
+import { stopRequested } from "../signals.js";
 
 export const usage = `Usage: lyceum doctor [options]
 

@@ -1,6 +1,7 @@
 // `lyceum serve`: runs one agent, hosts agents by key, or joins a pool and runs the agents that others launch there.
 
 import { statSync } from "node:fs";
+import { constants } from "node:os";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { parseArgs } from "node:util";
@@ -24,6 +25,7 @@ import { UsageError } from "../command.js";
 import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
 import { failureText } from "../live/failure.js";
 import { countIn, timeoutIn } from "../live/flags.js";
+import { onSignals } from "../signals.js";
 import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum serve MODULE --pool NAME [options]
@@ -145,15 +147,11 @@ function checkFlags(flags: Flags): void {
 
 function untilSignal(): Promise<void> {
   const signalled = new Deferred();
-  for (const [signal, code] of [
-    ["SIGINT", 130],
-    ["SIGTERM", 143],
-  ] as const) {
-    process.once(signal, () => {
-      signalled.resolve();
-      process.once(signal, () => process.exit(code));
-    });
-  }
+  let count = 0;
+  onSignals(["SIGINT", "SIGTERM"], (signal) => {
+    if (++count > 1) process.exit(128 + constants.signals[signal]);
+    signalled.resolve();
+  });
   return signalled.promise;
 }
 

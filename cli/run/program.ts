@@ -4,10 +4,10 @@ import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { constants } from "node:os";
 import { isatty } from "node:tty";
+import { onSignals, STOP_SIGNALS } from "../signals.js";
 
 /** How long to wait for the agents' processes after the program has ended. */
 const LINGER_MS = 5_000;
-const SIGNALS: NodeJS.Signals[] = process.platform === "win32" ? ["SIGINT"] : ["SIGINT", "SIGTERM", "SIGHUP"];
 
 /** How a program ended. After a signal, `exitCode` is 128 and the signal's number, as in a shell. */
 export interface ProgramExit {
@@ -34,17 +34,16 @@ export async function runNode(
   // A terminal sends Ctrl-C to the program too, so the first is not passed on. Many programs skip their clean-up at a
   // second.
   let interruptsToSkip = [0, 1, 2].some(isatty) ? 1 : 0;
-  const forward = (signal: NodeJS.Signals) => {
+  const stopForwarding = onSignals(STOP_SIGNALS, (signal) => {
     ending("signal");
     if (signal !== "SIGINT" || interruptsToSkip-- <= 0) child.kill(signal);
-  };
-  for (const signal of SIGNALS) process.on(signal, forward);
+  });
   try {
     const [code, signal] = (await once(child, "exit")) as [number, null] | [null, NodeJS.Signals];
     return { exitCode: signal ? 128 + constants.signals[signal] : code, signal };
   } finally {
     ending("exit");
-    for (const signal of SIGNALS) process.off(signal, forward);
+    stopForwarding();
     await watchConnections.release();
   }
 }
@@ -70,15 +69,4 @@ async function acceptWatchConnections() {
       clearTimeout(deadline);
     },
   };
-}
-
-/** Resolves at the first signal that asks this process to stop. A second one has its usual effect. */
-export function stopRequested(): Promise<void> {
-  return new Promise((resolve) => {
-    const stop = () => {
-      for (const signal of SIGNALS) process.off(signal, stop);
-      resolve();
-    };
-    for (const signal of SIGNALS) process.on(signal, stop);
-  });
 }

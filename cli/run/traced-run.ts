@@ -1,9 +1,10 @@
 // The work of `lyceum run` and `lyceum demo`: runs a program with telemetry switched on, and prints its traces.
 
 import type { Collector } from "../../collector/index.js";
+import { stopRequested } from "../signals.js";
 import { startLocalServers } from "./local-servers.js";
 import type { RunFlags } from "./options.js";
-import { type ProgramExit, runNode, stopRequested } from "./program.js";
+import { type ProgramExit, runNode } from "./program.js";
 import { ProgramDoctor } from "./program-doctor.js";
 
 /** A program to run and trace. */
