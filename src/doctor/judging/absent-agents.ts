@@ -111,14 +111,17 @@ function offline(
   const why = keyed ? `no host of ${type} has started it` : (ending?.reason ?? "never launched");
   const mailbox = mail && (isFilling || !waiting.isAwaited);
   const filled = mailbox ? ` Its mailbox holds ${mail.count} of at most ${maxMailbox} (limits.maxMailbox).` : "";
-  const held = waiting.held.roots.length > 0 ? ` They hold up ${listed(waiting.held.roots)}.` : "";
+  const held =
+    waiting.held.roots.length > 0
+      ? ` ${waiting.calls === 1 ? "That holds" : "They hold"} up ${listed(waiting.held.roots)}.`
+      : "";
   const start = keyed ? "Serve the type, with manager.serve() or lyceum serve --keyed" : "Launch it";
   return {
     kind: isFilling ? "mailbox" : "offline",
     // Leaving one-way messages for an agent that runs later is a proper use of its mailbox.
     severity: waiting.isAwaited || isFilling ? "error" : "warning",
     message: `${count(waiting.calls, "call waits", "calls wait")} for ${quote(id)}, which has been offline for ${time(statusAge)} (${why}).${filled}${held}`,
-    advice: `${start}, or fail them with: lyceum stop ${argument(id)} --terminate`,
+    advice: `${start}, or fail ${waiting.calls === 1 ? "the call" : "them"} with: lyceum stop ${argument(id)} --terminate`,
     ...waiting.names,
     weight: waiting.calls + waiting.held.count,
     subject: keyed ? type : undefined,
