@@ -67,7 +67,7 @@ async def test_a_call_is_two_spans_and_nested_calls_join_them(world: World, sdk:
             "lyceum.call.source": "w",
         }
     )
-    assert (spans[0].instrumentation_scope.name, spans[0].instrumentation_scope.version) == ("lyceum", "0.1.0")
+    assert (spans[0].instrumentation_scope.name, spans[0].instrumentation_scope.version) == ("lyceum", "0.2.0")
     assert not [span for span in sdk.exporter.get_finished_spans() if "$" in span.name]
 
 
