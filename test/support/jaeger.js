@@ -12,11 +12,16 @@ const ATTEMPTS = 3;
 
 /**
  * Starts Jaeger with the shipped configuration on free loopback ports. `otlpHttp` and `otlpGrpc` are its OTLP
- * endpoints and `url` its UI; `traces(service, operation, tags)` asks its query API, and `get(path)` gives any answer.
+ * endpoints. It also has the members of {@link jaegerQueries}.
  */
 export async function startJaeger() {
   const jaeger = await startWith("jaeger.yaml");
-  const url = `http://127.0.0.1:${jaeger.ports.QUERY_HTTP_PORT}`;
+  return { ...jaeger, ...jaegerQueries(jaeger.ports) };
+}
+
+/** `url` is Jaeger's UI; `traces(service, operation, tags)` asks its query API, and `get(path)` gives any answer. */
+export function jaegerQueries(ports) {
+  const url = `http://127.0.0.1:${ports.QUERY_HTTP_PORT}`;
   async function get(path) {
     const response = await fetch(url + path);
     if (!response.ok) throw new Error(`Jaeger answered ${response.status}: ${await response.text()}`);
@@ -31,7 +36,7 @@ export async function startJaeger() {
     });
     return (JSON.parse(await get(`/api/traces?${query}`)).data ?? []).map(spansOf);
   }
-  return { ...jaeger, url, get, traces };
+  return { url, get, traces };
 }
 
 /** Starts the shipped OpenTelemetry Collector configuration in front of `jaeger`. Jaeger v2 is such a collector. */
@@ -94,10 +99,12 @@ async function startWith(file, env = {}, attempt = 1) {
   };
 }
 
-async function freePorts() {
-  const servers = PORTS.map(() => createServer().listen(0, "127.0.0.1"));
+/** A free port for each of Jaeger's variables, and for any other names. */
+export async function freePorts(others = []) {
+  const names = [...PORTS, ...others];
+  const servers = names.map(() => createServer().listen(0, "127.0.0.1"));
   await Promise.all(servers.map((server) => once(server, "listening")));
-  const ports = Object.fromEntries(PORTS.map((name, place) => [name, servers[place].address().port]));
+  const ports = Object.fromEntries(names.map((name, place) => [name, servers[place].address().port]));
   await Promise.all(servers.map((server) => once(server.close(), "close")));
   return ports;
 }
