@@ -1,4 +1,4 @@
-// Checks a history against the guarantees that docs/reference/faults.md states.
+// Checks a history against the guarantees that docs/internals/fault-suite.md states.
 
 const succeeded = ({ settled }) => settled !== undefined && settled.error === undefined;
 const commits = ({ starts }) => starts.filter(({ committed }) => committed);
