@@ -20,17 +20,19 @@ const OUTPUT = [
   "llm.token_count.completion",
 ];
 
+type Attributed = Pick<TraceSpan, "attributes">;
+
 interface Tokens {
   input: number;
   output: number;
 }
 
-function firstOf({ attributes }: TraceSpan, keys: string[]) {
+function firstOf({ attributes }: Attributed, keys: string[]) {
   // A log folder writes the dots of a name as underscores.
   return keys.map((key) => attributes[key] ?? attributes[key.replaceAll(".", "_")]).find((value) => value != null);
 }
 
-function tokensOf(span: TraceSpan): Tokens | undefined {
+function tokensOf(span: Attributed): Tokens | undefined {
   const [input, output] = [INPUT, OUTPUT].map((keys) => Math.max(0, Number(firstOf(span, keys))) || 0);
   return input || output ? { input: input ?? 0, output: output ?? 0 } : undefined;
 }
@@ -40,9 +42,15 @@ function tokenText({ input, output }: Tokens): string {
 }
 
 /** The model that a span called and the tokens that it used, as far as it says. */
-export function modelRemarks(span: TraceSpan): string[] {
+export function modelRemarks(span: Attributed): string[] {
   const [model, tokens] = [firstOf(span, MODEL), tokensOf(span)];
   return [...(typeof model === "string" && model ? [model] : []), ...(tokens ? [tokenText(tokens)] : [])];
+}
+
+/** A model's tool, or an agent that it calls, may use a model too. Those tokens are no part of the outer span's. */
+function isToolOrCall(span: TraceSpan): boolean {
+  const operation = firstOf(span, ["gen_ai.operation.name", "ai.operationId", "openinference.span.kind"]);
+  return ["execute_tool", "ai.toolCall", "TOOL"].includes(operation as string) || "lyceum.call.id" in span.attributes;
 }
 
 /** The tokens of a trace in words: the total, then each agent's share, largest first. It is empty if there are none. */
@@ -60,9 +68,7 @@ export function tokenTotals({ spans }: Trace): string[] {
   const countedBelow = new Set<string | undefined>();
   for (const span of spans.toReversed()) {
     const tokens = countedBelow.has(span.id) ? undefined : tokensOf(span);
-    // A model's tool may call an agent that uses a model too. Those tokens are no part of the outer span's.
-    const isAgentSide = "lyceum.call.id" in span.attributes;
-    if ((tokens || countedBelow.has(span.id)) && !isAgentSide) countedBelow.add(span.parentId);
+    if ((tokens || countedBelow.has(span.id)) && !isToolOrCall(span)) countedBelow.add(span.parentId);
     if (!tokens) continue;
     const share = shares.get(agents.get(span.id)) ?? { input: 0, output: 0 };
     shares.set(agents.get(span.id), share);

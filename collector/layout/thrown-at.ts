@@ -8,7 +8,7 @@ const PYTHON_FRAME = /^\s+File "(.+)", line (\d+), in (.+)$/;
 const END_OF_FRAMES = /^\s*(--- called from|Caused by: |Contains: )/;
 /** Node's own code, and Lyceum's. */
 const RUNTIME_FILE =
-  /^node:|\/dist\/(cjs\/)?src\/(agent|async|exchange|handle|manager|offload|runtime|tasks|telemetry|wire)\/|\/lyceum\/_/;
+  /^node:|\/dist\/(cjs\/)?src\/(agent|async|exchange|handle|manager|offload|runtime|tasks|telemetry|tools|wire)\/|\/lyceum\/_/;
 const LIBRARY_FILE = /\/(node_modules|site-packages)\//;
 
 /** The stack trace of a row's error, from an event of its spans or from a log record that they wrote. */
@@ -41,8 +41,13 @@ export function thrownAt(row: SpanRow): string | undefined {
   const messageOf = ({ span, server }: SpanRow) => (server?.error ?? span.error)?.message;
   const message = messageOf(row);
   if (message === undefined) return undefined;
-  const isOrigin = (child: SpanRow) => messageOf(child) === message && (child.server || stackOf(child));
-  if (row.children.some((child) => child.type === "span" && isOrigin(child))) return undefined;
+  const passesOn = ({ children }: SpanRow): boolean =>
+    children.some((child) => {
+      return (
+        child.type === "span" && messageOf(child) === message && (child.server || stackOf(child) || passesOn(child))
+      );
+    });
+  if (passesOn(row)) return undefined;
   const frames = framesOf(stackOf(row) ?? "").filter(({ file }) => !RUNTIME_FILE.test(file));
   const frame = frames.find(({ file }) => !LIBRARY_FILE.test(file)) ?? frames[0];
   if (!frame) return undefined;

@@ -49,7 +49,7 @@ export function remarks({ span, server }: SpanRow): string[] {
   const unserved = !server && (span.kind === "client" || span.kind === "producer") && "lyceum.call.id" in attributes;
   const mailed = unserved && attributes["lyceum.call.queued"] === true;
   return [
-    ...modelRemarks(span),
+    ...modelRemarks({ attributes }),
     mailed && "went to the mailbox",
     span.kind === "producer" && "one-way",
     unserved && !mailed && span.status === "ok" && "no span from the agent",

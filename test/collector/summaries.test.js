@@ -116,3 +116,19 @@ test("the timeline shows models and tokens, and counts each token once for its a
   expect(report).toContain("3,007 tokens in, 50 out · chat-1: 3,000 tokens in, 50 out · search-1: 7 tokens in, 0 out");
   expect(report).toContain("large · 1,000 tokens in, 20 out");
 });
+
+test("tokens count where a library gives only a total, beside those of a model that its tool uses", async () => {
+  const usage = (input) => ({ "gen_ai.usage.input_tokens": input });
+  const records = [
+    span({ id: 1, name: "invoke_agent", to: 100, fields: usage(300) }),
+    span({ id: 2, parent: 1, from: 2, to: 50, fields: { "gen_ai.operation.name": "execute_tool" } }),
+    span({ id: 3, parent: 2, name: "chat", from: 3, to: 40, fields: usage(20) }),
+  ];
+  expect((await start(records)).report()).toContain("320 tokens in, 0 out");
+});
+
+test("a call's row shows the model and the tokens that its action noted on its own span", async () => {
+  const records = call({ id: 1, to: 10, served: [1, 9] });
+  records[1].span.attributes.push(text("gen_ai.request.model", "large"), text("gen_ai.usage.output_tokens", "9"));
+  expect((await start(records)).report()).toContain("large · 0 tokens in, 9 out");
+});
