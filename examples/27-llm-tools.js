@@ -1,9 +1,18 @@
-// An LLM agent turns other agents' descriptions into tools for the `ai` package.
-// Under `lyceum run`, the model's steps and the calls that its tools make are one trace.
-import { generateText, jsonSchema, stepCountIs, tool } from "ai";
+// An agent gives a model other agents as its tools, with `toolsOf` and the `ai` package.
+// Under `lyceum run`, the model's steps, their tokens and the calls that its tools make are one timeline.
+import { OpenTelemetry } from "@ai-sdk/otel";
+import { generateText, isStepCount, registerTelemetry } from "ai";
 import { Agent, action, connect, currentCall } from "lyceum";
+import { toolsOf } from "lyceum/tools";
 import { z } from "zod";
 import { scriptedModel } from "./agents/scripted-model.js";
+
+registerTelemetry(new OpenTelemetry());
+
+// Any provider's model goes here.
+const model = scriptedModel((question, [mass]) =>
+  mass ? `It is ${mass} g/mol.` : { tool: "Chemist_molarMass", input: { formula: question.match(/\w+(?=\?)/)[0] } },
+);
 
 class Chemist extends Agent {
   static capabilities = ["tool"];
@@ -17,31 +26,19 @@ class Chemist extends Agent {
   });
 }
 
-/** A tool takes one object, so each argument of an action becomes a property: arg0, arg1 and so on. */
-async function toolsOf(handle) {
-  const { type, actions } = await handle.$describe();
-  return actions
-    .filter(({ kind, input }) => kind === "action" && input)
-    .map(({ name, description, input }) => {
-      const properties = Object.fromEntries(input.map((schema, index) => [`arg${index}`, schema]));
-      const execute = (given) => handle.$call(name, ...Object.keys(properties).map((key) => given[key]));
-      const inputSchema = jsonSchema({ type: "object", properties });
-      return [`${type}_${name}`, tool({ description, inputSchema, execute })];
-    });
-}
-
 class Assistant extends Agent {
   ask = action(async (prompt) => {
-    const helpers = await this.manager.discover({ capabilities: ["tool"], online: true });
+    const tools = await toolsOf(this.manager.discover({ capabilities: ["tool"], online: true }));
     const { text, steps } = await generateText({
-      model: scriptedModel, // Any provider's model goes here.
+      model,
       prompt,
-      tools: Object.fromEntries((await Promise.all(helpers.map(toolsOf))).flat()),
-      stopWhen: stepCountIs(5),
+      tools: Object.fromEntries(tools.map((tool) => [tool.name, tool])),
+      stopWhen: isStepCount(5),
       abortSignal: currentCall().signal,
-      experimental_telemetry: { isEnabled: true },
+      telemetry: { recordInputs: false, recordOutputs: false },
     });
-    return { text, used: steps.flatMap(({ toolCalls }) => toolCalls.map(({ toolName }) => toolName)) };
+    for (const { toolName, input } of steps.flatMap(({ toolCalls }) => toolCalls)) console.log(toolName, input);
+    return text;
   });
 }
 
@@ -52,4 +49,5 @@ console.log(await assistant.ask("What is the molar mass of C6H12O6?"));
 await manager.close();
 
 // Output:
-// { text: 'It is 180 g/mol.', used: [ 'Chemist_molarMass' ] }
+// Chemist_molarMass { formula: 'C6H12O6' }
+// It is 180 g/mol.

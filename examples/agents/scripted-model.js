@@ -1,15 +1,35 @@
-import { MockLanguageModelV3 } from "ai/test";
+import { MockLanguageModelV4 } from "ai/test";
 
-const usage = { inputTokens: { total: 0 }, outputTokens: { total: 0 } };
+const wordsIn = (value) => JSON.stringify(value).match(/\w+/g).length;
 
-/** Stands in for a real model, with no key or network: it calls one tool, then repeats what the tool gave. */
-export const scriptedModel = new MockLanguageModelV3({
-  async doGenerate({ prompt, tools }) {
-    const { role, content } = prompt.at(-1);
-    const step = (part, unified) => ({ content: [part], finishReason: { unified }, usage, warnings: [] });
-    if (role === "tool") return step({ type: "text", text: `It is ${content[0].output.value} g/mol.` }, "stop");
-    const { name } = tools.find(({ description }) => description.includes("molar mass"));
-    const input = JSON.stringify({ arg0: content[0].text.match(/\b(?:[CHO]\d*)+\b/)[0] });
-    return step({ type: "tool-call", toolCallId: "1", toolName: name, input }, "tool-calls");
-  },
-});
+/**
+ * Stands in for a real model, with no key or network. It counts a word as a token. `decide` gets what the user said
+ * last and what the tools have given since, and gives a text or `{ tool, input }`.
+ */
+export function scriptedModel(decide) {
+  return new MockLanguageModelV4({
+    modelId: "scripted",
+    async doGenerate({ prompt }) {
+      const [asked, ...since] = prompt.slice(prompt.findLastIndex(({ role }) => role === "user"));
+      const results = since.filter(({ role }) => role === "tool").flatMap(({ content }) => content);
+      const next = decide(
+        asked.content[0].text,
+        results.map(({ output }) => output.value),
+      );
+      const part = next.tool
+        ? {
+            type: "tool-call",
+            toolCallId: `call_${prompt.length}`,
+            toolName: next.tool,
+            input: JSON.stringify(next.input),
+          }
+        : { type: "text", text: next };
+      return {
+        content: [part],
+        finishReason: { unified: next.tool ? "tool-calls" : "stop" },
+        usage: { inputTokens: { total: wordsIn(prompt) }, outputTokens: { total: wordsIn(next) } },
+        warnings: [],
+      };
+    },
+  });
+}

@@ -16,7 +16,7 @@ async function traceOf(name, example, ...args) {
   return { ...trace, others: traces.filter((each) => each !== trace) };
 }
 
-test.each([...EXAMPLES, "chat/main.js"])(
+test.each([...EXAMPLES, "chat/main.js", "assistant/main.js"])(
   "%s prints what it says that it prints",
   async (name) => {
     const [, output] = read(`examples/${name}`).split("// Output:\n");
@@ -39,13 +39,30 @@ test("a model's steps and the calls of its tools are in the trace of the call th
   expect(lineage(spans.findLast(({ name }) => name === "Chemist/molarMass"))).toEqual([
     "Assistant/ask",
     "Assistant/ask",
-    "ai.generateText",
-    "ai.toolCall",
+    "invoke_agent scripted",
+    "step 1",
+    "execute_tool Chemist_molarMass",
     "Chemist/molarMass",
     "Chemist/molarMass",
   ]);
-  expect(spans.filter(({ name }) => name === "ai.generateText.doGenerate")).toHaveLength(2);
-  expect(others.flatMap((trace) => trace.spans).filter(({ name }) => name.startsWith("ai."))).toEqual([]);
+  expect(spans.filter(({ name }) => name === "chat scripted")).toHaveLength(2);
+  expect(others.flatMap((trace) => trace.spans).filter(({ name }) => name.includes("scripted"))).toEqual([]);
+  expect(JSON.stringify(spans)).not.toContain("C6H12O6");
+});
+
+test("the assistant's answer is one timeline with its tokens, across an approval and a change of host", async () => {
+  const { code, stdout } = await startLyceum(["run", join(ROOT, "examples/assistant/main.js")]).ended;
+  const timelines = stdout.split(/^(?=[●✗] )/m).filter((text) => /^. Assistant\/answer/.test(text));
+  expect({ code, timelines: timelines.length }).toEqual({ code: 0, timelines: 3 });
+  const [approved, , failed] = timelines;
+  expect(approved.match(/task Assistant\S+|chat scripted|execute_tool \w+|input-required|completed/g)).toEqual([
+    ...["task Assistant/answer", "chat scripted", "execute_tool Orders_find", "chat scripted", "input-required"],
+    ...["task Assistant/answer", "execute_tool Payments_refund", "chat scripted", "completed"],
+  ]);
+  const calls = [...approved.matchAll(/chat scripted.*\n.*scripted · (\d+) tokens in, (\d+) out/g)];
+  const [input, output] = [1, 2].map((column) => calls.reduce((sum, call) => sum + Number(call[column]), 0));
+  expect(approved).toContain(`${input} tokens in, ${output} out, all by Assistant/first`);
+  expect(failed.match(/thrown at shop\.js/g)).toHaveLength(1);
 });
 
 describe("the shop of docs/guides/operations/diagnosing.md", () => {
