@@ -9,8 +9,9 @@ from typing import Any
 from .._wire.limits import Limits
 from .channel.packet import BYE, is_bye
 from .nats.jetstream import JetStream
+from .nats.messages import is_bounce
 from .nats.subjects import Subjects, random_name, token
-from .nats.transport import Msg, Transport, is_bounce
+from .nats.transport import Msg, Transport
 from .outbound.call_router import CallRouter
 from .outbound.caller_channel import CallerChannel
 from .registry.agent_record import AgentQuery

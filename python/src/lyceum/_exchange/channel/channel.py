@@ -10,7 +10,8 @@ from typing import Protocol
 
 from ..._wire.envelope import Headers
 from ..._wire.limits import ENCODING_SLACK
-from ..nats.transport import Msg, Transport, headers_of
+from ..nats.messages import headers_of
+from ..nats.transport import Msg, Transport
 from .packet import PREFIX_BYTES, Packet, prefix
 
 # The most unacknowledged bytes that may be on their way. Each packet counts `_PACKET_COST` more than its size.

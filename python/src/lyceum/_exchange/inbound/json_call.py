@@ -9,7 +9,8 @@ from ..._wire.mailbox_message import MailboxMessage
 from ..._wire.value_reader import Reader, decode_value
 from ..._wire.value_writer import encode_value
 from ..nats.subjects import random_name
-from ..nats.transport import Msg, Transport, headers_of
+from ..nats.messages import headers_of
+from ..nats.transport import Msg, Transport
 from .incoming_call import IncomingCall
 
 

@@ -1,59 +1,31 @@
-"""One NATS connection: its state, sending and receiving on it, and telling other parts when it drops or returns."""
+"""Sends and receives on one NATS connection. The rest of the exchange reaches the server only through this."""
 
 import asyncio
 import logging
-import re
-import time
-from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
-from contextvars import Context
 from functools import partial
-from itertools import count
-from typing import Any, Literal, TypeVar
+from typing import Any
 
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
 
 from ..._errors import LyceumError
-from ..._telemetry import log, report
+from ..._telemetry import report
 from ..._wire.envelope import Headers
 from ..._wire.limits import Limits
-from .client import ReconnectingClient, is_subscription_limit
+from .background_tasks import BackgroundTasks
+from .client import ReconnectingClient
 from .connection import open_connection
-from .subjects import random_name
+from .connection_state import ConnectionState, TransportWatcher
+from .denials import Denials
+from .open_requests import NoAnswer, OpenRequests
 
-__all__ = ["Msg", "Transport", "TransportWatcher", "headers_of", "is_bounce"]
+__all__ = ["Msg", "Transport", "TransportWatcher"]
 
-T = TypeVar("T")
-NoAnswer = Literal["absent", "silent"]
-"""Why a request has no answer: nobody is subscribed, or nobody answered in time."""
-
-_TICK = 0.1
 _MAX_PART = 512 * 1024
 _CLOSE_TIMEOUT = 2
-# For this long after the server has refused a subscription, the connection is taken to be still at its limit.
-_AT_LIMIT_FOR = 1
-_AT_LIMIT = (
-    "A connection has reached the NATS server's limit of subscriptions (max_subscriptions), and can't subscribe. Each "
-    "agent takes one, and one more for each of its callers. Raise the limit, or spread the agents over more managers."
-)
-
-
-class TransportWatcher:
-    """Hears what happens to the connection, and gets a tick a few times a second while it is up."""
-
-    def tick(self, now: float) -> None: ...
-
-    def disconnected(self) -> None: ...
-
-    def reconnected(self) -> None: ...
-
-    def failed(self, error: LyceumError) -> None:
-        """The server has been away for the whole grace, or the connection is closed for good."""
-
-    def denied(self, subject: str, error: LyceumError) -> None:
-        """The server's permissions or its limit of subscriptions refused this subject, which the client gives in lower case."""
 
 
 class Transport:
@@ -66,25 +38,19 @@ class Transport:
         self.limits = limits
         self.domain = domain
         self.api_prefix = "$JS.API" if domain is None else f"$JS.{domain}.API"
-        self.watchers: set[TransportWatcher] = set()
-        # "away" is a dropped connection within the outage grace, and "failed" one beyond it. Both can still reconnect.
-        self._state: Literal["connecting", "connected", "away", "failed", "closed"] = "connecting"
-        # Set exactly while the state is "failed" or "closed".
-        self._failure: LyceumError | None = None
-        self._last_error: Exception | None = None
-        self._outage_over = asyncio.Event()
-        self._outage_timer: asyncio.TimerHandle | None = None
         self._client = ReconnectingClient()
+        self._state = ConnectionState(limits.outage_grace)
+        self._tasks = BackgroundTasks()
+        self._requests = OpenRequests(inbox_prefix)
+        self._denials = Denials()
         self._outbox: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
-        self._tasks: set[asyncio.Task[Any]] = set()
-        self._inbox = f"{inbox_prefix}.{random_name()}"
-        self._numbers = count()
-        # The unanswered requests by reply subject, each with the subject that it was sent to.
-        self._requests: dict[str, tuple[str, asyncio.Future[Msg | NoAnswer]]] = {}
         self._required_subjects: set[str] = set()
-        # The subjects whose subscriptions the server may still refuse for its limit. Its error does not name them.
-        self._unconfirmed: list[str] = []
-        self._at_limit_until = 0.0
+        # What users of the transport need of its parts.
+        self.watchers = self._state.watchers
+        self.check = self._state.check
+        self.ready = self._state.ready
+        self.spawn = self._tasks.spawn
+        self.check_room_to_subscribe = self._denials.check_room_to_subscribe
         self.agent_subjects: set[str] = set()
         """The subjects on which this connection takes calls."""
         self.hold_calls: Callable[[], asyncio.Task[None] | None] = lambda: None
@@ -97,29 +63,25 @@ class Transport:
             "reconnected_cb": self._reconnected,
             "closed_cb": self._closed,
         }
-        await self.spawn(open_connection(self._client, servers, options, callbacks, lambda: self._last_error))
-        self._state = "connected"
-        self.subscribe(f"{self._inbox}.*", self._answered, required=True)
+        await self.spawn(open_connection(self._client, servers, options, callbacks, lambda: self._state.last_error))
+        self._state.opened()
+        self.watchers.add(self._requests)
+        self.subscribe(f"{self._requests.inbox}.*", self._requests.answered, required=True)
         self.spawn(self._write())
-        self.spawn(self._tick())
+        self.spawn(self._state.keep_ticking())
 
     @property
     def connected(self) -> bool:
-        return self._state == "connected"
+        return self._state.phase == "connected"
 
     @property
     def closed(self) -> bool:
-        return self._state == "closed"
+        return self._state.phase == "closed"
 
     @property
     def server_info(self) -> Mapping[str, Any]:
         """The client has no public way to give this."""
         return self._client._server_info
-
-    def check_room_to_subscribe(self) -> None:
-        """Raises if the server has just refused a subscription for its limit."""
-        if time.monotonic() < self._at_limit_until:
-            raise LyceumError("UNAVAILABLE", _AT_LIMIT)
 
     @property
     def max_payload(self) -> int:
@@ -129,23 +91,6 @@ class Transport:
     def part_size(self) -> int:
         """The most bytes of a value that go in one message. The rest is room for headers."""
         return min(_MAX_PART, self.max_payload // 2)
-
-    def check(self) -> None:
-        """Raises once waiting for the server has been given up."""
-        if self._failure:
-            raise LyceumError(self._failure.code, self._failure.message)
-
-    async def ready(self) -> None:
-        while self._state == "away":
-            await self._outage_over.wait()
-        self.check()
-
-    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Runs work outside any call and any trace, until the transport closes."""
-        task = asyncio.create_task(work, context=Context())
-        self._tasks.add(task)
-        task.add_done_callback(self._task_ended)
-        return task
 
     def publish(self, subject: str, data: bytes, reply: str = "", headers: Headers | None = None) -> bool:
         """Whether the message was taken for sending. It may still be lost."""
@@ -197,8 +142,8 @@ class Transport:
 
         async def start() -> None:
             subscriptions.append(await self._client.subscribe(subject, cb=deliver))
-            self._unconfirmed.append(subject.lower())
-            self.spawn(self._confirm(subject.lower()))
+            self._denials.subscribed(subject)
+            self.spawn(self._denials.confirm(subject, self._client.flush))
 
         async def stop() -> None:
             if subscriptions:
@@ -215,42 +160,17 @@ class Transport:
 
     async def request(self, subject: str, data: bytes, wait: float, headers: Headers | None = None) -> Msg | NoAnswer:
         await self.ready()
-        reply = f"{self._inbox}.{next(self._numbers)}"
-        answer: asyncio.Future[Msg | NoAnswer] = asyncio.Future()
-        self._requests[reply] = subject, answer
-        self.publish(subject, data, reply, headers)
-        try:
-            async with asyncio.timeout(wait):
-                return await answer
-        except TimeoutError:
-            return "silent"
-        finally:
-            del self._requests[reply]
+        return await self._requests.ask(subject, wait, lambda reply: self.publish(subject, data, reply, headers))
 
     async def close(self) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLOSE_TIMEOUT):
                 await self.sent()
-        self._fail("closed", LyceumError("CLOSED", "The manager is closed. Use a handle from an open one."))
+        self._state.close(LyceumError("CLOSED", "The manager is closed. Use a handle from an open one."))
         with suppress(OSError, NatsError):
             async with asyncio.timeout(_CLOSE_TIMEOUT):
                 await self._client.close()
-        for task in self._tasks:
-            task.cancel()
-        if self._tasks:
-            await asyncio.wait(self._tasks, timeout=_CLOSE_TIMEOUT)
-
-    def _task_ended(self, task: asyncio.Task[Any]) -> None:
-        self._tasks.discard(task)
-        error = None if task.cancelled() else task.exception()
-        if error and not isinstance(error, LyceumError):
-            log.error("Background work failed", exc_info=error)
-
-    async def _confirm(self, subject: str) -> None:
-        """The server answers a flush only after it has refused the earlier subscriptions."""
-        with suppress(NatsError, OSError):
-            await self._client.flush()
-        self._unconfirmed.remove(subject)
+        await self._tasks.cancel(_CLOSE_TIMEOUT)
 
     async def _write(self) -> None:
         while True:
@@ -261,103 +181,22 @@ class Transport:
                 if self._client.is_connected:
                     report(logging.WARNING, "A message could not be sent", None, error)
 
-    async def _tick(self) -> None:
-        while True:
-            await asyncio.sleep(_TICK)
-            now = time.monotonic()
-            for watcher in list(self.watchers):
-                if self.connected and watcher in self.watchers:
-                    watcher.tick(now)
-
-    def _answered(self, message: Msg) -> None:
-        _, answer = self._requests.get(message.subject, ("", None))
-        if answer and not answer.done():
-            answer.set_result("absent" if is_bounce(message) else message)
-
-    def _abandon_requests(self) -> None:
-        for _, answer in self._requests.values():
-            if not answer.done():
-                answer.set_result("silent")
+    # The next four are the client's callbacks.
 
     async def _errored(self, error: Exception) -> None:
-        self._last_error = error
-        if is_subscription_limit(error):
-            self._at_limit_until = time.monotonic() + _AT_LIMIT_FOR
-            report(logging.WARNING, "The NATS server reported an error", None, _AT_LIMIT)
-            for each in list(self._unconfirmed):
-                self._denied(each, _AT_LIMIT)
-            return
-        denial = re.search(r'permissions violation for (\w+) to "([^"]*)"', str(error).lower())
-        if not denial:
-            log.debug("The NATS client reports: %r", error)
-            return
-        operation, subject = "publish" if denial[1] == "publish" else "subscribe", denial[2]
-        message = (
-            f"The NATS server denied permission to {operation} to {subject}. Grant it, or connect as another user."
-        )
-        self._denied(subject, message)
-
-    def _denied(self, subject: str, message: str) -> None:
-        if subject in self._required_subjects:
-            self._fail("closed", LyceumError("UNAVAILABLE", message))
-        for asked, answer in self._requests.values():
-            if asked.lower() == subject and not answer.done():
-                answer.set_exception(LyceumError("UNAVAILABLE", message))
-        for watcher in list(self.watchers):
-            watcher.denied(subject, LyceumError("UNAVAILABLE", message))
+        self._state.errored(error)
+        for subject, message in self._denials.read(error):
+            if subject in self._required_subjects:
+                self._state.close(LyceumError("UNAVAILABLE", message))
+            self._state.denied(subject, message)
 
     async def _disconnected(self) -> None:
-        if not self.connected or self._client.is_closed:
-            return
-        self._state = "away"
-        self._outage_over.clear()
-        log.warning("The connection to NATS dropped; calls wait while it reconnects")
-        grace = self.limits.outage_grace
-        self._outage_timer = asyncio.get_running_loop().call_later(grace, self._outlasted_grace)
-        self._abandon_requests()
-        for watcher in list(self.watchers):
-            watcher.disconnected()
-
-    def _outlasted_grace(self) -> None:
-        refused = re.search("authoriz|authentic|credentials|maximum", str(self._last_error), re.IGNORECASE)
-        what = f"refused the connection ({self._last_error})" if refused else "been away"
-        message = f"The NATS server has {what} for {self.limits.outage_grace} s. Calls work once it is back."
-        self._fail("failed", LyceumError("UNAVAILABLE", message))
+        if not self._client.is_closed:
+            self._state.dropped()
 
     async def _reconnected(self) -> None:
-        if self._state == "closed":
-            return
-        self._enter("connected", None)
-        log.info("Reconnected to NATS")
-        for watcher in list(self.watchers):
-            watcher.reconnected()
+        self._state.reconnected()
 
     async def _closed(self) -> None:
         why = f" ({self._client.last_error})" if self._client.last_error else ""
-        self._fail("closed", LyceumError("CLOSED", f"The NATS connection was closed{why}. Connect again."))
-
-    def _fail(self, state: Literal["failed", "closed"], error: LyceumError) -> None:
-        if self._state == "closed":
-            return
-        self._enter(state, error)
-        self._abandon_requests()
-        for watcher in list(self.watchers):
-            watcher.failed(error)
-
-    def _enter(self, state: Literal["connected", "failed", "closed"], failure: LyceumError | None) -> None:
-        if self._outage_timer:
-            self._outage_timer.cancel()
-        self._state = state
-        self._failure = failure
-        self._outage_over.set()
-
-
-def is_bounce(message: Msg) -> bool:
-    """Whether this is a bounce: the server's "no responders" reply to a message that had no subscriber."""
-    return not message.data and (message.headers or {}).get("Status") == "503"
-
-
-def headers_of(given: Mapping[str, str] | None) -> Headers:
-    """A message's headers by their lower-case names, without the server's own."""
-    lowered = {name.lower(): value for name, value in (given or {}).items()}
-    return {name: value for name, value in lowered.items() if not name.startswith(("nats-", "lyceum-"))}
+        self._state.close(LyceumError("CLOSED", f"The NATS connection was closed{why}. Connect again."))

@@ -72,18 +72,9 @@ class Registry:
                 owner = f"a live {old['type']} (process {old['owner']['pid']} on {old['owner']['host']})"
                 message = f"The id {quote(id)} belongs to {owner}. Stop that agent, or choose another id."
                 raise LyceumError("ID_TAKEN", message)
-            record: AgentRecord = {
-                "v": FORMAT,
-                "id": id,
-                "type": profile["type"],
-                "lineage": profile["lineage"],
-                "capabilities": profile["capabilities"],
-                "status": "online",
-                "since": round(time.time() * 1000),
-                "mailbox": old["mailbox"] if old and old["status"] != "terminated" else random_name(),
-                "owner": {"peer": peer, "run": run, "host": socket.gethostname(), "pid": os.getpid()},
-                "ephemeral": ephemeral,
-            }
+            record = _new_record(id, profile, "online", old)
+            record["owner"] = {"peer": peer, "run": run, "host": socket.gethostname(), "pid": os.getpid()}
+            record["ephemeral"] = ephemeral
             if await self._write(record, sequence):
                 break
         if old and "owner" in old:
@@ -97,17 +88,7 @@ class Registry:
         """Gives an id a mailbox, unless it has a record."""
         await self.store.keeper.ensure()
         await self._mail.keeper.ensure()
-        since = round(time.time() * 1000)
-        record: AgentRecord = {
-            "v": FORMAT,
-            "id": id,
-            "type": profile["type"],
-            "lineage": profile["lineage"],
-            "capabilities": profile["capabilities"],
-            "status": "offline",
-            "since": since,
-            "mailbox": random_name(),
-        }
+        record = _new_record(id, profile, "offline", None)
         if await self._write(record, 0):
             await asyncio.gather(*(self.store.put(key, _LISTED) for key in index_keys(record)))
 
@@ -175,6 +156,22 @@ class Registry:
     async def _write(self, record: AgentRecord, expected: int) -> bool:
         data = json.dumps(record).encode()
         return await self.store.put(f"agent.{token(record['id'])}", data, expected=expected) != "conflict"
+
+
+def _new_record(
+    id: str, profile: AgentProfile, status: Literal["online", "offline"], old: AgentRecord | None
+) -> AgentRecord:
+    """It keeps the mailbox of the old record, unless that has been closed."""
+    return {
+        "v": FORMAT,
+        "id": id,
+        "type": profile["type"],
+        "lineage": profile["lineage"],
+        "capabilities": profile["capabilities"],
+        "status": status,
+        "since": round(time.time() * 1000),
+        "mailbox": old["mailbox"] if old and old["status"] != "terminated" else random_name(),
+    }
 
 
 async def _map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> list[R]:

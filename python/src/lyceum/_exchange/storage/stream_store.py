@@ -8,8 +8,8 @@ from typing import Any, Literal
 from ..._errors import LyceumError, malformed
 from ..._wire.envelope import Headers
 from ..nats import jetstream as js
+from ..nats.messages import headers_of
 from ..nats.subjects import Subjects, random_name
-from ..nats.transport import headers_of
 from .page_reader import PageReader
 from .server_clock import ServerClock
 from .stored_message import Parts, StoredMessage, StoredPosition
