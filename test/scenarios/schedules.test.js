@@ -60,6 +60,20 @@ onEachServer(({ start }) => {
     expect(await notes.$unschedule("removed")).toBe(false);
   });
 
+  test("a schedule that is removed while it waits for a host stays removed when the server is killed", async () => {
+    const server = await start();
+    const notes = (await server.connect({ limits })).get(Notes, "a");
+    for (const text of ["first", "second"]) {
+      await notes.$schedule({ after: 0, id: "removed" }, "add", text);
+      await expect.poll(() => stored(server, "SCHEDULES", "*.*.*.timer.>")).toBeUndefined();
+    }
+    expect(await notes.$unschedule("removed")).toBe(true);
+    await server.stop("SIGKILL");
+    await server.start();
+    expect(await notes.$schedules()).toEqual([]);
+    expect(await stored(server, "SCHEDULES", ">")).toBeUndefined();
+  });
+
   test("a schedule that is replaced or removed as it falls due is neither lost nor run twice", async () => {
     const server = await start();
     const [first, second, caller] = await Promise.all([1, 2, 3].map(() => server.connect({ limits })));

@@ -43,6 +43,7 @@ const CONFIRM_WITHIN = 5e9;
 const MAX_UNCONFIRMED = 256;
 
 const keyOf = ({ series, count, delays = 0 }: Firing) => `timer.${series}.${count}-${delays}`;
+const allOf = ({ series }: Firing) => `*.${series}.*`;
 
 export class Timers {
   #consumer: Promise<unknown> | undefined;
@@ -76,14 +77,17 @@ export class Timers {
     await this.#prepare();
   }
 
-  /** A timer that stays does no harm, since it no longer matches its schedule. So this never rejects. */
+  /**
+   * Deletes the timers of a series, also those that have gone off. One that stays matches no schedule, unless a killed
+   * server brings that back. So this never rejects.
+   */
   async clear(firing: Firing): Promise<void> {
-    await this.store.erase(keyOf(firing)).catch(() => {});
+    await this.store.erase(allOf(firing)).catch(() => {});
   }
 
   /** Whether a series has a timer that is waiting, or has gone off and is not yet confirmed. */
-  async has({ series }: Firing): Promise<boolean> {
-    return (await this.store.last(`*.${series}.*`)) !== undefined;
+  async has(firing: Firing): Promise<boolean> {
+    return (await this.store.last(allOf(firing))) !== undefined;
   }
 
   /** Takes a share of the timers that go off. It asks the server nothing, and does nothing if it is not permitted. */
