@@ -10,6 +10,8 @@ from collections.abc import Callable
 from nats.aio.client import Client
 from nats.errors import Error as NatsError
 
+from .credential_files import CredentialFile
+
 
 def is_subscription_limit(error: object) -> bool:
     return "maximum subscriptions" in str(error).lower()
@@ -18,6 +20,8 @@ def is_subscription_limit(error: object) -> bool:
 class ReconnectingClient(Client):
     make_tls: Callable[[], ssl.SSLContext] | None = None
     """If set, it makes the TLS context anew for each try to connect."""
+    credential_file: CredentialFile | None = None
+    """If set, it is read anew for each try to connect."""
     has_sent_credentials = False
     """Whether a server has greeted this client, and been answered."""
 
@@ -37,9 +41,12 @@ class ReconnectingClient(Client):
     def _connect_command(self) -> bytes:
         self.has_sent_credentials = True
         try:
-            if self._nkeys_seed:
+            if self.credential_file:
+                options = self.credential_file.read()
+                self._user_credentials = options.get("user_credentials")
+                self._nkeys_seed_str = options.get("nkeys_seed_str")
                 self._setup_nkeys_connect()
             return super()._connect_command()
         except Exception as error:
-            # A file may be half written just now. The client tries again only after an error of its own kind.
+            # A user's own callback may fail for a while. The client tries again only after an error of its own kind.
             raise NatsError(f"the credentials can't be read ({type(error).__name__})") from error

@@ -7,9 +7,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from nats.errors import Error as NatsError
+from nats.errors import SecureConnWantedError
 
 from ..._errors import LyceumError
 from .client import ReconnectingClient
+from .credential_files import take_credential_file
 
 _OLDEST_SERVER = (2, 12)
 _CREDENTIALS = {"token", "user", "user_credentials", "nkeys_seed", "nkeys_seed_str", "user_jwt_cb"}
@@ -39,8 +41,11 @@ async def open_connection(
     where = ", ".join(re.sub(r"(^|(?<=://))[^/]*@", "", url) for url in urls)
     if taken := sorted(options.keys() & callbacks.keys()):
         raise LyceumError("INVALID_ARGUMENT", f"Lyceum sets {', '.join(taken)} itself. Leave that out of `nats`.")
-    if not options.keys() & _CREDENTIALS and not any("@" in url for url in urls):
-        options = {**_credentials(), **options}
+    has_credentials = options.keys() & _CREDENTIALS or any("@" in url for url in urls)
+    options = dict(options) if has_credentials else {**_credentials(), **options}
+    if file := take_credential_file(options):
+        client.credential_file = file
+        options |= file.read()
     try:
         if "tls" not in options and any(map(os.environ.get, ("NATS_CA", "NATS_CERT"))):
             client.make_tls = _tls_from_files
@@ -89,6 +94,8 @@ def _explain(where: str, cause: Exception, client: ReconnectingClient) -> str:
     if client.has_sent_credentials and isinstance(cause, ConnectionResetError | BrokenPipeError):
         other = "If they are right, it has reached its limit of connections (max_connections)"
         return f"The NATS server at {where} refused the credentials, or closed without a reason. {fix}. {other}."
+    if isinstance(cause, SecureConnWantedError):
+        return f"The NATS server at {where} offers no TLS. Set that up, or leave out `tls`, tls:// and NATS_CA."
     if re.search("tls|ssl|certificate", str(cause), re.IGNORECASE):
         return f"TLS with the NATS server at {where} failed ({cause}). Check the option `tls`, or NATS_CA, NATS_CERT and NATS_KEY."
     fix = 'Start one with "npx lyceum dev --no-token" or "nats-server -js", or point NATS_URL at yours'
