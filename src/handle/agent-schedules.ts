@@ -6,6 +6,7 @@ import { requireMailbox } from "../exchange/registry/agent-errors.js";
 import type { ScheduleRecord } from "../exchange/schedules/schedule-store.js";
 import { checkScheduleId, planSchedule, type ScheduleOptions } from "../exchange/schedules/timing.js";
 import { traceScheduling } from "../telemetry/on-demand/schedule-trace.js";
+import { LyceumError, quote } from "../wire/errors.js";
 import type { Binder } from "../wire/tags.js";
 import { decodeValue } from "../wire/value-reader.js";
 import { encodeValue } from "../wire/value-writer.js";
@@ -33,6 +34,7 @@ export class AgentSchedules implements TargetSchedules {
     const source = scopes.getStore()?.agent ?? this.services.source;
     await exchange.schedules.inTurn(agent, id, async () => {
       const record = requireMailbox(agent, await exchange.keys.recordOf(agent, await exchange.registry.read(agent)));
+      if (record.language === "python") throw takesNoSchedules(agent);
       const call = { agent, mailbox: record.mailbox, id, action, args, source, timing };
       await traceScheduling(record, { id, action, dueAt: timing.nextAt }, (trace) =>
         exchange.schedules.set({ ...call, trace }),
@@ -53,6 +55,12 @@ export class AgentSchedules implements TargetSchedules {
     for await (const page of exchange.schedules.list(this.agent)) for (const each of page) all.push(viewOf(each, bind));
     return all.sort((a, b) => a.nextAt - b.nextAt);
   }
+}
+
+function takesNoSchedules(id: string): LyceumError {
+  const fix = "Give it a timer, or schedule a TypeScript agent that calls it";
+  const message = `Agent ${quote(id)} runs in Python, so it takes no scheduled calls. ${fix}.`;
+  return new LyceumError("INVALID_ARGUMENT", message);
 }
 
 /** A stored schedule as users see it. */

@@ -21,6 +21,8 @@ export interface AgentRecord extends Profile {
   owner?: Owner;
   /** Nobody will run it again if its process dies. */
   ephemeral?: boolean;
+  /** Its last run was in Python, which takes no named, durable or scheduled calls. */
+  language?: "python";
   ending?: Ended;
   /** When a sweep first found its owner gone. */
   missingSince?: number;

@@ -19,6 +19,8 @@ from .registry.group import Group
 from .registry.key_starter import KeyStarter
 from .registry.presence import Presence
 from .registry.registry import Registry
+from .schedules.schedule_store import ScheduleStore
+from .schedules.timers import Timers
 from .services import ExchangeServices
 from .storage.mail_store import MailStore
 from .storage.stream_settings import registry_settings
@@ -46,6 +48,7 @@ class Exchange:
         self.presence = Presence(jetstream, records, subjects, self.peer)
         self.registry = Registry(records, self.mail, self.presence)
         self.keys = KeyStarter(self.transport, subjects, self.registry)
+        self.schedules = ScheduleStore(self.registry, Timers(jetstream, subjects, records.name))
         self.services = ExchangeServices(
             self.transport, subjects, self.peer, self.mail, self.registry, self.presence, self.keys
         )

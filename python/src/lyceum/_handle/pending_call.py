@@ -28,6 +28,9 @@ class SendOptions:
     timeout: float | None = None
     fail_if_offline: bool = False
     one_way: bool = False
+    durable: bool = False
+    id: str | None = None
+    """Names the call, so that a repeat gets the first answer."""
     quiet: bool = False
     """Makes no spans or metrics. Controls such as `$ping` are sent this way."""
 
@@ -58,6 +61,10 @@ class PendingCall(OutgoingCall):
         self.terms = {}
         if options.one_way:
             self.terms["oneWay"] = True
+        if options.durable:
+            self.terms["durable"] = True
+        if options.id is not None:
+            self.terms["id"] = options.id
         if options.fail_if_offline:
             self.terms["urgent"] = True
         if options.quiet:
@@ -176,7 +183,7 @@ class PendingCall(OutgoingCall):
         return telemetry.CallTrace(
             "client",
             parent,
-            id=f"{name}-{self.number}",
+            id=self.terms.get("id", f"{name}-{self.number}"),
             target=self._target,
             type=self._exchange.known_type(self._target) or type or "Agent",
             action=self.action,

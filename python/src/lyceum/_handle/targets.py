@@ -4,8 +4,9 @@ import asyncio
 import json
 import time
 from collections.abc import Awaitable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, TypeVar
 
 from .._errors import LyceumError
 from .._exchange.exchange import Exchange
@@ -13,10 +14,12 @@ from .._exchange.registry.agent_errors import unknown_agent
 from .._exchange.registry.agent_record import AgentQuery, AgentRecord, run_of
 from .._exchange.registry.group import Group, Member
 from .pending_call import PendingCall, SendOptions
+from .schedules import AgentSchedules
 
 AgentStatus = Literal["online", "offline", "terminated", "unknown"]
 """Whether an agent runs, has a mailbox, has had it closed, or never had one."""
 
+T = TypeVar("T")
 _UNKNOWN_ACTIONS_REMEMBERED = 100
 _STOPS_AT_ONCE = 256
 
@@ -25,6 +28,8 @@ class CallMaker(Protocol):
     """What a target needs in order to make calls."""
 
     exchange: Exchange
+
+    def bind(self, kind: str, address: Any) -> object: ...
 
     def new_call(self, id: str, action: str, options: SendOptions) -> PendingCall: ...
 
@@ -36,6 +41,8 @@ class Target(Protocol):
     reference: tuple[str, Any]
 
     async def begin(self, action: str, body: bytes, options: SendOptions) -> PendingCall: ...
+
+    def schedules(self) -> AgentSchedules: ...
 
     async def status(self) -> AgentStatus: ...
 
@@ -54,6 +61,9 @@ class AgentTarget:
         call = self._caller.new_call(self.id, action, options)
         await call.begin(body, self._type)
         return call
+
+    def schedules(self) -> AgentSchedules:
+        return AgentSchedules(self._caller.exchange, self._caller.bind, self.id)
 
     async def status(self) -> AgentStatus:
         record = await self._registry.read(self.id)
@@ -107,7 +117,7 @@ class GroupTarget:
         def left() -> float | None:
             return None if options.timeout is None else max(0, options.timeout - (time.monotonic() - started_at))
 
-        async def in_time(search: Awaitable[Member | None]) -> Member | None:
+        async def in_time(search: Awaitable[T]) -> T:
             try:
                 async with asyncio.timeout(left()):
                     return await search
@@ -124,28 +134,34 @@ class GroupTarget:
 
         group = self._group()
         tried: set[Member] = set()
-        while member := await in_time(group.online_member(is_worth_trying)):
+        while member := await in_time(group.online_member(is_worth_trying, options.id)):
             tried.add(member)
+            # Nobody would hear that the agent lacks the action of such a call, so it is asked beforehand.
+            if options.durable and options.one_way and not await in_time(self._may_have(member, action)):
+                _note_unknown(member, action)
+                continue
             try:
                 return await send(member, True)
             except LyceumError as error:
                 # After any of these the action has certainly not run.
                 if error.code == "UNKNOWN_ACTION":
-                    if len(member.unknown_actions) >= _UNKNOWN_ACTIONS_REMEMBERED:
-                        member.unknown_actions.pop()
-                    member.unknown_actions.add(action)
+                    _note_unknown(member, action)
                 elif error.code in ("AGENT_OFFLINE", "AGENT_TERMINATED", "UNKNOWN_AGENT"):
                     group.reread([member])
                 else:
                     raise
         # If no online member has the action, one of them says which it has.
-        lacking = group.next_of(group.online, lambda each: action in each.unknown_actions)
-        if member := lacking or await in_time(group.stored_member(lambda each: each.takes_mail)):
+        lacking = group.next_of(group.online, lambda each: action in each.unknown_actions, options.id)
+        if member := lacking or await in_time(group.stored_member(lambda each: each.takes_mail, options.id)):
             return await send(member, options.fail_if_offline)
         fix = "Launch one, or check the query and the namespace"
         message = f"No agent that matches {json.dumps(self._query)} is online. {fix}."
         exists = await in_time(group.stored_member(lambda _: True))
         raise LyceumError("AGENT_OFFLINE" if exists else "UNKNOWN_AGENT", message)
+
+    def schedules(self) -> AgentSchedules:
+        message = "A handle from find() stands for no one agent, so it has no schedules. Use those of discover()."
+        raise LyceumError("INVALID_ARGUMENT", message)
 
     async def status(self) -> AgentStatus:
         group = self._group()
@@ -165,3 +181,17 @@ class GroupTarget:
 
     def _group(self) -> Group:
         return self._caller.exchange.group(self.id, self._query)
+
+    async def _may_have(self, member: Member, action: str) -> bool:
+        """False if the member says that it lacks the action."""
+        if member.described_actions is None:
+            with suppress(LyceumError):
+                description = await self._caller.control(member.record["id"], "$describe")
+                member.described_actions = {each["name"] for each in description["actions"]}
+        return member.described_actions is None or action in member.described_actions
+
+
+def _note_unknown(member: Member, action: str) -> None:
+    if len(member.unknown_actions) >= _UNKNOWN_ACTIONS_REMEMBERED:
+        member.unknown_actions.pop()
+    member.unknown_actions.add(action)

@@ -5,6 +5,7 @@ from opentelemetry.context import Context
 from .calls import CallTrace
 from .logs import AgentLog, log, report
 from .metrics import add_live_agent, remove_live_agent
+from .schedules import scheduling
 from .spans import active, agent_span, extract, inject, within
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "log",
     "remove_live_agent",
     "report",
+    "scheduling",
     "within",
 ]

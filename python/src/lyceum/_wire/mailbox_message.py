@@ -18,9 +18,10 @@ class MailboxMessage(NamedTuple):
     body: bytes
 
 
-def encode_mailbox_message(message: MailboxMessage) -> bytes:
+def encode_mailbox_message(message: MailboxMessage, *, again: bool = False) -> bytes:
+    """`again` says that an earlier copy of the call may have been stored, and so may have run."""
     head = {"v": FORMAT, "from": message.sender, "call": message.call, "action": message.action, "terms": message.terms}
-    return cbor2.dumps(head) + message.body
+    return cbor2.dumps(head | {"again": True} if again else head) + message.body
 
 
 def read_mailbox_message(data: bytes) -> MailboxMessage:

@@ -8,8 +8,8 @@ from ..._wire.json_values import Unbound, to_json
 from ..._wire.mailbox_message import MailboxMessage
 from ..._wire.value_reader import Reader, decode_value
 from ..._wire.value_writer import encode_value
-from ..nats.subjects import random_name
 from ..nats.messages import headers_of
+from ..nats.subjects import random_name
 from ..nats.transport import Msg, Transport
 from .incoming_call import IncomingCall
 

@@ -32,14 +32,15 @@ STORE_FAILED = 10077
 SIZE_REQUIRED = 10113
 NO_TIER = 10120
 SIZE_TOO_LARGE = 10122
+CONSUMER_EXISTS = 10148
 
 _MAKE_ROOM = "Run or terminate agents that have mail, terminate those that are not needed, or raise the limit"
 # What to do about each limit of an account or a server.
 _LIMIT_ADVICE: dict[int | None, str] = {
     ACCOUNT_FULL: f"The NATS account is at its storage limit, max_file. {_MAKE_ROOM}",
     SERVER_FULL: f"The NATS server is at its storage limit, max_file_store. {_MAKE_ROOM}",
-    TOO_MANY_CONSUMERS: "Each process that hosts agents needs one consumer. Raise max_consumers, or use fewer",
-    TOO_MANY_STREAMS: "A namespace needs two streams, and a third for tasks. Raise the account's max_streams",
+    TOO_MANY_CONSUMERS: "Each process that hosts agents needs one consumer, and schedules one more. Raise max_consumers, or use fewer",
+    TOO_MANY_STREAMS: "A namespace needs two streams, a third for tasks and a fourth for schedules. Raise the account's max_streams",
     NO_STORAGE_TO_RESERVE: "The account's max_file or the server's max_file_store has no room for the stream. Raise it",
 }
 
@@ -51,6 +52,8 @@ _REQUEST_TIMEOUT = 3
 
 Confirm = Callable[[], Awaitable[None]] | None
 """Asked before a repeat. It raises if the request must not take effect any more."""
+Again = Callable[[], bytes] | None
+"""Gives the data for a repeat, if its reader must know that there may be two copies."""
 
 
 class Answer(NamedTuple):
@@ -89,7 +92,7 @@ class JetStream:
         return Answer(body, error.get("err_code"), error.get("description", ""), False)
 
     async def request(
-        self, subject: str, data: bytes, headers: Headers, *expected: int, confirm: Confirm = None
+        self, subject: str, data: bytes, headers: Headers, *expected: int, confirm: Confirm = None, again: Again = None
     ) -> Answer:
         """The request must be safe to repeat. An error of the server is raised unless its code is `expected`."""
         failing_since = None
@@ -114,6 +117,7 @@ class JetStream:
             await asyncio.sleep(0.01 * 2 ** min(tries, 6))
             if confirm:
                 await confirm()
+            data = again() if again else data
         raise refusal(problem, code)
 
 

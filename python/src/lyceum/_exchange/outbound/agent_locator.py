@@ -12,8 +12,8 @@ from typing import NamedTuple
 from ..._errors import LyceumError, malformed, quote
 from ..._wire.envelope import FORMAT, check_format
 from ..._wire.json_values import read_json_object
-from ..registry.agent_errors import terminated, unknown_agent
-from ..registry.agent_record import AgentRecord, ending_of
+from ..registry.agent_errors import require_mailbox
+from ..registry.agent_record import AgentRecord
 from ..registry.key_starter import type_in
 from ..services import ExchangeServices
 from .outgoing_call import OutgoingCall
@@ -40,14 +40,18 @@ async def locate_agent(services: ExchangeServices, id: str, address: str, call: 
     may_start = type_in(id) is not None and call.action not in _STARTS_NOTHING
     greeting = json.dumps({"v": FORMAT, "hello": address}).encode()
     hello = transport.spawn(transport.request(services.subjects.agent(id), greeting, _HELLO_TIMEOUT))
-    await asyncio.wait([hello], timeout=_PROMPT_ANSWER)
-    if hello.done() and not isinstance(answer := hello.result(), str):
-        welcome = read_welcome(id, answer.data)
+
+    async def welcomed(data: bytes) -> AgentLocation | None:
+        welcome = read_welcome(id, data)
         # A keyed agent that is stopping is about to start again, so even a call that may not use the mailbox waits.
         if welcome.channel or not (may_start and call.terms.get("urgent") and await keys.is_key(id)):
             return welcome
         await asyncio.sleep(0.01)
         return None
+
+    await asyncio.wait([hello], timeout=_PROMPT_ANSWER)
+    if hello.done() and not isinstance(answer := hello.result(), str):
+        return await welcomed(answer.data)
     is_absent = hello.done() and hello.result() == "absent"
     if may_start and is_absent and await keys.start(id, call.headers):
         await asyncio.sleep(0.001)
@@ -64,7 +68,7 @@ async def locate_agent(services: ExchangeServices, id: str, address: str, call: 
             if error.code != "UNAVAILABLE":
                 raise
     if not isinstance(answer := await hello, str):
-        return read_welcome(id, answer.data)
+        return await welcomed(answer.data)
     if not (location := await lookup):
         await asyncio.sleep(0.01)
     return location
@@ -77,11 +81,12 @@ async def _mailbox_of(services: ExchangeServices, id: str, start_for: OutgoingCa
         return None
     if start_for and await keys.is_key(id) and await keys.start(id, start_for.headers):
         return None
-    record = record or await keys.register(id)
-    if not record:
-        raise unknown_agent(id)
-    if record["status"] == "terminated":
-        raise terminated(id, ending_of(record))
+    return mailbox_location(id, record or await keys.register(id))
+
+
+def mailbox_location(id: str, record: AgentRecord | None) -> AgentLocation:
+    """The mailbox that an agent's record names. It raises if the agent is unknown or terminated."""
+    record = require_mailbox(id, record)
     return AgentLocation(record["type"], record["mailbox"], record=record)
 
 

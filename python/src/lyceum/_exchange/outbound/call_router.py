@@ -1,7 +1,7 @@
 """Routes all that one manager sends to one agent, and keeps it in order.
 
-A call goes on a channel while the agent is online, and to its mailbox while it is not. When a channel ends, the calls
-that certainly did not run are routed again, and those that may have run fail.
+A call goes on a channel while the agent is online, and to its mailbox while it is not or if the call is durable. When a
+channel ends, the calls that certainly did not run are routed again, and the plain ones that may have run fail.
 """
 
 import asyncio
@@ -17,9 +17,10 @@ from ..channel.packet import BYE, is_bye, opens_channel
 from ..nats.transport import Msg, TransportWatcher
 from ..registry.agent_errors import lost
 from ..services import ExchangeServices
-from .agent_locator import locate_agent
+from .agent_locator import AgentLocation, locate_agent, mailbox_location
 from .caller_channel import CallerChannel
 from .mailbox_sender import MailboxSender
+from .mailbox_watcher import MailboxWatcher
 from .open_calls import OpenCalls
 from .outgoing_call import OutgoingCall
 
@@ -27,6 +28,8 @@ from .outgoing_call import OutgoingCall
 _IDLE = 10
 # So many calls go to the mailbox before the agent is looked for again.
 _MAIL_BATCH = 200
+# An agent that was heard within this many seconds still runs, so the registry need not be asked.
+_RECENTLY_HEARD = 1
 
 
 class RouterObserver(Protocol):
@@ -45,19 +48,18 @@ class CallRouter(TransportWatcher):
     def __init__(self, services: ExchangeServices, owner: RouterObserver, id: str, number: int) -> None:
         self.id = id
         self.number = number
-        # The agent's type, once it has been located.
-        self.type: str | None = None
+        # Where the agent was last found.
+        self._location: AgentLocation | None = None
         self._services = services
         self._transport = services.transport
         self._owner = owner
         self._subject = services.subjects.agent(id)
         self._calls = OpenCalls()
-        # The calls to send, in order. One that has left the stage "waiting" is dropped when it reaches the front.
-        self._waiting: deque[OutgoingCall] = deque()
         self._channels: dict[str, CallerChannel] = {}
         # The names of recently closed channels, so that a late packet does not open one again.
         self._closed_channels: deque[str] = deque(maxlen=100)
-        self._mailbox_sender = MailboxSender(services, id, self._calls, self.cancel, owner.finish_later)
+        self._mailbox_sender = MailboxSender(services, id, self._calls, owner.finish_later)
+        self._mailbox_watcher = MailboxWatcher(services, id, self._calls, self)
         # The channel that takes new calls. Its state is always "open".
         self._current: CallerChannel | None = None
         # Counts closed channels. It is part of our address, so that the agent opens a new channel after each.
@@ -67,10 +69,19 @@ class CallRouter(TransportWatcher):
         self._used_at = time.monotonic()
 
     @property
+    def type(self) -> str | None:
+        return self._location.type if self._location else None
+
+    @property
+    def last_mail(self) -> int:
+        return self._mailbox_sender.last_mail
+
+    @property
     def heard_run(self) -> str | None:
-        """The run that takes calls now, if it was heard in the last second."""
-        channel = self._current
-        return channel.name.partition("-")[0] if channel and time.monotonic() - channel.heard_at < 1 else None
+        """The run that takes calls now, if it has just been heard."""
+        if self._current and time.monotonic() - self._current.heard_at < _RECENTLY_HEARD:
+            return self._current.name.partition("-")[0]
+        return None
 
     def start(self) -> None:
         self._transport.watchers.add(self)
@@ -81,10 +92,10 @@ class CallRouter(TransportWatcher):
             raise LyceumError("OVERLOADED", f"{message} Wait for some, or raise limits.max_pending.")
         self._used_at = time.monotonic()
         self._calls.add(call)
-        if self._current and not self._routing and self._transport.connected:
+        if self._current and not self._routing and self._transport.connected and not call.durable:
             self._send_direct(call, self._current)
         else:
-            self._waiting.append(call)
+            self._calls.enqueue(call)
             self._start_routing()
 
     def cancel(self, call: OutgoingCall, code: CancelCode) -> None:
@@ -100,6 +111,11 @@ class CallRouter(TransportWatcher):
             self._mailbox_sender.withdraw(call.number, call.mailed.position if call.mailed else None)
             if stage == "storing" and self._routing:
                 self._owner.finish_later(self._routing)
+
+    def resend(self, calls: list[OutgoingCall]) -> None:
+        """Sends calls again, ahead of those that wait. They must certainly not have run, or be safe to repeat."""
+        self._calls.requeue(calls)
+        self._start_routing()
 
     def receive_on_unknown_channel(self, name: str, message: Msg) -> None:
         """An agent that takes our mail opens a channel by itself. Any other stray packet is answered with a BYE."""
@@ -147,17 +163,18 @@ class CallRouter(TransportWatcher):
         undelivered = []
         for call in [call for call in self._calls if call.channel is channel]:
             if call.stage == "taken":
-                self._mailbox_sender.orphaned(call)
+                self._mailbox_watcher.orphaned(call)
             elif call.packet >= channel.first_undelivered:
                 undelivered.append(call)
             else:
                 self._calls.fail(call, lost(self.id, call.action))
-        self._resend(undelivered)
+        self.resend(undelivered)
 
     def tick(self, now: float) -> None:
         for channel in list(self._channels.values()):
             channel.tick(now)
         self._mailbox_sender.tick(now)
+        self._mailbox_watcher.tick(now)
         if self._calls or self._routing:
             self._used_at = now
         if now - self._used_at >= _IDLE and all(channel.all_acknowledged for channel in self._channels.values()):
@@ -166,7 +183,7 @@ class CallRouter(TransportWatcher):
     def reconnected(self) -> None:
         for channel in self._channels.values():
             channel.reconnected()
-        self._mailbox_sender.reconnected()
+        self._mailbox_watcher.reconnected()
 
     def denied(self, subject: str, error: LyceumError) -> None:
         is_start = subject == self._services.keys.start_subject(self.id).lower()
@@ -198,60 +215,64 @@ class CallRouter(TransportWatcher):
         if call.deadline is not None:
             terms["timeout"] = max(0, math.ceil((call.deadline - time.time()) * 1000))
         # A direct call must not overtake earlier mail. So it names the last message, and the agent starts that first.
-        if self._mailbox_sender.last_mail > channel.known_mail:
-            terms["after"] = call.after = self._mailbox_sender.last_mail
+        if self.last_mail > channel.known_mail:
+            terms["after"] = call.after = self.last_mail
         frame = encode_frame(Kind.CALL, call.number, call.action, *([terms] if terms else []), body=call.body)
-        call.packet = channel.send(frame, call.headers)
+        call.packet = channel.send_call(frame, call.headers)
         self._calls.move(call, "direct", channel)
         call.sent(self.type or "Agent")
 
-    def _resend(self, calls: list[OutgoingCall]) -> None:
-        """Puts calls that certainly did not run ahead of those that wait."""
-        for call in calls:
-            self._calls.move(call, "waiting")
-        self._waiting.extendleft(reversed(calls))
-        self._start_routing()
-
     def _start_routing(self) -> None:
-        if self._waiting and not self._routing:
+        if self._calls.next_waiting() and not self._routing:
             self._routing = self._transport.spawn(self._route())
-
-    def _has_waiting(self) -> bool:
-        while self._waiting and self._waiting[0].stage != "waiting":
-            self._waiting.popleft()
-        return bool(self._waiting)
 
     async def _route(self) -> None:
         """Sends the waiting calls, one step at a time, since each step may change where the next must go."""
-        while self._has_waiting():
+        while call := self._calls.next_waiting():
             try:
                 if not self._transport.connected:
                     await self._transport.ready()
-                elif self._current:
-                    self._send_direct(self._waiting.popleft(), self._current)
+                elif not (self._current and self._location):
+                    await self._locate(call)
+                elif call.durable:
+                    await self._send_durable(self._current, self._location)
                 else:
-                    await self._locate()
+                    self._send_direct(self._calls.dequeue(), self._current)
             except Exception as error:
                 failure = error if isinstance(error, LyceumError) else LyceumError("PROTOCOL", repr(error))
-                while self._waiting:
-                    self._calls.fail(self._waiting.popleft(), failure)
+                while self._calls.next_waiting():
+                    self._calls.fail(self._calls.dequeue(), failure)
         self._routing = None
 
-    async def _locate(self) -> None:
+    async def _send_durable(self, channel: CallerChannel, location: AgentLocation) -> None:
+        if not channel.is_clear:
+            # A direct call that has not started may yet be put into the mailbox, and must not land behind this one.
+            await channel.clear()
+            return
+        if not self.heard_run:
+            location = mailbox_location(self.id, await self._services.registry.read(self.id))
+        await self._mail(location._replace(channel=channel.name))
+
+    async def _mail(self, location: AgentLocation) -> None:
+        """Stores some calls from the front of the queue: only durable ones, if the agent is online."""
+        before, first = self.last_mail, self._calls.next_waiting()
+        for _ in range(min(self._calls.queue_length, _MAIL_BATCH)):
+            if not (call := self._calls.next_waiting()) or (location.channel and not call.durable):
+                break
+            await self._mailbox_sender.put(self._calls.dequeue(), location, self._address)
+        # A keyed agent that takes no calls by now may have had its last look at the mailbox.
+        if first and self.last_mail != before and not self._current:
+            self._services.keys.start_soon(self.id, first.headers)
+
+    async def _locate(self, first: OutgoingCall) -> None:
         """Opens a channel to the agent, or stores some waiting calls in its mailbox if it is offline."""
         address = self._address
-        location = await locate_agent(self._services, self.id, address, self._waiting[0])
-        if not location or not self._has_waiting():
+        location = await locate_agent(self._services, self.id, address, first)
+        if not location or not self._calls.next_waiting():
             return
-        self.type = location.type
+        self._location = location
         if not location.channel:
-            before = self._mailbox_sender.last_mail
-            for _ in range(min(len(self._waiting), _MAIL_BATCH)):
-                if self._has_waiting():
-                    await self._mailbox_sender.put(self._waiting.popleft(), location, self._address)
-            # A keyed agent may have had its last look at the mailbox by now.
-            if self._mailbox_sender.last_mail != before:
-                self._services.keys.start_soon(self.id)
+            await self._mail(location)
         elif location.channel in self._closed_channels:
             self._generation += 1
         else:
@@ -266,7 +287,7 @@ class CallRouter(TransportWatcher):
         if self._current is channel:
             self._current = None
         direct = [call for call in self._calls if call.stage == "direct" and call.channel is channel]
-        self._resend([call for call in direct if call.packet > last_taken])
+        self.resend([call for call in direct if call.packet > last_taken])
 
     def _channel_named(self, name: str, inbox: str) -> CallerChannel:
         if name not in self._channels:

@@ -1,11 +1,12 @@
 """The caller's end of a channel. It leads to one run of an agent, and notices when that run is gone."""
 
+import asyncio
 import time
 from contextlib import suppress
 from typing import Literal, Protocol
 
 from ..._errors import LyceumError
-from ..._wire.envelope import Frame, Headers, Kind, read_frame
+from ..._wire.envelope import Frame, Headers, Kind, encode_frame, read_frame
 from ..channel.channel import Channel
 from ..nats.transport import Msg, Transport
 from ..registry.registry import Registry
@@ -52,6 +53,9 @@ class CallerChannel:
         self._call_count = 0
         # The packet of the last one-way message that the agent has acknowledged and may not have started.
         self._held_packet: int | None = None
+        # Whether the agent may hold calls that were sent here and have not started. It is "asked" once a barrier is sent.
+        self._held_calls: Literal["none", "possible", "asked"] = "none"
+        self._cleared = asyncio.Event()
         # At most one check of the registry is under way.
         self._check_state: Literal["idle", "checking"] = "idle"
         self._checked_at = self._channel.heard_at
@@ -74,9 +78,25 @@ class CallerChannel:
         """Whether the agent may hold a one-way message that it has not started."""
         return self._held_packet is not None
 
-    def send(self, frame: bytes, headers: Headers | None = None) -> int:
-        """Sends a frame, and gives the number of its last packet."""
+    @property
+    def is_clear(self) -> bool:
+        """Whether every call sent here has started, or has been moved to the mailbox."""
+        return self._held_calls == "none"
+
+    def send(self, frame: bytes) -> None:
+        self._channel.send(frame)
+
+    def send_call(self, frame: bytes, headers: Headers) -> int:
+        """Gives the number of the call's last packet."""
+        self._held_calls = "possible"
         return self._channel.send(frame, headers)
+
+    async def clear(self) -> None:
+        """Waits until the channel is clear, or takes no more calls. No call may be sent meanwhile."""
+        self._held_calls = "asked"
+        self._cleared.clear()
+        self.send(encode_frame(Kind.BARRIER, 0))
+        await self._cleared.wait()
 
     def withdraw(self, packet: int) -> None:
         self._channel.withdraw(packet)
@@ -114,8 +134,9 @@ class CallerChannel:
 
     def tick(self, now: float) -> None:
         channel = self._channel
-        channel.tick(now, self._call_count > 0)
-        if not self._call_count and self.all_acknowledged:
+        expects_answer = self._call_count > 0 or self._held_calls == "asked"
+        channel.tick(now, expects_answer)
+        if not expects_answer and self.all_acknowledged:
             self._checked_at = now
         interval = _CHECK_AFTER if channel.absent_since is None else _CHECK_AFTER / 4
         if self._check_state == "idle" and now - max(channel.heard_at, self._checked_at) > interval:
@@ -125,14 +146,17 @@ class CallerChannel:
     def close(self) -> None:
         self.state = "closed"
         self._channel.close()
+        self._note_cleared()
 
     # The next four are the `ChannelEnd` protocol.
 
     def frame(self, data: bytes, headers: Headers, whole: bool) -> None:
         frame = read_frame(data)
         if frame.kind == Kind.CLOSING and self.state != "closed":
-            # A stopping agent has moved its unstarted messages to the mailbox before it says so.
-            self.state, self._held_packet = "closing", None
+            self.state = "closing"
+        # A stopping agent has moved its unstarted calls to the mailbox before it says so.
+        if frame.kind in (Kind.CLOSING, Kind.CLEARED):
+            self._note_cleared()
         self._owner.receive(self, frame, whole)
 
     def acknowledged(self) -> None: ...
@@ -142,6 +166,10 @@ class CallerChannel:
 
     def bounce_subject(self, packet: int) -> str:
         return f"{self.inbox}.{packet}"
+
+    def _note_cleared(self) -> None:
+        self._held_calls, self._held_packet = "none", None
+        self._cleared.set()
 
     async def _check_run(self) -> None:
         run_state = None

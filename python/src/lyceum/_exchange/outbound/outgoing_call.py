@@ -19,7 +19,7 @@ taken: a run has taken it from the mailbox. settled: answered or failed. withdra
 
 @dataclass
 class SentMessage:
-    """What the mailbox sender knows about the mailbox message of one call."""
+    """What a caller knows about the mailbox message of one call."""
 
     position: StoredPosition
     mailbox: str
@@ -45,8 +45,12 @@ class OutgoingCall(ABC):
     # number of the mail that the agent was told to start first.
     packet = 0
     after = 0
-    # Only the mailbox sender changes this, and what it holds.
+    # Only the mailbox sender and watcher change this. A waiting call has it only if it must be stored a second time.
     mailed: SentMessage | None = None
+
+    @property
+    def durable(self) -> bool:
+        return self.terms.get("durable", False)
 
     @abstractmethod
     def sent(self, type: str) -> None:

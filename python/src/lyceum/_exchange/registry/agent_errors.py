@@ -4,11 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._errors import LyceumError, quote
+from .agent_record import AgentRecord, ending_of
 
 
 def unknown_agent(id: str) -> LyceumError:
     message = f"There is no agent {quote(id)}. Check the id and the namespace, or launch or register it first."
     return LyceumError("UNKNOWN_AGENT", message)
+
+
+def require_mailbox(id: str, record: AgentRecord | None) -> AgentRecord:
+    """Gives the record back, unless the agent is unknown or terminated."""
+    if not record:
+        raise unknown_agent(id)
+    if record["status"] == "terminated":
+        raise terminated(id, ending_of(record))
+    return record
 
 
 def terminated(id: str, ending: Mapping[str, Any] | None) -> LyceumError:
@@ -27,7 +37,7 @@ def not_online(id: str, ending: Mapping[str, Any] | None = None) -> LyceumError:
 
 def lost(id: str, action: str) -> LyceumError:
     message = f"Agent {quote(id)} was lost during the call to {quote(action)}, so the action may have run."
-    return LyceumError("AGENT_LOST", f"{message} Repeat the call if that is safe.")
+    return LyceumError("AGENT_LOST", f"{message} Repeat the call if that is safe, or use with_options(durable=True).")
 
 
 def _because(ending: Mapping[str, Any] | None) -> str:

@@ -34,6 +34,8 @@ class AgentRecord(AgentProfile):
     owner: NotRequired[Owner]
     ephemeral: NotRequired[bool]
     """Whether its id was generated, so that nobody will launch it again."""
+    language: NotRequired[str]
+    """It is "python" if the last run was in Python, which takes no named, durable or scheduled calls."""
     ending: NotRequired[Mapping[str, Any]]
     missingSince: NotRequired[int]
 

@@ -6,6 +6,7 @@ than those it knows. Members that leave are noticed when a call is about to go t
 """
 
 import asyncio
+import hashlib
 import math
 import random
 import time
@@ -39,6 +40,8 @@ class Member:
     record: AgentRecord
     found_at: float = -math.inf
     unknown_actions: set[str] = field(default_factory=set)
+    described_actions: set[str] | None = None
+    """The actions that its run has said it has, if it was asked."""
 
     @property
     def takes_mail(self) -> bool:
@@ -51,6 +54,10 @@ class Member:
 
 
 Suits = Callable[[Member], bool]
+
+
+def _weight(name: str, member: Member) -> bytes:
+    return hashlib.sha256(f"{name}\n{member.record['id']}".encode()).digest()[:4]
 
 
 class Group(TransportWatcher):
@@ -120,19 +127,25 @@ class Group(TransportWatcher):
             self._online = [each for each in self._members.values() if run_of(each.record) and each not in self._absent]
         return self._online
 
-    def next_of(self, members: Sequence[Member], suits: Suits) -> Member | None:
-        """The suitable one among these members whose turn it is."""
+    def next_of(self, members: Sequence[Member], suits: Suits, name: str | None) -> Member | None:
+        """The suitable one among these members whose turn it is.
+
+        A call with a `name` goes to the same agent each time, as far as possible, since only that agent can tell that
+        it is a repeat. TypeScript picks the same one.
+        """
+        if name is not None:
+            return min(filter(suits, members), key=lambda member: _weight(name, member), default=None)
         for _ in members:
             self._turn += 1
             if suits(member := members[self._turn % len(members)]):
                 return member
         return None
 
-    async def online_member(self, suits: Suits) -> Member | None:
+    async def online_member(self, suits: Suits, name: str | None) -> Member | None:
         """A suitable member whose run is there. Before it gives up, it makes sure that nobody was missed."""
         await self._use()
         looked, misses = False, 0
-        while (member := self.next_of(self.online, suits)) or not looked:
+        while (member := self.next_of(self.online, suits, name)) or not looked:
             if not member:
                 await self._wait(self._look())
                 looked = True
@@ -142,9 +155,9 @@ class Group(TransportWatcher):
                 await self._check(self.online)
         return None
 
-    async def stored_member(self, suits: Suits) -> Member | None:
+    async def stored_member(self, suits: Suits, name: str | None = None) -> Member | None:
         """A suitable member, online or not, whose record is still as the group knows it."""
-        while member := self.next_of(list(self._members.values()), suits):
+        while member := self.next_of(list(self._members.values()), suits, name):
             await self._wait(self.reread([member]))
             if self._has(member):
                 return member

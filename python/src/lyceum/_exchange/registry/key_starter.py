@@ -66,10 +66,10 @@ class KeyStarter:
             return False
         return not isinstance(answer, str) and read_json_object(answer.data).get("coming") is True
 
-    def start_soon(self, id: str) -> None:
+    def start_soon(self, id: str, headers: Headers | None = None) -> None:
         """As `start`, without waiting for the answer."""
         if subject := self.start_subject(id):
-            self._transport.publish(subject, _REQUEST)
+            self._transport.publish(subject, _REQUEST, "", self._transport.fitting(headers or {}))
 
     def start_subject(self, id: str) -> str:
         """Empty for an id that does not have the form of a key."""

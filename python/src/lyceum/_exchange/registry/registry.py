@@ -54,7 +54,7 @@ class Registry:
                 busy.add(owner["peer"])
             return state in ("present", "busy")
 
-        online = await _map_bounded(is_there, records)
+        online = await map_bounded(is_there, records)
         return [record for record, is_online in zip(records, online, strict=True) if is_online]
 
     async def run_state(self, id: str, run: str) -> Literal["running", "absent", "ended"]:
@@ -75,6 +75,7 @@ class Registry:
             record = _new_record(id, profile, "online", old)
             record["owner"] = {"peer": peer, "run": run, "host": socket.gethostname(), "pid": os.getpid()}
             record["ephemeral"] = ephemeral
+            record["language"] = "python"
             if await self._write(record, sequence):
                 break
         if old and "owner" in old:
@@ -126,7 +127,7 @@ class Registry:
 
     async def read_many(self, ids: Sequence[str]) -> list[AgentRecord]:
         """The records of those ids that have one."""
-        return [record for record in await _map_bounded(self.read, ids) if record]
+        return [record for record in await map_bounded(self.read, ids) if record]
 
     async def _read(self, id: str) -> tuple[AgentRecord | None, int]:
         entry = await self.store.last(f"agent.{token(id)}")
@@ -174,7 +175,7 @@ def _new_record(
     }
 
 
-async def _map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> list[R]:
+async def map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> list[R]:
     results: list[R] = []
     for start in range(0, len(items), _AT_ONCE):
         results += await asyncio.gather(*map(work, items[start : start + _AT_ONCE]))

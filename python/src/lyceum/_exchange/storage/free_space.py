@@ -1,6 +1,6 @@
-"""Finds out how much more a stream could store, and keeps mail from filling the store.
+"""Finds out how much more a stream could store, and keeps mail and timers from filling the store.
 
-The senders of mail keep to its share by themselves. A size on the stream would reserve that much of the server for each
+Their writers keep to a share by themselves. A size on the stream would reserve that much of the server for each
 namespace, and setting one deletes whatever is over it at that moment.
 """
 
@@ -96,11 +96,13 @@ async def measure(jetstream: js.JetStream, stream: str, replicas: int) -> FreeSp
 class WriteQuota:
     """A stream may fill `of_store` of what the other streams leave free, or `of_stream` of a size that it states."""
 
-    def __init__(self, jetstream: js.JetStream, stream: str, *, of_store: float, of_stream: float) -> None:
+    def __init__(self, jetstream: js.JetStream, stream: str, *, of_store: float, of_stream: float, advice: str) -> None:
         self._js = jetstream
         self._stream = stream
         self._of_store = of_store
         self._of_stream = of_stream
+        # What a user can do to make room.
+        self._advice = advice
         # The bytes that may be written without another look, and when the latest look began.
         self._allowance = 0.0
         self._measured_at = -math.inf
@@ -114,8 +116,7 @@ class WriteQuota:
                 raise LyceumError(
                     "OVERLOADED",
                     f"The stream {self._stream} has used its share of the NATS storage limit; the rest is kept for "
-                    'running agents. Launch or terminate the agents whose mail waits ("lyceum ps" shows them), or '
-                    "raise the limit.",
+                    f"running agents. {self._advice}, or raise the limit.",
                 )
             self._allowance -= size
         if time.monotonic() - self._measured_at > _MEASURE_EVERY:

@@ -1,4 +1,4 @@
-"""Sees to it that a stream exists and has safe settings, for as long as this process hosts agents.
+"""Sees to it that a stream exists and has safe settings, for as long as this process hosts agents or sets timers.
 
 An operator can change, delete or restore a stream at any time, and a server can come back with another disk. So the
 stream is looked at again after each sign of that.
@@ -21,9 +21,7 @@ from .free_space import measure
 from .stream_settings import Config, StreamSettings, are_precautions, defect_of, repairs, weakness_of
 
 _CHECK_EVERY = 30
-# Where an account demands a size, a stream takes this part of the storage that is not reserved yet.
-_SHARE = 1 / 4
-# What is shared out if that account has no limit or does not tell it.
+# What is shared out if an account demands sizes, but has no limit or does not tell it.
 _ASSUMED_STORAGE = 2**34
 _SMALLEST_SIZE = 64 * 1024
 # A store with less than `_PLENTY` free gets a reserve: padding that is deleted when a launch needs the room.
@@ -91,6 +89,9 @@ class StreamKeeper(TransportWatcher):
         if weakness := weakness_of(config):
             self._report_once(logging.WARNING, "A stream can lose data", f"{name} {weakness}")
         await self._mend(config)
+        if consumer := self.settings.consumer:
+            request = {"stream_name": name, "config": consumer, "action": "create"}
+            await self._js.api(f"CONSUMER.CREATE.{name}.{consumer['durable_name']}", request, js.CONSUMER_EXISTS)
         if self.settings.keeps_reserve:
             # The stream works without it.
             with suppress(LyceumError):
@@ -103,6 +104,9 @@ class StreamKeeper(TransportWatcher):
         # With no `duplicate_window`, the server takes two minutes, or less if its own limit is less.
         config = {"name": self._name, "subjects": [f"{self._root}.>"], "allow_direct": True}
         config |= {"metadata": {"lyceum.format": str(FORMAT)}, **self.settings.initial, **self.settings.required}
+        if self.settings.placed_like:
+            model = (await self._js.api(f"STREAM.INFO.{self.settings.placed_like}", {})).body["config"]
+            config |= {key: model[key] for key in ("num_replicas", "placement") if key in model}
         limits = js.TOO_MANY_CONSUMERS, js.NO_TIER, js.SIZE_REQUIRED, js.SIZE_TOO_LARGE, js.NO_STORAGE_TO_RESERVE
         while True:
             answer = await self._js.api(f"STREAM.CREATE.{self._name}", config, js.STREAM_EXISTS, js.NO_PEERS, *limits)
@@ -128,13 +132,13 @@ class StreamKeeper(TransportWatcher):
         if code == js.SIZE_REQUIRED and not size:
             space = await measure(self._js, self._name, config.get("num_replicas", 1))
             if not space:
-                return {"max_bytes": int(_ASSUMED_STORAGE * _SHARE)}
+                return {"max_bytes": int(_ASSUMED_STORAGE * self.settings.share)}
             free = space.limit - max(space.used, space.reserved) if space.limit < math.inf else _ASSUMED_STORAGE
             # What other streams have reserved and not used yet is not free for this one.
             promised = max(space.reserved - space.used, 0)
             while free > _SMALLEST_SIZE and not await space.fits(promised + free):
                 free /= 2
-            return {"max_bytes": int(min(max(free * _SHARE, _SMALLEST_SIZE), space.largest_stream))}
+            return {"max_bytes": int(min(max(free * self.settings.share, _SMALLEST_SIZE), space.largest_stream))}
         too_large = (
             code in (js.SIZE_TOO_LARGE, js.NO_STORAGE_TO_RESERVE) or "insufficient storage" in refused.description
         )

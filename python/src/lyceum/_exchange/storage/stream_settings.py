@@ -1,4 +1,4 @@
-"""The settings of the streams that a host makes, and how those of an existing stream differ from them."""
+"""The settings of the streams that this package makes, and how those of an existing stream differ from them."""
 
 from typing import Any, NamedTuple
 
@@ -22,6 +22,12 @@ class StreamSettings(NamedTuple):
     initial: Config
     """These are for a new stream. An operator may change them."""
     keeps_reserve: bool = False
+    share: float = 1 / 4
+    """Where an account demands a size, the stream takes this part of the storage that is not reserved yet."""
+    placed_like: str | None = None
+    """A new stream gets the replicas and the placement of the stream with this name."""
+    consumer: Config | None = None
+    """A durable consumer that the stream must have."""
 
 
 def registry_settings() -> StreamSettings:
@@ -34,6 +40,23 @@ def mail_settings(subjects: Subjects) -> StreamSettings:
     republish = {"src": f"{root}.mail.box.*.*", "dest": f"{root}.call.{{{{wildcard(1)}}}}", "headers_only": True}
     required = {**_KEEPS_ALL, "discard_new_per_subject": True, "republish": republish}
     return StreamSettings(required, {"max_msgs_per_subject": 100_000})
+
+
+def schedule_settings(subjects: Subjects, registry_stream: str) -> StreamSettings:
+    """The consumer hands the timers that are due to the hosts. TypeScript asks for exactly the same one."""
+    required = {**_KEEPS_ALL, "allow_msg_schedules": True, "allow_rollup_hdrs": True, "max_msgs_per_subject": -1}
+    # The server allows timers only in a stream that drops old messages when it is full.
+    del required["discard"]
+    consumer = {
+        "durable_name": "due",
+        "filter_subject": f"{subjects.root}.schedules.due.>",
+        "deliver_subject": f"{subjects.root}.call.%.due",
+        "deliver_group": "hosts",
+        "ack_policy": "explicit",
+        "ack_wait": 5 * 10**9,
+        "max_ack_pending": 256,
+    }
+    return StreamSettings(required, {}, share=1 / 8, placed_like=registry_stream, consumer=consumer)
 
 
 def repairs(found: Config, required: Config) -> Config:

@@ -45,6 +45,8 @@ class StreamStore:
         *,
         expected: int | None = None,
         confirm: js.Confirm = None,
+        again: js.Again = None,
+        uses_reserve: bool = True,
     ) -> StoredPosition | Literal["conflict", "full"]:
         """Stores a message once. With `expected`, only if the key's last message has that sequence number.
 
@@ -57,12 +59,12 @@ class StreamStore:
                 await confirm()
 
         try:
-            return await self._put(key, data, context, expected, before_repeat)
+            return await self._put(key, data, context, expected, before_repeat, again)
         except LyceumError as error:
-            if error.code != "OVERLOADED" or not self.keeper.settings.keeps_reserve:
+            if error.code != "OVERLOADED" or not (uses_reserve and self.keeper.settings.keeps_reserve):
                 raise
         await self.keeper.release_reserve()
-        return await self._put(key, data, context, expected, before_repeat)
+        return await self._put(key, data, context, expected, before_repeat, again)
 
     async def last(self, key: str) -> StoredMessage | None:
         return await self._get({"last_by_subj": f"{self.root}.{key}"})
@@ -119,15 +121,19 @@ class StreamStore:
             return False
         if answer.code and confirm:
             await confirm()
-        await self._discard(position.parts)
+        await self.discard(position.parts)
         return True
+
+    async def discard(self, parts: Parts | None) -> None:
+        if parts:
+            await self.purge(f"{parts['key']}.*")
 
     async def purge(self, filter: str, before: int | None = None) -> None:
         request = {"filter": f"{self.root}.{filter}", **({"seq": before} if before else {})}
         await self._api("PURGE", request, js.STREAM_NOT_FOUND)
 
     async def _put(
-        self, key: str, data: bytes, context: Headers | None, expected: int | None, confirm: js.Confirm
+        self, key: str, data: bytes, context: Headers | None, expected: int | None, confirm: js.Confirm, again: js.Again
     ) -> StoredPosition | Literal["conflict", "full"]:
         transport = self._js.transport
         parts = await self._write_parts(key, data) if len(data) > transport.part_size else None
@@ -138,15 +144,15 @@ class StreamStore:
             headers["Nats-Msg-Id"] = write + random_name()
         else:
             headers |= {"Nats-Expected-Last-Subject-Sequence": str(expected), "Lyceum-Write": write}
-        body = b"" if parts else data
+        body, again = (b"", None) if parts else (data, again)
         refusals = js.WRONG_SEQUENCE, js.STORE_FAILED, js.ACCOUNT_FULL, js.SERVER_FULL
-        answer = await self._js.request(f"{self.root}.{key}", body, headers, *refusals, confirm=confirm)
+        answer = await self._js.request(f"{self.root}.{key}", body, headers, *refusals, confirm=confirm, again=again)
         if not answer.code:
             return StoredPosition(answer.body["seq"], parts)
         # The conflicting write may be this very write, stored by a try whose answer was lost.
         if answer.repeated and (last := await self.last(key)) and last.write == write:
             return last.position
-        await self._discard(parts)
+        await self.discard(parts)
         if answer.code == js.WRONG_SEQUENCE:
             return "conflict"
         if "messages per subject" in answer.description:
@@ -195,7 +201,3 @@ class StreamStore:
                 await self.purge(f"{key}.*")
             raise
         return Parts(key=key, count=len(starts), size=len(data))
-
-    async def _discard(self, parts: Parts | None) -> None:
-        if parts:
-            await self.purge(f"{parts['key']}.*")
