@@ -6,9 +6,10 @@ import secrets
 import shutil
 import subprocess
 from collections.abc import AsyncIterator, Iterator
+from pathlib import Path
 
 import pytest
-from world import World
+from world import Server, World
 
 
 @pytest.fixture(scope="session")
@@ -39,10 +40,22 @@ def server_port(tmp_path_factory: pytest.TempPathFactory) -> Iterator[int]:
             server.kill()
 
 
-@pytest.fixture
-async def world(server_port: int, monkeypatch: pytest.MonkeyPatch) -> AsyncIterator[World]:
+@pytest.fixture(autouse=True)
+def without_nats_variables(monkeypatch: pytest.MonkeyPatch) -> None:
     for name in [name for name in os.environ if name.startswith("NATS_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture
+async def world(server_port: int) -> AsyncIterator[World]:
     world = World(server_port, secrets.token_hex(4))
     async with world.clean_ups:
         yield world
+
+
+@pytest.fixture
+async def server(tmp_path: Path) -> AsyncIterator[Server]:
+    server = Server(tmp_path)
+    async with server.clean_ups:
+        server.clean_ups.push_async_callback(server.stop)
+        yield server

@@ -1,20 +1,16 @@
 """Limited accounts, full stores, unsafe stream settings, and stores that go back in time."""
 
-import asyncio
 import json
 import logging
-import os
 import shutil
-import socket
 from base64 import b64decode
-from collections.abc import AsyncIterator, Callable
-from pathlib import Path
+from collections.abc import Callable
 
 import cbor2
 import nats
 import pytest
 from agents import Worker
-from world import HOST, World, fails, until
+from world import HOST, Server, World, fails, until
 
 import lyceum
 from lyceum._wire.mailbox_message import MailboxMessage, encode_mailbox_message
@@ -28,51 +24,10 @@ def account(limits: str, server: str = "") -> str:
     return f"jetstream {{ {server} }}\naccounts {{ A {{ jetstream {{ {limits} }}, {users} }} }}\nno_auth_user: shop"
 
 
-class Server(World):
-    """A world with a server of its own, which can be stopped and started again."""
-
-    def __init__(self, folder: Path) -> None:
-        with socket.create_server((HOST, 0)) as probe:
-            super().__init__(probe.getsockname()[1], "default")
-        self.folder = folder
-        self.process: asyncio.subprocess.Process | None = None
-
-    async def run(self, config: str = "") -> None:
-        (self.folder / "server.conf").write_text(config)
-        binary = os.environ.get("LYCEUM_NATS_SERVER", "nats-server")
-        arguments = "-c", "server.conf", "-a", HOST, "-p", str(self.port), "-js", "-sd", "store"
-        self.process = await asyncio.create_subprocess_exec(
-            binary, *arguments, cwd=self.folder, stderr=asyncio.subprocess.PIPE
-        )
-        assert self.process.stderr
-        await self.process.stderr.readuntil(b"Server is ready")
-
-    async def stop(self) -> None:
-        if self.process and self.process.returncode is None:
-            self.process.terminate()
-            await self.process.communicate()
-
-    async def fill(self) -> None:
-        """Fills the store to the last byte with a stream that is not Lyceum's."""
-        await self.ask("$JS.API.STREAM.CREATE.OTHER", {"name": "OTHER", "subjects": ["other"]})
-        for size in (50_000, 1000, 0):
-            while "error" not in await self.ask("other", bytes(size)):
-                pass
-
-    async def offline(self, manager: lyceum.Manager) -> lyceum.Handle:
-        handle = await manager.launch(Worker(), id="w")
-        await handle.shutdown()
-        return handle
-
-
-@pytest.fixture
-async def server(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> AsyncIterator[Server]:
-    for name in [name for name in os.environ if name.startswith("NATS_")]:
-        monkeypatch.delenv(name)
-    server = Server(tmp_path)
-    async with server.clean_ups:
-        server.clean_ups.push_async_callback(server.stop)
-        yield server
+async def offline(manager: lyceum.Manager) -> lyceum.Handle:
+    handle = await manager.launch(Worker(), id="w")
+    await handle.shutdown()
+    return handle
 
 
 @pytest.mark.parametrize(
@@ -86,7 +41,7 @@ async def server(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> AsyncIterat
 async def test_a_limited_account_needs_no_option(server: Server, config: str) -> None:
     await server.run(config)
     manager = await server.connect()
-    handle = await server.offline(manager)
+    handle = await offline(manager)
     await handle.send("add", 1)
     await manager.launch(Worker(), id="w")
     assert await handle.call("add", 1) == 2
@@ -103,7 +58,7 @@ async def test_mail_leaves_room_on_a_cluster_whose_only_limit_is_that_of_its_ser
         cluster = f'cluster {{ name: test, listen: "{HOST}:{port}", routes: {routes} }}'
         await node.run(f"{SMALL_SERVER}\nserver_name: n{port}\n{cluster}")
     manager = await server.connect()
-    handle = await server.offline(manager)
+    handle = await offline(manager)
 
     async def flood() -> None:
         for _ in range(100):
@@ -137,7 +92,7 @@ async def test_settings_that_can_lose_data_are_mended(world: World) -> None:
 async def test_mail_leaves_room_and_a_full_store_has_a_way_out(server: Server, config: str) -> None:
     await server.run(config)
     manager = await server.connect()
-    handle, accepted = await server.offline(manager), 0
+    handle, accepted = await offline(manager), 0
     with fails("OVERLOADED", "share of the NATS storage limit"):
         while True:
             await handle.send("note", TEXT)

@@ -3,6 +3,9 @@
 import asyncio
 import json
 import os
+import signal
+import socket
+import subprocess
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
@@ -16,6 +19,7 @@ from nats.aio.client import Client
 import lyceum
 
 HOST = "127.0.0.1"
+NODE_PROGRAMS = Path(__file__).parents[2] / "test/interop/fixtures"
 
 
 async def until(condition: Callable[[], object]) -> None:
@@ -23,6 +27,21 @@ async def until(condition: Callable[[], object]) -> None:
     async with asyncio.timeout(60):
         while not (await met if isinstance(met := condition(), Awaitable) else met):
             await asyncio.sleep(0.01)
+
+
+async def gives(ask: Callable[[], Awaitable[object]], expected: object) -> None:
+    """Waits until the answer is the expected one."""
+
+    async def reached() -> bool:
+        return await ask() == expected
+
+    await until(reached)
+
+
+def from_node(program: str, given: object = None) -> Any:
+    """Runs a Node program that reads JSON and prints JSON."""
+    command = ["node", str(NODE_PROGRAMS / program)]
+    return json.loads(subprocess.check_output(command, input=json.dumps(given), text=True))
 
 
 @contextmanager
@@ -106,7 +125,7 @@ class World:
         """The number of messages under some keys of one of the namespace's streams."""
         query = {"subjects_filter": f"{self.root}.{stream}.{filter}"}
         info = await self.ask(f"$JS.API.STREAM.INFO.LYCEUM_{self.namespace}_{stream.upper()}", query)
-        return sum(info["state"].get("subjects", {}).values())
+        return sum(info.get("state", {}).get("subjects", {}).values())
 
     async def mail_reaches(self, count: int) -> None:
         async def reached() -> bool:
@@ -126,6 +145,10 @@ class World:
         """Runs a Worker in a process of its own."""
         return await self.start(sys.executable, Path(__file__).with_name("agents.py"), id)
 
+    async def serve_ledger(self, *flags: str) -> asyncio.subprocess.Process:
+        """Runs the TypeScript agent "ledger", and serves its class by key."""
+        return await self.start("node", NODE_PROGRAMS / "ledger.js", *flags)
+
     async def start(self, *command: str | Path) -> asyncio.subprocess.Process:
         """Runs a program in this namespace, and waits until it prints "serving"."""
         env = {**os.environ, "NATS_URL": self.url, "LYCEUM_NAMESPACE": self.namespace}
@@ -140,3 +163,49 @@ class World:
         assert process.stdout
         assert await process.stdout.readline() == b"serving\n"
         return process
+
+
+class Server(World):
+    """A world with a server of its own, which can be stopped and started again."""
+
+    def __init__(self, folder: Path) -> None:
+        with socket.create_server((HOST, 0)) as probe:
+            super().__init__(probe.getsockname()[1], "default")
+        self.folder = folder
+        self.process: asyncio.subprocess.Process | None = None
+
+    async def run(self, config: str = "") -> None:
+        (self.folder / "server.conf").write_text(config)
+        binary = os.environ.get("LYCEUM_NATS_SERVER", "nats-server")
+        arguments = "-c", "server.conf", "-a", HOST, "-p", str(self.port), "-js", "-sd", "store"
+        self.process = await asyncio.create_subprocess_exec(
+            binary, *arguments, cwd=self.folder, stderr=asyncio.subprocess.PIPE
+        )
+        assert self.process.stderr
+        await self.process.stderr.readuntil(b"Server is ready")
+
+    async def stop(self) -> None:
+        if self.process and self.process.returncode is None:
+            self.process.terminate()
+            await self.process.communicate()
+
+    async def crash(self) -> None:
+        """Kills the server, and starts it again on the same store."""
+        assert self.process
+        self.process.kill()
+        await self.process.communicate()
+        await self.run((self.folder / "server.conf").read_text())
+
+    async def reload(self, config: str) -> None:
+        assert self.process
+        assert self.process.stderr
+        (self.folder / "server.conf").write_text(config)
+        self.process.send_signal(signal.SIGHUP)
+        await self.process.stderr.readuntil(b"Reloaded server configuration")
+
+    async def fill(self) -> None:
+        """Fills the store to the last byte with a stream that is not Lyceum's."""
+        await self.ask("$JS.API.STREAM.CREATE.OTHER", {"name": "OTHER", "subjects": ["other"]})
+        for size in (50_000, 1000, 0):
+            while "error" not in await self.ask("other", bytes(size)):
+                pass
