@@ -28,8 +28,8 @@ async def test_an_action_is_called_by_name_or_typed_by_its_method(world: World) 
     assert await handle.call("add", 2) == 2
     assert assert_type(await handle.call(Counter.add, 3), int) == 5
     assert assert_type([n async for n in handle.stream(Worker.count, 2)], list[int]) == [0, 1]
-    with pytest.raises(RemoteError, match="TypeError"):
-        await handle.call(Counter.add, "3")  # type: ignore[arg-type]
+    with fails("INVALID_ARGUMENT", "n must be an integer, but got text"):
+        await handle.call(Counter.add, "3")  # type: ignore[call-overload]
 
 
 async def test_calls_start_in_the_order_sent(world: World) -> None:

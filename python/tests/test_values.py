@@ -3,15 +3,19 @@
 import random
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime, timedelta
+from decimal import Decimal
 from enum import Enum, IntEnum
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytest
 from cbor2 import CBORTag, dumps
 from world import fails
 
 from lyceum import LyceumError, RemoteError
+from lyceum._wire.durations import read_duration
 from lyceum._wire.outcome import error_of, thrown
 from lyceum._wire.value_reader import decode_value
 from lyceum._wire.value_writer import encode_value
@@ -73,6 +77,20 @@ def test_python_types_travel_as_their_nearest_data() -> None:
     assert repr(travelled(values)) == repr([{"x": 1}, [1, 2], {1}, b"a", "red", 1])
 
 
+def test_types_that_the_protocol_lacks_travel_as_text() -> None:
+    values = [Decimal("1.50"), Path("/a b"), date(2030, 1, 2), datetime(2030, 1, 2, 3), -timedelta(1, 5400.5)]
+    assert travelled(values) == ["1.50", "/a b", "2030-01-02", "2030-01-02T03:00:00", "-P1DT1H30M0.5S"]
+    # With text for keys it is an object in JavaScript, not a Map.
+    assert encode_value({Path("a"): 1}) == encode_value({"a": 1})
+
+
+def test_random_durations_are_read_as_written() -> None:
+    dice = random.Random(1)
+    for _ in range(500):
+        duration = timedelta(microseconds=dice.getrandbits(dice.randrange(66)) * dice.choice([1, -1]))
+        assert read_duration(travelled(duration)) == duration
+
+
 def test_equal_tuples_do_not_become_one_list() -> None:
     first, second = travelled([(), ()])
     assert first is not second
@@ -81,8 +99,11 @@ def test_equal_tuples_do_not_become_one_list() -> None:
 def test_what_cannot_travel_is_refused_with_its_path() -> None:
     with fails("UNSERIALIZABLE", r"value\['a'\]\[1\] is a object"):
         encode_value({"a": [1, object()]})
-    with fails("UNSERIALIZABLE", "no time zone"):
-        encode_value(datetime(2020, 1, 1))
+    for items in (np.array([print]), np.zeros(1, [("a", "i4")]), np.ma.array([1], mask=[True])):
+        with fails("UNSERIALIZABLE", f"is a {type(items).__name__} of"):
+            encode_value(items)
+    with fails("TOO_LARGE", "max_value_bytes"):
+        encode_value(np.broadcast_to(0.0, (2**20, 2**20)))
     with fails("TOO_LARGE", "max_value_bytes"):
         encode_value([bytes(5000)], max_bytes=1000)
 

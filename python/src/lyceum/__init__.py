@@ -1,7 +1,9 @@
 """Call and serve Lyceum agents over NATS. Every call is an OpenTelemetry trace."""
 
 from ._agent.agent import Agent, StopReason, action
+from ._agent.background import loop, timer
 from ._agent.scope import Call, current_call
+from ._agent.threads import in_thread
 from ._errors import ErrorCode, LyceumError, RemoteError
 from ._handle.handle import AgentStatus, Handle
 from ._manager import Manager, connect
@@ -26,4 +28,7 @@ __all__ = [
     "action",
     "connect",
     "current_call",
+    "in_thread",
+    "loop",
+    "timer",
 ]

@@ -71,4 +71,6 @@ def quote(text: str) -> str:
 
 
 def malformed(problem: str) -> LyceumError:
-    return LyceumError("PROTOCOL", f"A message is malformed: {problem}. Check its sender against docs/internals/protocol.md.")
+    return LyceumError(
+        "PROTOCOL", f"A message is malformed: {problem}. Check its sender against docs/internals/protocol.md."
+    )

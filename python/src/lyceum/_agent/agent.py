@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, overload
 
@@ -27,7 +27,10 @@ def action(method: F, /) -> F: ...
 @overload
 def action(*, name: str) -> Callable[[F], F]: ...
 def action(method: F | None = None, /, *, name: str | None = None) -> F | Callable[[F], F]:
-    """Lets handles call a method, by its own name or by `name`. An async generator is a stream."""
+    """Lets handles call a method, by its own name or by `name`. A generator is a stream.
+
+    The annotations check its arguments and give them their types. With the docstring, they describe it to callers.
+    """
 
     def mark(method: F) -> F:
         if not callable(method):
@@ -57,6 +60,13 @@ class AgentServices:
     stop: Callable[[StopReason, bool | None], None]
 
 
+class _Done:
+    """What the hooks of `Agent` itself give, so that a plain hook can call them and an async one can await them."""
+
+    def __await__(self) -> Generator[None, None, None]:
+        yield from ()
+
+
 class Agent:
     """The base class of agents. The first paragraph of a subclass's docstring is its description."""
 
@@ -68,11 +78,13 @@ class Agent:
     # Set once, at the launch.
     _lyceum_services: AgentServices | None = None
 
-    async def on_start(self) -> None:
-        """Runs before any action. It may call other agents."""
+    def on_start(self) -> Any:
+        """Runs before any action, and may call other agents. Override it with `def` or `async def`."""
+        return _Done()
 
-    async def on_stop(self, reason: StopReason) -> None:
-        """Runs after the last action, if `on_start` succeeded."""
+    def on_stop(self, reason: StopReason) -> Any:
+        """Runs after the last action, if `on_start` succeeded. Override it with `def` or `async def`."""
+        return _Done()
 
     @property
     def id(self) -> str:
@@ -90,7 +102,7 @@ class Agent:
         return _services_of(self).log
 
     def shutdown(self, *, terminate: bool | None = None) -> None:
-        """Asks this agent to stop. `terminate` closes its mailbox for good."""
+        """Asks this agent to stop, from any thread. `terminate` closes its mailbox for good."""
         _services_of(self).stop("shutdown", terminate)
 
 

@@ -2,43 +2,79 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
-from typing import Any, Literal, TypeVar, TypeVarTuple, cast, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, cast, overload
 
-from .._agent.agent import action_name
 from .._errors import LyceumError, quote
-from .._wire.option_checks import check_name, check_number
-from .._wire.value_writer import Addressed, encode_value
+from .._wire.arguments import Arguments, encode_arguments
+from .._wire.option_checks import check_number
+from .._wire.value_writer import Addressed
+from .called_action import CalledAction, action_given, method_named
+from .method_call import MethodCall
 from .pending_call import PendingCall, SendOptions
 from .targets import AgentStatus, Target
 
 __all__ = ["AgentStatus", "Handle"]
 
+# The default lets `Handle` stand alone in an annotation. Before Python 3.13 only a type checker understands it.
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    A_co = TypeVar("A_co", covariant=True, default=Any)
+    A = TypeVar("A", default=Any)
+else:
+    from typing import TypeVar
+
+    A_co = TypeVar("A_co", covariant=True)
+    A = TypeVar("A")
+
 R = TypeVar("R")
-Args = TypeVarTuple("Args")
+P = ParamSpec("P")
 
 _KEEP: Any = object()
 
 
-class Handle(Addressed):
-    """The way to call an agent. It can be an argument or a result, and binds to the receiver's connection.
+class Handle(Addressed, Generic[A_co]):
+    """The way to call an agent: `await handle.add(2)`, or `async for item in handle.count()` for a stream.
 
-    An action is given by its name, or for type checking as the method of its Python class.
+    A `Handle[Counter]` knows its agent's class, and gives results the types that the class declares. The handle's own
+    members come before actions of the same name, which `call` still reaches. A handle can be an argument or a result,
+    and binds to the receiver's connection.
     """
 
-    def __init__(self, target: Target, max_bytes: int, options: SendOptions) -> None:
+    def __init__(self, target: Target, max_bytes: int, options: SendOptions, cls: type | None = None) -> None:
         self._target = target
         self._max_bytes = max_bytes
         self._options = options
+        self._cls = cls
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        # Libraries ask objects for such names to learn what they are.
+        if name.startswith("_"):
+            raise AttributeError(f"A handle has no {name}. To call an action of that name, use call({name!r}).")
+        action = method_named(self._cls, name)
+        if self._cls and not action.signature:
+            fix = f"If the agent has one that this class lacks, use call({name!r})"
+            raise AttributeError(f"{self._cls.__name__} has no action {quote(name)}. {fix}.")
+
+        def method(*args: object, **keywords: object) -> MethodCall:
+            call: Any = self._call(action, args, keywords)
+            # The warning for a call that is never awaited shows this name.
+            call.__qualname__ = f"Handle.{name}"
+            return MethodCall(call, lambda: self._stream(action, args, keywords))
+
+        return method
 
     @property
     def id(self) -> str:
         """The agent's id, which is also its address."""
         return self._target.id
 
-    def with_options(self, *, timeout: float | None = _KEEP, if_offline: Literal["queue", "fail"] = _KEEP) -> "Handle":
+    def with_options(
+        self, *, timeout: float | None = _KEEP, if_offline: Literal["queue", "fail"] = _KEEP
+    ) -> "Handle[A_co]":
         """The same handle with a timeout in seconds, or with calls that fail rather than wait in the mailbox."""
         options = self._options
         if timeout is not _KEEP:
@@ -49,46 +85,54 @@ class Handle(Addressed):
             if if_offline not in ("queue", "fail"):
                 raise LyceumError("INVALID_ARGUMENT", f'if_offline is "queue" or "fail", but got {if_offline!r}.')
             options = replace(options, fail_if_offline=if_offline == "fail")
-        return Handle(self._target, self._max_bytes, options)
+        return Handle(self._target, self._max_bytes, options, self._cls)
+
+    def with_class(self, cls: type[A] | None) -> "Handle[A]":
+        """The same handle, knowing its agent's class. For a TypeScript agent that can be a `Protocol`."""
+        if cls is not None and not isinstance(cls, type):
+            raise LyceumError(
+                "INVALID_ARGUMENT", f"A handle takes its agent's class, such as Counter, but got {cls!r}."
+            )
+        return Handle(self._target, self._max_bytes, self._options, cls)
 
     @overload
-    async def call(self, action: Callable[[Any, *Args], Awaitable[R]], /, *args: *Args) -> R: ...
+    async def call(
+        self, action: Callable[Concatenate[Any, P], Awaitable[R]], /, *args: P.args, **keywords: P.kwargs
+    ) -> R: ...
     @overload
-    async def call(self, action: Callable[[Any, *Args], R], /, *args: *Args) -> R: ...
+    async def call(self, action: Callable[Concatenate[Any, P], R], /, *args: P.args, **keywords: P.kwargs) -> R: ...
     @overload
-    async def call(self, action: str, /, *args: object) -> Any: ...
-    async def call(self, action: object, /, *args: *Args) -> Any:
-        """Calls an action and gives its result. Cancelling the wait cancels the action."""
-        call = await self._begin(action, args, self._options)
-        if call.is_stream:
-            error = LyceumError("INVALID_ARGUMENT", f"{call} gives a stream. Read it with stream() instead of call().")
-            call.abort(error)
-            raise error
-        return call.value
+    async def call(self, action: str, /, *args: object, **keywords: object) -> Any: ...
+    async def call(self, action: object, /, *args: object, **keywords: object) -> Any:
+        """Calls an action and gives its result. Cancelling the wait cancels the action.
+
+        Given as a method, such as `Counter.add`, the action has its types. Given by name, its result is plain data.
+        """
+        return await self._call(action_given(self._cls, action), args, keywords)
 
     @overload
-    def stream(self, action: Callable[[Any, *Args], AsyncIterator[R]], /, *args: *Args) -> AsyncGenerator[R, None]: ...
+    def stream(
+        self,
+        action: Callable[Concatenate[Any, P], AsyncIterator[R] | Iterator[R]],
+        /,
+        *args: P.args,
+        **keywords: P.kwargs,
+    ) -> AsyncGenerator[R, None]: ...
     @overload
-    def stream(self, action: str, /, *args: object) -> AsyncGenerator[Any, None]: ...
-    async def stream(self, action: object, /, *args: *Args) -> AsyncGenerator[Any, None]:
+    def stream(self, action: str, /, *args: object, **keywords: object) -> AsyncGenerator[Any, None]: ...
+    def stream(self, action: object, /, *args: object, **keywords: object) -> AsyncGenerator[Any, None]:
         """Calls an action that streams, when the first item is asked for. Closing the generator cancels it."""
-        call = await self._begin(action, args, self._options)
-        if not call.is_stream:
-            raise LyceumError("INVALID_ARGUMENT", f"{call} ran, but gave no stream. Use call() instead of stream().")
-        try:
-            async with aclosing(call.items()) as items:
-                async for item in items:
-                    yield item
-        finally:
-            call.leave()
+        return self._stream(action_given(self._cls, action), args, keywords)
 
     @overload
-    async def send(self, action: Callable[[Any, *Args], object], /, *args: *Args) -> None: ...
+    async def send(
+        self, action: Callable[Concatenate[Any, P], object], /, *args: P.args, **keywords: P.kwargs
+    ) -> None: ...
     @overload
-    async def send(self, action: str, /, *args: object) -> None: ...
-    async def send(self, action: object, /, *args: *Args) -> None:
+    async def send(self, action: str, /, *args: object, **keywords: object) -> None: ...
+    async def send(self, action: object, /, *args: object, **keywords: object) -> None:
         """Sends a one-way message, and returns once the agent or its mailbox holds it."""
-        await self._begin(action, args, replace(self._options, one_way=True))
+        await self._begin(action, args, keywords, replace(self._options, one_way=True))
 
     async def ping(self) -> float:
         """The time of a round trip, in seconds."""
@@ -124,14 +168,45 @@ class Handle(Addressed):
     def _reference(self) -> tuple[str, Any]:
         return self._target.reference
 
-    async def _control(self, name: str) -> Any:
-        return (await self._begin(name, (), replace(self._options, fail_if_offline=True, quiet=True))).value
+    def _of_class(self, cls: Any) -> "Handle":
+        return self.with_class(cls)
 
-    async def _begin(self, action: object, args: tuple[object, ...], options: SendOptions) -> PendingCall:
-        name = check_name("An action that is not an @action method", action_name(action) or action)
+    async def _control(self, name: str) -> Any:
+        return (await self._begin(name, (), {}, replace(self._options, fail_if_offline=True, quiet=True))).value
+
+    async def _call(self, action: CalledAction, args: Sequence[object], keywords: Mapping[str, object]) -> Any:
+        call = await self._begin(action, args, keywords, self._options)
+        if call.is_stream:
+            fix = 'Read it with "async for" or stream(), instead of awaiting it'
+            error = LyceumError("INVALID_ARGUMENT", f"{call} gives a stream. {fix}.")
+            call.abort(error)
+            raise error
+        return action.result(call.value)
+
+    async def _stream(
+        self, action: CalledAction, args: Sequence[object], keywords: Mapping[str, object]
+    ) -> AsyncGenerator[Any, None]:
+        call = await self._begin(action, args, keywords, self._options)
+        if not call.is_stream:
+            raise LyceumError("INVALID_ARGUMENT", f"{call} ran, but gave no stream. Await it, or use call().")
         try:
-            body = encode_value(args, "args", self._max_bytes)
+            async with aclosing(call.items()) as items:
+                async for item in items:
+                    yield action.result(item, is_item=True)
+        finally:
+            call.leave()
+
+    async def _begin(
+        self, action: object, args: Sequence[object], keywords: Mapping[str, object], options: SendOptions
+    ) -> PendingCall:
+        return await self._target.begin(*self._encode(action, args, keywords), options)
+
+    def _encode(self, action: object, args: Sequence[object], keywords: Mapping[str, object]) -> tuple[str, bytes]:
+        """The name of an action, and its arguments as they travel."""
+        name, signature, _ = action_given(self._cls, action)
+        try:
+            given = signature.place_keywords(args, keywords) if signature and keywords else Arguments(args, keywords)
+            return name, encode_arguments(given, self._max_bytes)
         except LyceumError as error:
             which = f"The call to {quote(name)} of agent {quote(self.id)}"
             raise LyceumError(error.code, f"{which} was not sent: {error.message}") from None
-        return await self._target.begin(name, body, options)

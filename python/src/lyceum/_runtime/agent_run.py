@@ -1,7 +1,7 @@
 """One run of an agent: its life from a start to a stop.
 
-A start claims the id, listens, runs `on_start` and then lets calls begin. A stop moves unstarted calls to the
-mailbox, lets running actions finish, runs `on_stop` and gives up the id.
+A start claims the id, listens, runs `on_start`, and then lets loops, timers and calls begin. A stop moves unstarted
+calls to the mailbox, lets running actions and loops finish, runs `on_stop` and gives up the id.
 """
 
 import asyncio
@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 from .. import _telemetry as telemetry
 from .._agent.agent import StopReason
-from .._agent.definition import AgentDefinition
+from .._agent.definition import AgentDefinition, run_method
 from .._agent.scope import Scope, scope
 from .._errors import LyceumError, message_of, quote
 from .._exchange.exchange import Exchange
@@ -29,11 +29,21 @@ from .._wire.limits import MAX_CHAIN
 from .._wire.value_reader import Binder
 from .dispatch.dispatcher import Dispatcher
 from .dispatch.run_context import RunContext
+from .lifecycle.background_work import BackgroundWork
 from .lifecycle.controls import answer_control, inspect
 from .lifecycle.id_claim import claim_once_free
+from .process_exit import exit_once_stopped
 
 # The least time that a stop gives the server to store what it must, however short the grace.
 _STORE_WAIT = 5
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    is_ephemeral: bool
+    """The id is generated, so a stop closes the mailbox unless it says otherwise."""
+    grace: float
+    shutdown_on_loop_error: bool
 
 
 @dataclass
@@ -54,9 +64,7 @@ class AgentRun:
     """Done once the run has stopped and given up its id. It exists from `start` on."""
     _starting: asyncio.Task[None]
 
-    def __init__(
-        self, exchange: Exchange, bind: Binder, definition: AgentDefinition, id: str, ephemeral: bool, grace: float
-    ):
+    def __init__(self, exchange: Exchange, bind: Binder, definition: AgentDefinition, id: str, options: RunOptions):
         self.bind = bind
         self._exchange = exchange
         self.definition = definition
@@ -70,12 +78,16 @@ class AgentRun:
         # How `on_start` appears in the chain of each call that it waits for. A call that comes back here with this
         # entry would deadlock.
         self._start_entry = [id, f"start-{self.run_id}", f"{self.type}/on_start"]
-        self.dispatcher = Dispatcher(RunContext(id, definition, exchange.transport, bind), self._start_entry)
+        context = RunContext(id, definition, exchange.transport, bind)
+        self.dispatcher = Dispatcher(context, self._start_entry)
         # Why it failed, or could not go on.
         self.error: Exception | None = None
-        self._ephemeral = ephemeral
-        self._grace = grace
+        # The same, if it came from a loop or a timer, and so has reached no caller.
+        self.loop_error: Exception | None = None
+        self._options = options
+        self._grace = options.grace
         self._origin = telemetry.active()
+        self._background = BackgroundWork(context, self._origin, self._loop_failed)
         # Whether `on_start` succeeded. Only then does `on_stop` run.
         self._has_started = False
         # Set exactly when the state is "stopping".
@@ -108,11 +120,12 @@ class AgentRun:
         if self._stop_request:
             self._stop_request.terminate |= terminate is True and self._stop_request.reason != "replaced"
             return
-        terminate = reason != "replaced" and (self._ephemeral if terminate is None else terminate)
+        terminate = reason != "replaced" and (self._options.is_ephemeral if terminate is None else terminate)
         self._stop_request = _StopRequest(reason, terminate, error, telemetry.active())
         self.error = error
         self.state = "stopping"
         self.dispatcher.close()
+        self._background.stop()
         if self._listener:
             self._listener.stop_taking()
         self._stop_asked.set()
@@ -146,34 +159,46 @@ class AgentRun:
             telemetry.report(logging.ERROR, "Agent must stop", self.id, error)
         self.stop("replaced" if error.code == "ID_TAKEN" else "error", error=error)
 
+    def _loop_failed(self, error: Exception) -> None:
+        if self._options.shutdown_on_loop_error:
+            self.stop("error", error=error)
+            self.error = self.error or error
+            self.loop_error = self.loop_error or error
+
     async def _start(self, hook_scope: Scope) -> None:
         exchange = self._exchange
         try:
             await exchange.host()
             profile = self.definition.profile
-            claim = partial(exchange.registry.claim, self.id, profile, exchange.peer, self.run_id, self._ephemeral)
+            claim = partial(
+                exchange.registry.claim, self.id, profile, exchange.peer, self.run_id, self._options.is_ephemeral
+            )
             record = await claim_once_free(exchange, self.id, self._stop_asked, claim)
             if self._stop_request or not record:
                 return
-            self._listener = AgentListener(exchange.services, record, self)
+            listener = self._listener = AgentListener(exchange.services, record, self)
             self._listener.start()
             await self._listener.open()
             if self._stop_request:
                 return
             scope.set(hook_scope)
             with telemetry.agent_span("start", self.id, self.type):
-                await self.definition.agent.on_start()
+                await run_method(self.definition.agent.on_start)
                 self._debug("Agent started", {})
         except Exception as error:
             self.stop("error", error=error)
             self.error = self.error or error
+            return
+        except SystemExit as request:
+            exit_once_stopped(request)
             return
         finally:
             hook_scope.chain = None
         self._has_started = True
         if not self._stop_request:
             self.state = "running"
-            self.dispatcher.open(self._listener)
+            self._background.start(lambda: listener.is_owner)
+            self.dispatcher.open(listener)
 
     async def _stop_when_asked(self) -> None:
         await self._stop_asked.wait()
@@ -206,8 +231,18 @@ class AgentRun:
         self._listener.send_callers_away(request.terminate, request.ending)
 
     async def _end_work(self, reason: StopReason) -> None:
-        running = self.dispatcher.running
         await self._finish("on_start", [self._starting], self._grace)
+        await asyncio.gather(self._end_actions(), self._end_loops())
+        if self._has_started:
+            await self._finish("on_stop", [asyncio.create_task(self._on_stop(reason))], self._grace)
+
+    async def _end_loops(self) -> None:
+        tasks = self._background.tasks.values()
+        await self._finish("its loops and timers", tasks, self._grace)
+        await self._finish("its cancelled loops and timers", tasks, _STORE_WAIT)
+
+    async def _end_actions(self) -> None:
+        running = self.dispatcher.running
         # A stream may be endless, so it gets no grace.
         for execution in [each for each in running if each.call.streaming]:
             execution.abort(self._stopping())
@@ -218,13 +253,13 @@ class AgentRun:
             await self._finish("its cancelled actions", list(running.values()), _STORE_WAIT)
             for execution in list(running):
                 execution.abandon()
-        if self._has_started:
-            await self._finish("on_stop", [asyncio.create_task(self._on_stop(reason))], self._grace)
 
     async def _on_stop(self, reason: StopReason) -> None:
         scope.set(Scope(self.id))
         try:
-            await self.definition.agent.on_stop(reason)
+            await run_method(self.definition.agent.on_stop, reason)
+        except SystemExit as request:
+            exit_once_stopped(request)
         except Exception as error:
             self.error = self.error or error
             fields = {"lyceum.agent.id": self.id, "lyceum.agent.member": "on_stop"}

@@ -108,12 +108,14 @@ def mark_failed(span: Span, error: BaseException, detail: bool) -> None:
 
 
 @contextmanager
-def agent_span(verb: str, id: str, type: str, origin: Context | None = None, **more: str) -> Iterator[None]:
-    """The span of a launch, a start or a stop, linked to the span of `origin`."""
+def agent_span(
+    verb: str, id: str, type: str, origin: Context | None = None, member: str = "", **more: str
+) -> Iterator[None]:
+    """The span of a launch, a start, a stop or one firing of the timer `member`, linked to the span of `origin`."""
     attributes = {f"lyceum.agent.{key}": value for key, value in {"id": id, "type": type, **more}.items()}
     linked = trace.get_current_span(origin or Context()).get_span_context()
     links = [Link(linked)] if linked.is_valid else []
-    span, inner = start_span(f"{verb} {type}", active(), attributes=attributes, links=links)
+    span, inner = start_span(f"{verb} {type}{member and f'/{member}'}", active(), attributes=attributes, links=links)
     try:
         with within(inner):
             yield

@@ -9,7 +9,8 @@ from datetime import datetime
 from typing import Any, NoReturn
 
 from .._errors import LyceumError, RemoteError, malformed
-from .value_writer import MAX_SAFE_INTEGER, Addressed
+from .value_reader import decode_value
+from .value_writer import MAX_SAFE_INTEGER, Addressed, encode_value
 
 
 class Unbound(Addressed):
@@ -30,6 +31,11 @@ def to_json(value: object) -> bytes:
     except (RecursionError, TypeError, ValueError):
         message = "The value has no JSON form: it may be circular. Call through a handle instead."
         raise LyceumError("UNSERIALIZABLE", message) from None
+
+
+def as_json_value(value: object) -> Any:
+    """What a caller who speaks JSON would get for any value that can travel."""
+    return json.loads(to_json(decode_value(encode_value(value), Unbound)))
 
 
 def _nearest(value: object) -> object:

@@ -113,7 +113,7 @@ _DECODERS: dict[int, Any] = {
 
 
 def _without_undefined(value: Any) -> Any:
-    """Python has one nothing where JavaScript has two. Containers change in location, since they may be shared."""
+    """Python has one nothing where JavaScript has two. Containers change in place, since they may be shared."""
     root = [value]
     todo: list[Any] = [root]
     seen: set[int] = set()
@@ -159,7 +159,8 @@ class Reader:
         """The bytes after the values read so far."""
         return self._data[self._file.tell() :]
 
-    def next(self) -> Any:
+    def next(self, keep_undefined_items: bool = False) -> Any:
+        """With `keep_undefined_items`, an item of the outermost array that is `undefined` does not become None."""
         start = self._file.tell()
         # A level of the value takes up to four here: the mark that it is shared, a tag, its pair and its content.
         decoder = cbor2.CBORDecoder(
@@ -175,13 +176,18 @@ class Reader:
                 message = f"A set or the keys of a Map hold what Python can't hash ({cause}). Send an array instead."
                 raise LyceumError("UNSERIALIZABLE", message) from None
             raise malformed(str(cause)) from None
-        return value if self._data.find(_UNDEFINED, start, self._file.tell()) < 0 else _without_undefined(value)
+        if self._data.find(_UNDEFINED, start, self._file.tell()) < 0:
+            return value
+        if keep_undefined_items and isinstance(value, list):
+            cleaned = _without_undefined(list(value))
+            return [old if old is cbor2.undefined else new for old, new in zip(value, cleaned, strict=True)]
+        return _without_undefined(value)
 
 
-def decode_value(data: bytes, bind: Binder | None = None) -> Any:
+def decode_value(data: bytes, bind: Binder | None = None, *, keep_undefined_items: bool = False) -> Any:
     """Decodes exactly one value."""
     reader = Reader(data, bind)
-    value = reader.next()
+    value = reader.next(keep_undefined_items)
     if not reader.done:
         raise malformed("there are bytes after its value")
     return value

@@ -4,18 +4,20 @@ import dataclasses
 import sys
 import traceback
 from array import array
+from collections import deque
 from collections.abc import Hashable, Mapping
 from datetime import UTC, datetime, timedelta
 from enum import Enum
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, Self
 
 import cbor2
 from cbor2 import CBORTag
 
 from .._errors import ErrorCode, LyceumError, RemoteError, message_of
 from .limits import ENCODING_SLACK, MAX_DEPTH, Limits
+from .plain_forms import library_form, text_form
 
 MAX_SAFE_INTEGER = 2**53 - 1
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -24,16 +26,30 @@ TYPED_ARRAYS = {"H": 69, "I": 70, "Q": 71, "b": 72, "h": 77, "i": 78, "q": 79, "
 
 _ARRAY, _MAP, _TAG = 4, 5, 6
 _COMMON = {type(None), bool, int, float, str}
-_CONTAINERS = (list, tuple, Mapping, set, frozenset, BaseException)
+_PLAIN = {*_COMMON, list, tuple, dict, bytes}
+_CONTAINERS = (list, tuple, deque, Mapping, set, frozenset, BaseException)
 _LONG_CODES = {"l": "q", "L": "Q"} if array("l").itemsize == 8 else {"l": "i", "L": "I"}
 _PACKAGE = Path(__file__).parent.parent
 
 
 class Addressed:
-    """Travels as an address: a handle or a task."""
+    """Travels as an address: a handle or a task. It never changes, so a copy of it is the thing itself."""
 
     def _reference(self) -> tuple[str, Any]:
         raise NotImplementedError
+
+    def _of_class(self, cls: Any) -> "Addressed":
+        """The same address, knowing the class of its agent."""
+        return self
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"{self!r} belongs to a connection, and can't be pickled. Store its id, or pass it in a call.")
 
 
 class _Refusal(Exception):
@@ -46,13 +62,15 @@ class _Refusal(Exception):
 class _Writer:
     """Walks a value, so that cbor2 writes only what the protocol allows."""
 
-    def __init__(self, room: float, shared: set[int]) -> None:
+    def __init__(self, room: float, shared: set[int], forms: dict[int, tuple[object, object]]) -> None:
         self.repeated: set[int] = set()
         self._file = BytesIO()
         self._encoder = cbor2.CBOREncoder(self._file)
         # Counts down by a lower bound of the size, so that a huge value is refused before it is copied.
         self._room = room
         self._shared = shared
+        # Each value that stands in as plain data, with that data. Both passes must meet the same objects.
+        self._forms = forms
         self._numbers: dict[int, int] = {}
         # Holding the objects keeps their ids from being used again.
         self._seen: dict[int, object] = {}
@@ -65,8 +83,8 @@ class _Writer:
         # One frame a level, or the deepest value allowed would pass Python's recursion limit.
         self._spend(1)
         encoder = self._encoder
-        if isinstance(value, Enum):
-            value = value.value
+        if type(value) not in _PLAIN:
+            value = self._plain_form(value)
         if type(value) in _COMMON or not (isinstance(value, _CONTAINERS) or _is_record(value)):
             encoder.encode(self._leaf(value))
             return
@@ -76,7 +94,7 @@ class _Writer:
             raise _Refusal("TOO_LARGE", f"is nested more than {MAX_DEPTH} levels deep. Flatten it")
         step: Any = None
         try:
-            if isinstance(value, list | tuple | set | frozenset):
+            if isinstance(value, list | tuple | deque | set | frozenset):
                 if isinstance(value, set | frozenset):
                     encoder.encode_length(_TAG, 258)
                 encoder.encode_length(_ARRAY, len(value))
@@ -88,7 +106,7 @@ class _Writer:
                 encoder.encode_length(_TAG, 27)
                 encoder.encode_length(_ARRAY, 2)
                 encoder.encode("Error")
-            elif not all(isinstance(key, str) for key in fields):
+            elif not all(isinstance(key, str) or text_form(key) for key in fields):
                 encoder.encode_length(_TAG, 259)
             encoder.encode_length(_MAP, len(fields))
             for step, item in fields.items():
@@ -97,6 +115,23 @@ class _Writer:
         except _Refusal as refusal:
             refusal.path = f"[{step!r}]{refusal.path}"
             raise
+
+    def _plain_form(self, value: object) -> object:
+        if isinstance(value, Enum):
+            value = value.value
+        if id(value) in self._forms:
+            return self._forms[id(value)][1]
+        try:
+            form = library_form(value, self._room)
+        except MemoryError:
+            raise _Refusal("TOO_LARGE", "") from None
+        if form is value:
+            return text_form(value) or value
+        # The form of a model with one root value, or of a secret, may need a form in turn.
+        form = self._plain_form(form)
+        if isinstance(form, _CONTAINERS):
+            self._forms[id(value)] = value, form
+        return form
 
     def _is_repeat(self, value: object) -> bool:
         """Writes the reference to a container that was met before, or the mark of one that will be met again."""
@@ -114,7 +149,7 @@ class _Writer:
         return False
 
     def _leaf(self, value: object) -> Any:
-        if value is None or isinstance(value, bool):
+        if value is None or value is cbor2.undefined or isinstance(value, bool):
             return value
         if isinstance(value, str):
             return self._text(str.__str__(value))
@@ -134,7 +169,8 @@ class _Writer:
             return _date(value)
         if isinstance(value, Addressed):
             return CBORTag(27, list(value._reference()))
-        problem = f"is a {type(value).__name__}. Only data and handles can travel: leave it out or convert it"
+        of_items = f" of {value.dtype}" if hasattr(value, "dtype") else ""
+        problem = f"is a {type(value).__name__}{of_items}. Only data and handles can travel: leave it out or convert it"
         raise _Refusal("UNSERIALIZABLE", problem)
 
     def _text(self, text: str) -> Any:
@@ -174,8 +210,6 @@ def _fields_of(value: Any) -> Mapping[Any, Any]:
 
 
 def _date(value: datetime) -> CBORTag:
-    if value.utcoffset() is None:
-        raise _Refusal("UNSERIALIZABLE", "is a datetime with no time zone. Give it one, such as with astimezone()")
     milliseconds = (value - EPOCH) // timedelta(milliseconds=1)
     if not datetime(1000, 1, 1, tzinfo=UTC) <= value < datetime(5000, 1, 1, tzinfo=UTC):
         return CBORTag(27, ["Date", milliseconds])
@@ -204,15 +238,22 @@ def _is_ours(path: str) -> bool:
     return Path(path).is_relative_to(_PACKAGE)
 
 
-def encode_value(value: object, what: str = "value", max_bytes: float = Limits.max_value_bytes) -> bytes:
-    """Encodes one value. `what` names it in the error for a part that can't travel."""
+def encode_value(
+    value: object, what: str = "value", max_bytes: float = Limits.max_value_bytes, *, as_shared: bool = False
+) -> bytes:
+    """Encodes one value. `what` names it in the error for a part that can't travel.
+
+    `as_shared` gives a list the tag of a shared value, although nothing refers to it.
+    """
     room = max_bytes + ENCODING_SLACK
     try:
-        writer = _Writer(room, set())
+        shared = {id(value)} if as_shared else set()
+        forms: dict[int, tuple[object, object]] = {}
+        writer = _Writer(room, shared, forms)
         data = writer.write(value)
         # An object's first appearance must be marked, and only now is it known which ones come again.
         if writer.repeated:
-            data = _Writer(room, writer.repeated).write(value)
+            data = _Writer(room, shared | writer.repeated, forms).write(value)
         if len(data) <= room:
             return data
     except _Refusal as refusal:

@@ -1,22 +1,22 @@
 """One call on the agent's side: it runs the action, handles cancellation and sends the answer."""
 
 import asyncio
-import inspect
 import time
-from collections.abc import AsyncIterable, Callable
+from collections.abc import AsyncIterable, Callable, Iterator
 from contextvars import Context
-from typing import Any, Literal
+from typing import Literal
 
 from ... import _telemetry as telemetry
-from ..._agent.definition import Action
+from ..._agent.definition import run_method
 from ..._agent.scope import Call, Scope, scope
-from ..._errors import CancelCode, LyceumError, malformed, quote
+from ..._errors import CancelCode, LyceumError, quote
 from ..._exchange.inbound.incoming_call import IncomingCall
+from ..._wire.arguments import decode_arguments
 from ..._wire.envelope import Kind
 from ..._wire.limits import MAX_CHAIN
 from ..._wire.outcome import DONE, Outcome, failed, thrown
-from ..._wire.value_reader import decode_value
 from ..._wire.value_writer import encode_value
+from ..process_exit import exit_once_stopped
 from .run_context import RunContext
 from .stream_writer import StreamWriter
 
@@ -122,15 +122,15 @@ class Execution:
         scope.set(self._scope)
         with telemetry.within(self._context):
             try:
-                args = self._arguments(action)
+                bound = action.signature.convert_arguments(
+                    self.method, decode_arguments(self.call.body, self._agent.bind)
+                )
             except LyceumError as error:
                 self.refuse(error)
                 return
             try:
-                value = action.run(*args)
-                if inspect.isawaitable(value):
-                    value = await value
-                if isinstance(value, AsyncIterable):
+                value = await run_method(action.run, *bound.args, **bound.kwargs)
+                if isinstance(value, AsyncIterable | Iterator):
                     self._stream = StreamWriter(self._agent.transport, self.call)
                     failure = await self._stream.write(value)
                     self._finish(failed(failure) if failure else DONE, failure)
@@ -138,17 +138,9 @@ class Execution:
                     self._returned(value)
             except Exception as error:
                 self._finish(thrown(error), error)
-
-    def _arguments(self, action: Action) -> list[Any]:
-        args = decode_value(self.call.body, self._agent.bind)
-        if not isinstance(args, list):
-            raise malformed("its arguments are not an array")
-        try:
-            action.signature.bind(*args)
-        except TypeError as error:
-            message = f"{self.method} takes ({', '.join(action.signature.parameters)}), but got {len(args)}: {error}."
-            raise LyceumError("INVALID_ARGUMENT", message) from None
-        return args
+            except SystemExit as request:
+                self._finish(thrown(request), request)
+                exit_once_stopped(request)
 
     def _returned(self, value: object) -> None:
         agent = self._agent
@@ -159,7 +151,7 @@ class Execution:
         else:
             self._finish(Outcome(Kind.RESULT, body), None)
 
-    def _finish(self, outcome: Outcome, error: Exception | None) -> None:
+    def _finish(self, outcome: Outcome, error: BaseException | None) -> None:
         if self.phase == "over":
             return
         self.call.answer(outcome)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterable
+from collections.abc import AsyncIterable, AsyncIterator, Iterator
 
 from ..._errors import LyceumError
 from ..._exchange.inbound.incoming_call import IncomingCall
@@ -13,6 +13,15 @@ from ..._wire.value_writer import encode_value
 # A producer that never waits still lets its items leave, and other work in, this often.
 _TURN = 0.002
 _MAX_BATCH_BYTES = 128 * 1024
+
+
+async def _as_async(items: Iterator[object]) -> AsyncIterator[object]:
+    try:
+        for item in items:
+            yield item
+    finally:
+        if close := getattr(items, "close", None):
+            close()
 
 
 class StreamWriter:
@@ -32,11 +41,12 @@ class StreamWriter:
         self._bytes += size
         self._credited.set()
 
-    async def write(self, source: AsyncIterable[object]) -> LyceumError | None:
+    async def write(self, source: AsyncIterable[object] | Iterator[object]) -> LyceumError | None:
         """Sends every item. It raises what the action raises, and gives a failure of the framework."""
         self._call.streaming = True
         self._call.send(Kind.STREAM)
-        items, turn_at = aiter(source), time.monotonic()
+        items = aiter(source) if isinstance(source, AsyncIterable) else _as_async(source)
+        turn_at = time.monotonic()
         try:
             async for item in items:
                 if not self._call.one_way:

@@ -1,1 +1,1 @@
-"""The built-in calls that inspect and stop a running agent."""
+"""The parts of a run besides its calls: the claim of its id, its loops and timers, and the built-in controls."""
