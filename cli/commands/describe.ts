@@ -33,10 +33,13 @@ function linesOf({ id, type, description, capabilities, actions }: Description):
   if (description) lines.push(harmlessLines(description));
   if (capabilities.length > 0) lines.push(`Capabilities: ${harmless(capabilities.join(", "))}`);
   lines.push("", actions.length > 0 ? "Actions:" : "It has no actions.");
-  for (const { name, kind, description, input } of actions) {
-    const parameters = harmless(input?.map((schema) => typeOf(schema, 0)).join(", ") ?? "…");
+  for (const { name, kind, description, input, parameters } of actions) {
+    const listed = input?.map((schema, index) => {
+      const { name: label, optional } = parameters?.[index] ?? {};
+      return `${label ? `${label}${optional ? "?" : ""}: ` : ""}${typeOf(schema, 0)}`;
+    });
     const mark = kind === "action" ? "" : `  ${paint("cyan", harmless(kind))}`;
-    lines.push(`  ${paint("bold", harmless(name))}(${parameters})${mark}`);
+    lines.push(`  ${paint("bold", harmless(name))}(${harmless(listed?.join(", ") ?? "…")})${mark}`);
     if (description) lines.push(harmlessLines(description).replace(/^/gm, "      "));
   }
   return lines;

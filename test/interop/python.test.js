@@ -4,6 +4,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { join } from "node:path";
 import { RemoteError } from "lyceum";
+import { toolsOf } from "lyceum/tools";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { findBinary } from "../../dist/src/exchange/embedded/binary.js";
 import { blocksOf, ROOT, read } from "../docs/fixtures/pages.js";
@@ -91,6 +92,35 @@ test("a Python agent is discovered and called, with values, handles and errors",
   expect(await failure(manager.launch(Worker, { id: "py" }))).toMatchObject({ code: "ID_TAKEN" });
 });
 
+test("a Python agent's annotations check its arguments, and make tools with their real names", async () => {
+  const [manager] = await Promise.all([world.connect(), serve(["tests/planner.py"])]);
+  const planner = manager.handle("planner");
+  const stay = { city: "Oslo, board full", until: "2030-01-03", rooms: 1 };
+  expect(await planner.book("Oslo", new Date("2030-01-01"), { board: "full", nights: undefined })).toEqual(stay);
+  expect(await planner.square([1, 2])).toEqual([
+    new Float32Array([1, 4]),
+    { dtype: "float32", shape: [2, 2], data: new Float32Array([1, 2, 2, 4]) },
+  ]);
+
+  const [book, charge] = await toolsOf(planner);
+  expect([book.name, book.description]).toEqual([
+    expect.stringMatching(/book$/),
+    expect.stringContaining("Books a stay."),
+  ]);
+  expect(Object.keys(book.inputSchema.properties)).toEqual(["city", "start", "rooms", "nights", "board"]);
+  expect(book.inputSchema).toMatchObject({
+    properties: { city: { type: "string", description: "Where to go." }, start: { format: "date" } },
+    required: ["city", "start"],
+  });
+  expect(await book.execute({ city: "Oslo", start: "2030-01-01", board: "full" })).toEqual(stay);
+  expect(await failure(book.execute({ city: "Oslo", start: "soon" }))).toMatchObject({
+    code: "INVALID_ARGUMENT",
+    message: expect.stringContaining('refused its input. start must be a date such as "2030-12-31"'),
+  });
+  expect(charge.inputSchema).toMatchObject({ properties: { age: { minimum: 18 } }, required: ["name", "age"] });
+  expect(await charge.execute({ name: "A", age: 20 })).toBe("22.00");
+});
+
 test("cancellation, deadlines and streams reach a Python agent, and its death is noticed", async () => {
   const [manager] = await Promise.all([world.connect(), serve()]);
   const py = manager.handle("py");
@@ -137,7 +167,8 @@ test("the command line works on a Python agent", async () => {
     commands.map((args) => lyceum(...args, "--timeout", "60s")),
   );
   expect(ps).toMatch(/py +Worker +online/);
-  expect(description).toMatch(/Capabilities: work, count[\s\S]*add\(…\)\s+Adds a number[\s\S]*count\(…\) +stream/);
+  expect(description).toMatch(/Capabilities: work, count[\s\S]*add\(n: integer\)\s+Adds a number[\s\S]*relay\(…\)/);
+  expect(description).toContain("count(up_to?: integer, fail_at?: integer)  stream");
   expect(ping).toMatch(/\d ms/);
   expect(call).toBe("0\n1\n2\n");
   expect(calls).toContain("Worker/gate");
