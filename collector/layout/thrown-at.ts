@@ -6,9 +6,8 @@ const JAVASCRIPT_FRAME = /^\s+at (?:async )?(?:([^()]+) \()?(.+):(\d+):\d+\)?$/;
 const PYTHON_FRAME = /^\s+File "(.+)", line (\d+), in (.+)$/;
 /** Where the frames of the error itself end, and those of its callers or causes begin. */
 const END_OF_FRAMES = /^\s*(--- called from|Caused by: |Contains: )/;
-/** Node's own code, and Lyceum's. */
-const RUNTIME_FILE =
-  /^node:|\/dist\/(cjs\/)?src\/(agent|async|exchange|handle|manager|offload|runtime|tasks|telemetry|tools|wire)\/|\/lyceum\/_/;
+const LYCEUM_FILE =
+  /\/dist\/(cjs\/)?src\/(agent|async|exchange|handle|manager|offload|runtime|tasks|telemetry|tools|wire)\/|\/lyceum\/_/;
 const LIBRARY_FILE = /\/(node_modules|site-packages)\//;
 
 /** The stack trace of a row's error, from an event of its spans or from a log record that they wrote. */
@@ -48,8 +47,11 @@ export function thrownAt(row: SpanRow): string | undefined {
       );
     });
   if (passesOn(row)) return undefined;
-  const frames = framesOf(stackOf(row) ?? "").filter(({ file }) => !RUNTIME_FILE.test(file));
-  const frame = frames.find(({ file }) => !LIBRARY_FILE.test(file)) ?? frames[0];
+  const all = framesOf(stackOf(row) ?? "");
+  const frames = all.filter(({ file }) => !file.startsWith("node:") && !LYCEUM_FILE.test(file));
+  // If Lyceum threw it, as for arguments that don't fit, a library further down the stack has no part in it.
+  const isLyceums = LYCEUM_FILE.test(all[0]?.file ?? "");
+  const frame = frames.find(({ file }) => !LIBRARY_FILE.test(file)) ?? (isLyceums ? undefined : frames[0]);
   if (!frame) return undefined;
   const place = `${frame.file.slice(frame.file.lastIndexOf("/") + 1).replace(/\?.*/, "")}:${frame.line}`;
   return frame.name && !frame.name.includes("<anonymous>") ? `${frame.name} (${place})` : place;

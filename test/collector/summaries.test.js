@@ -97,6 +97,16 @@ test.each([
   expect(report).toMatch(/Billing\/charge.*thrown at/s);
 });
 
+test("the timeline blames no library for an error that Lyceum threw", async () => {
+  const records = call({ id: 1, to: 10, served: [1, 9], error: ["LyceumError", "refused"] });
+  const frames = ["lyceum/dist/src/agent/schema.js:9:1", "ai/index.js:3:9"].map(
+    (at) => `    at /app/node_modules/${at}`,
+  );
+  const attributes = [text("exception.stacktrace", ["LyceumError: refused", ...frames].join("\n"))];
+  records[1].span.events = [{ name: "exception", timeUnixNano: records[1].span.endTimeUnixNano, attributes }];
+  expect((await start(records)).report()).not.toContain("thrown at");
+});
+
 test("the timeline shows models and tokens, and counts each token once for its agent", async () => {
   const usage = (model, input, output) => ({
     "gen_ai.request.model": model,
