@@ -65,15 +65,17 @@ export function isOptional(schema: Schema): boolean {
   return false;
 }
 
-/** What Zod 4 tells library authors of a schema. */
+/** What Zod 3 and Zod 4 tell library authors of a schema. */
 interface ZodInternals {
+  _def?: { typeName?: string };
   _zod?: { optin?: string; def: { type: string; in?: ZodInternals; out?: ZodInternals } };
 }
 
 /** Zod is asked and not tried: if an async refinement throws, it leaves a rejection unhandled, which ends the process. */
-function isOptionalInZod({ _zod }: ZodInternals = {}): boolean {
-  const isPreprocessed = _zod?.def.in?._zod?.def.type === "transform";
-  return isPreprocessed ? isOptionalInZod(_zod.def.out) : _zod?.optin !== undefined;
+function isOptionalInZod({ _def, _zod }: ZodInternals = {}): boolean {
+  if (!_zod) return _def?.typeName === "ZodOptional" || _def?.typeName === "ZodDefault";
+  const isPreprocessed = _zod.def.in?._zod?.def.type === "transform";
+  return isPreprocessed ? isOptionalInZod(_zod.def.out) : _zod.optin !== undefined;
 }
 
 /** A schema as JSON Schema, or `{}` (anything) if its library can't say. */

@@ -24,6 +24,9 @@ export async function toolsOf(handles: ToolHandles, options: ToolsOptions = {}):
   const sources = [...new Map(described.map((source) => [JSON.stringify([source.name, source.id]), source])).values()];
   const tools = defineTools(sources);
   for (const source of sources) if (!tools.some((tool) => tool.source === source)) toolReport.noTools(source.id);
+  for (const { name, action } of tools) {
+    if (action.input?.some((schema) => Object.keys(schema).length === 0)) toolReport.noSchema(name);
+  }
   return tools.map((tool) => ({
     name: tool.name,
     description: tool.description,

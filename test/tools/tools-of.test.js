@@ -4,6 +4,7 @@ import { captureTelemetry, localHandle } from "lyceum/testing";
 import { toolsOf } from "lyceum/tools";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
+import { z as zod3 } from "zod/v3";
 import { failure, useWorld } from "../support/world.js";
 
 const world = useWorld();
@@ -254,9 +255,18 @@ describe("telemetry", () => {
     expect(JSON.parse(attributes["gen_ai.tool.call.result"])).toMatchObject({ item: "flask" });
   });
 
-  test("warns of an agent that gives no tools", async () => {
+  test("warns of an agent that gives no tools, and of an argument that is not described", async () => {
     const { telemetry } = await record();
     expect(await toolsOf(localHandle(new (Agent.from(() => 1))()))).toEqual([]);
     expect(telemetry.logs().at(-1)).toMatchObject({ severityText: "WARN", body: expect.stringContaining("`input`") });
+    class Old extends Agent {
+      run = action({ input: [zod3.string(), zod3.number().optional()] }, (text, times) => text.repeat(times));
+    }
+    const [{ inputSchema }] = await toolsOf(localHandle(new Old()));
+    expect(inputSchema).toMatchObject({ properties: { text: {}, times: {} }, required: ["text"] });
+    expect(telemetry.logs().at(-1)).toMatchObject({
+      severityText: "WARN",
+      attributes: { "gen_ai.tool.name": "Old_run" },
+    });
   });
 });

@@ -91,6 +91,14 @@ function duration(): Histogram | undefined {
 
 /** The log records of `toolsOf`. */
 export const toolReport = {
+  noSchema: (tool: string) =>
+    emitLog(
+      throttled("no schema"),
+      "A tool's argument has no JSON Schema, so a model must guess it; see docs/guides/tools.md",
+      {
+        "gen_ai.tool.name": tool,
+      },
+    ),
   noTools: (agent: string) =>
     emitLog(
       throttled("no tools"),
