@@ -9,7 +9,7 @@ test(
   async () => {
     const { crossings } = await expectPromisesKept(
       { binary: await findBinary(), lastRelease: await lastRelease() },
-      0.4,
+      { share: 0.4, short: { calls: 15_000, faults: 40 } },
     );
     const pairs = ["last to last", "last to this", "this to last", "this to this"];
     const expected = pairs.flatMap((pair) => ["durable", "plain"].map((kind) => `${pair} ${kind}`));

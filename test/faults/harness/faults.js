@@ -118,6 +118,9 @@ function weightsFor({ nodes, lastRelease, forgetful, only }, deckNumber) {
   return Object.fromEntries(chosen.map((name) => [name, 1]));
 }
 
+/** How many faults the first deck has. */
+export const deckSize = (settings) => weighted(weightsFor(settings, 0)).length;
+
 /** Rounds of up to three faults that overlap. They are dealt from a deck, so every kind comes up, whatever the seed. */
 export function* rounds(random, settings) {
   for (let number = 0; ; number++) {
