@@ -120,6 +120,8 @@ export class Exchange {
     keepSweeping({ transport, stores, registry });
     const runner = new ScheduleRunner({ schedules, timers: this.#timers, stores, registry, keys });
     this.#timers.listen((timer) => this.finishLater(runner.run(timer)));
+    // A host that may not use the stream of schedules leaves this to the others.
+    schedules.resume().catch(() => {});
   }
 
   /** Gives work that nobody waits for a moment to finish when the exchange closes. It must not reject. */

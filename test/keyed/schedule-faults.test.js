@@ -2,6 +2,7 @@
 import { Agent, task } from "lyceum";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { ScheduleStore } from "../../dist/src/exchange/schedules/schedule-store.js";
+import { Timers } from "../../dist/src/exchange/schedules/timers.js";
 import { Notes } from "../fixtures/keyed.js";
 import { useWorld } from "../support/world.js";
 
@@ -27,6 +28,26 @@ test("a schedule goes on if it fired before the write that made it was answered"
   expect(spy.mock.calls.filter(([, { count }]) => count === 1)).toHaveLength(1);
   const before = (await notes.all()).length;
   await expect.poll(async () => (await notes.all()).length).toBeGreaterThan(before + 1);
+});
+
+test.each([
+  ["behind", { count: 1 }],
+  ["ahead of", { count: 9, delays: 10 }],
+])("a repeating schedule goes on if a restore has left its timer %s its record", async (_, timer) => {
+  const manager = await world.connect();
+  const notes = await manager.launch(Notes);
+  const set = vi.spyOn(Timers.prototype, "set");
+  onTestFinished(() => set.mockRestore());
+  set.mockImplementationOnce(function (firing, time) {
+    return this.set({ ...firing, ...timer }, time + 200);
+  });
+  const { replace } = ScheduleStore.prototype;
+  spyOnStore("replace").mockImplementationOnce(function (old, schedule) {
+    return replace.call(this, old, { ...schedule, count: 5 });
+  });
+  await notes.$schedule({ every: 1 }, "add", "tick");
+  await expect.poll(async () => (await notes.all()).length).toBeGreaterThan(1);
+  await notes.$terminate();
 });
 
 test("a host wakes a sleeping durable task itself if the schedule for that can't be stored", async () => {

@@ -74,6 +74,16 @@ onEachServer(({ start }) => {
     expect(await stored(server, "SCHEDULES", ">")).toBeUndefined();
   });
 
+  test("a host hands out the timers of a restored stream that has no consumer", async () => {
+    const server = await start();
+    const caller = await server.connect({ limits });
+    const notes = await caller.register(Notes, { id: "notes" });
+    await notes.$schedule({ after: 0 }, "add", "once");
+    await (await server.operator()).api("CONSUMER.DELETE.LYCEUM_default_SCHEDULES.due");
+    await (await server.connect({ limits })).launch(Notes, { id: "notes" });
+    await expect.poll(() => notes.all()).toEqual(["once"]);
+  });
+
   test("a schedule that is replaced or removed as it falls due is neither lost nor run twice", async () => {
     const server = await start();
     const [first, second, caller] = await Promise.all([1, 2, 3].map(() => server.connect({ limits })));

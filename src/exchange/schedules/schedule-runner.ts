@@ -53,11 +53,16 @@ export class ScheduleRunner {
   async #fire({ firing, isRepeat }: DueTimer): Promise<boolean> {
     const { schedules, registry } = this.services;
     const [found, record] = await Promise.all([schedules.find(firing.agent, firing.id), registry.read(firing.agent)]);
-    if (found?.schedule.series !== firing.series || found.schedule.count < firing.count) {
-      return (firing.delays ?? 0) >= MAX_DELAYS_UNMATCHED;
+    const hasWaited = (firing.delays ?? 0) >= MAX_DELAYS_UNMATCHED;
+    if (found?.schedule.series !== firing.series) return hasWaited;
+    // The record and the timer are in two streams. After a restore from a backup, either may be behind for good.
+    if (found.schedule.count < firing.count && !hasWaited) return false;
+    if (found.schedule.count > firing.count) {
+      const { agent, id, series, count, timing } = found.schedule;
+      await this.services.timers.set({ agent, id, series, count }, timing.nextAt);
+      return true;
     }
-    const { schedule } = found;
-    if (schedule.count > firing.count) return true;
+    const schedule = { ...found.schedule, count: firing.count };
     if (!isForAgent(schedule, record)) return schedules.delete(found);
     const nextAt = timeAfter(schedule.timing, Date.now());
     if (nextAt === undefined) return this.#fireLast(found, record, isRepeat);

@@ -64,8 +64,13 @@ export class ScheduleStore {
   constructor(
     private readonly store: StreamStore,
     private readonly registry: Pick<Registry, "read">,
-    private readonly timers: Pick<Timers, "set" | "clear" | "has">,
+    private readonly timers: Pick<Timers, "set" | "clear" | "has" | "prepare">,
   ) {}
+
+  /** A backup may have left out the consumer that hands timers to hosts. Without schedules, this makes nothing. */
+  async resume(): Promise<void> {
+    if (await this.store.last("schedule.>")) await this.timers.prepare();
+  }
 
   /** Makes a change after this manager's earlier changes to the same schedule, so that the last one holds. */
   inTurn<T>(agent: string, id: string, change: () => Promise<T>): Promise<T> {

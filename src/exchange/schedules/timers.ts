@@ -65,7 +65,7 @@ export class Timers {
 
   /** The first timer makes the stream. `time` is in epoch milliseconds. */
   async set(firing: Firing, time: number): Promise<void> {
-    await this.#prepare();
+    await this.prepare();
     const headers = {
       "Nats-Schedule": `@at ${new Date(Math.ceil(time)).toISOString()}`,
       "Nats-Schedule-Target": `${this.#due}${firing.series}.${firing.count}`,
@@ -74,7 +74,7 @@ export class Timers {
     const hasReader = firing.count > 1 || firing.delays !== undefined;
     await this.store.put(keyOf(firing), Buffer.from(JSON.stringify({ v: FORMAT, ...firing })), { headers, hasReader });
     // The write may have found the stream gone, and made it again.
-    await this.#prepare();
+    await this.prepare();
   }
 
   /**
@@ -111,17 +111,8 @@ export class Timers {
     this.#consumer = undefined;
   }
 
-  #read({ data, reply }: Message): DueTimer {
-    const { v, ...firing } = readJsonObject(data);
-    checkFormat(v, "The timer of a schedule");
-    // `$JS.ACK.STREAM.CONSUMER.DELIVERIES.SEQUENCE…`. The longer form has a domain and an account before the stream.
-    const tokens = (reply as string).split(".");
-    const [deliveries, sequence] = tokens.slice(tokens.length > 9 ? 6 : 4).map(Number);
-    const confirm = async () => this.transport.publish(reply as string, "") && this.store.delete(sequence as number);
-    return { firing: firing as unknown as Firing, isRepeat: deliveries !== 1 || Boolean(firing.delays), confirm };
-  }
-
-  async #prepare(): Promise<void> {
+  /** Makes the stream and its consumer, if they are missing. */
+  async prepare(): Promise<void> {
     this.store.watchReplacement(this);
     await this.store.create();
     this.#consumer ??= this.jetStream.run(({ manager }) =>
@@ -139,5 +130,15 @@ export class Timers {
       this.#consumer = undefined;
       throw error;
     });
+  }
+
+  #read({ data, reply }: Message): DueTimer {
+    const { v, ...firing } = readJsonObject(data);
+    checkFormat(v, "The timer of a schedule");
+    // `$JS.ACK.STREAM.CONSUMER.DELIVERIES.SEQUENCE…`. The longer form has a domain and an account before the stream.
+    const tokens = (reply as string).split(".");
+    const [deliveries, sequence] = tokens.slice(tokens.length > 9 ? 6 : 4).map(Number);
+    const confirm = async () => this.transport.publish(reply as string, "") && this.store.delete(sequence as number);
+    return { firing: firing as unknown as Firing, isRepeat: deliveries !== 1 || Boolean(firing.delays), confirm };
   }
 }
