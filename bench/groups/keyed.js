@@ -50,7 +50,9 @@ export async function million(rig) {
   /** Calls new keys up to this many. The last of them are timed. */
   async function reach(count) {
     rig.say(`  going on to ${counted(count)} keys`);
-    await pair.caller.ask("firstCalls", { count: count - made - rig.rounds * maxAgents });
+    for (let left = count - made - rig.rounds * maxAgents; left > 0; left -= maxAgents) {
+      await pair.caller.ask("firstCalls", { count: Math.min(left, maxAgents) });
+    }
     const samples = [];
     for (let round = 0; round < rig.rounds; round++) {
       samples.push(perOperation(await pair.rate("firstCalls", { count: maxAgents })));
