@@ -6,6 +6,7 @@ import type { AgentDefinition } from "../agent/definition.js";
 import type { Handle } from "../agent/handle.js";
 import type { Manager } from "../agent/manager.js";
 import { scopes } from "../agent/scope.js";
+import type { Welcome } from "../exchange/channel/welcome.js";
 import type { CallReceiver } from "../exchange/inbound/agent-listener.js";
 import type { IncomingCall } from "../exchange/inbound/incoming-call.js";
 import { StateRepository } from "../exchange/storage/state-repository.js";
@@ -151,6 +152,11 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
   /** When a durable task next needs the agent, in epoch milliseconds. */
   get nextWake(): number | undefined {
     return this.#tasks.ifMade?.nextWake;
+  }
+
+  /** Only once it has started. */
+  offerChannel(from: string): Welcome | undefined {
+    return this.#lifecycle.listener.offerChannel(from);
   }
 
   // For the agent

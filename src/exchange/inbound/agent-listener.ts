@@ -142,6 +142,12 @@ export class AgentListener implements TransportWatcher, ReplacementWatcher, Agen
     return channel;
   }
 
+  /** Opens a channel for a caller that has sent no hello. Gives nothing if the caller had better send one. */
+  offerChannel(from: string): Welcome | undefined {
+    if (this.#state !== "open" || this.services.transport.subscriptionRefusal) return undefined;
+    return this.#welcomeWithChannel(from);
+  }
+
   channelClosed(channel: AgentChannel): void {
     this.#channels?.delete(channel.from);
   }
@@ -296,11 +302,15 @@ export class AgentListener implements TransportWatcher, ReplacementWatcher, Agen
   #welcome(from: string, reply: string | undefined): void {
     if (!reply) return;
     const { type, mailbox } = this.record;
-    const welcome: Welcome = { v: FORMAT, type, mailbox };
     const { subscriptionRefusal } = this.services.transport;
     if (subscriptionRefusal && this.#state === "open" && !this.#channels?.has(from)) throw subscriptionRefusal;
-    if (this.#state === "open") welcome.channel = this.channelTo(from).name;
+    const welcome = this.#state === "open" ? this.#welcomeWithChannel(from) : { v: FORMAT, type, mailbox };
     this.services.transport.publish(reply, JSON.stringify(welcome));
+  }
+
+  #welcomeWithChannel(from: string): Welcome {
+    const { type, mailbox } = this.record;
+    return { v: FORMAT, type, mailbox, channel: this.channelTo(from).name };
   }
 
   #allChannels(): AgentChannel[] {

@@ -1,8 +1,7 @@
-// A quicker way to make JetStream requests.
+// The JetStream requests that Lyceum makes often. They cost less this way than through the client's own functions.
 import { JetStreamApiCodes, JetStreamApiError, type StreamInfo } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
-import type { LyceumError } from "../../wire/errors.js";
-import type { Message, Subscription, Ticker, Transport, TransportWatcher } from "./transport.js";
+import type { Transport } from "./transport.js";
 
 /** How long JetStream gets to answer one try. */
 export const REQUEST_TIMEOUT = 3000;
@@ -10,27 +9,8 @@ export const REQUEST_TIMEOUT = 3000;
 /** Nothing subscribes to a request's subject: its stream has no leader just now, or does not exist. */
 export class NoResponder extends Error {}
 
-interface Request {
-  subject: string;
-  madeAt: number;
-  resolve(answer: never): void;
-  reject(error: unknown): void;
-}
-
-/**
- * Sends requests through one inbox. The client's own way makes a timer and an error with its stack for each, even when
- * it succeeds, and that is most of the request's cost.
- */
-export class JetStreamRequests implements Ticker, TransportWatcher {
-  readonly #inbox: string;
-  /** By reply subject, oldest first. */
-  readonly #open = new Map<string, Request>();
-  #subscription: Subscription | undefined;
-  #count = 0;
-
-  constructor(private readonly transport: Transport) {
-    this.#inbox = transport.newInbox();
-  }
+export class JetStreamRequests {
+  constructor(private readonly transport: Pick<Transport, "requests" | "apiPrefix">) {}
 
   /** Stores a message, and gives its sequence number. */
   async publish(subject: string, data: Uint8Array | undefined, headers: MsgHdrs): Promise<number> {
@@ -67,50 +47,12 @@ export class JetStreamRequests implements Ticker, TransportWatcher {
     });
   }
 
-  tick(now: number): void {
-    for (const [reply, { madeAt, reject }] of this.#open) {
-      if (now - madeAt < REQUEST_TIMEOUT) return;
-      this.#open.delete(reply);
-      reject(new Error("timeout"));
-    }
-    this.transport.stopTicking(this);
-  }
-
-  failed({ code }: LyceumError): void {
-    if (code === "CLOSED") this.#subscription?.unsubscribe();
-  }
-
-  denied(denied: string, error: LyceumError): void {
-    for (const [reply, { subject, reject }] of this.#open) {
-      if (denied !== subject && denied !== `${this.#inbox}.*`) continue;
-      this.#open.delete(reply);
-      reject(error);
-    }
-  }
-
-  #ask<T>(subject: string, data: Uint8Array | string | undefined, headers?: MsgHdrs): Promise<T> {
-    return new Promise((resolve, reject) => {
-      if (!this.#subscription || this.#subscription.isClosed()) {
-        this.#subscription = this.transport.subscribe(`${this.#inbox}.*`, (message) => this.#answered(message));
-      }
-      const reply = `${this.#inbox}.${++this.#count}`;
-      this.transport.connection.publish(subject, data, { reply, headers });
-      this.#open.set(reply, { subject, madeAt: performance.now(), resolve, reject });
-      this.transport.startTicking(this);
-    });
-  }
-
-  #answered(message: Message): void {
-    const request = this.#open.get(message.subject);
-    if (!request) return;
-    this.#open.delete(message.subject);
-    try {
-      if (message.data.length === 0) throw new NoResponder(`no stream answers on ${request.subject}`);
-      const answer = message.json<{ error?: ConstructorParameters<typeof JetStreamApiError>[0] }>();
-      if (answer.error) throw new JetStreamApiError(answer.error);
-      request.resolve(answer as never);
-    } catch (error) {
-      request.reject(error);
-    }
+  async #ask<T>(subject: string, data: Uint8Array | string | undefined, headers?: MsgHdrs): Promise<T> {
+    const message = await this.transport.requests.ask(subject, data, REQUEST_TIMEOUT, headers);
+    if (message === "silent") throw new Error("timeout");
+    if (message === "absent" || message.data.length === 0) throw new NoResponder(`no stream answers on ${subject}`);
+    const answer = message.json<{ error?: ConstructorParameters<typeof JetStreamApiError>[0] }>();
+    if (answer.error) throw new JetStreamApiError(answer.error);
+    return answer as T;
   }
 }

@@ -78,7 +78,6 @@ export class JetStream {
       this.#droppedAt = performance.now();
       for (const reject of this.#unanswered) reject(new Error("the connection dropped"));
     };
-    this.transport.watch(this.#requests);
     this.transport.watch({ disconnected: abandon, failed: abandon });
   }
 

@@ -6,9 +6,7 @@ import {
   type MsgHdrs,
   type NatsConnection,
   PermissionViolationError,
-  RequestError,
   type Subscription,
-  TimeoutError,
 } from "@nats-io/transport-node";
 import { inCleanContext } from "../../async/clean-context.js";
 import { Deferred } from "../../async/deferred.js";
@@ -18,9 +16,10 @@ import type { Headers } from "../../wire/envelope.js";
 import { LyceumError, messageOf } from "../../wire/errors.js";
 import type { Limits } from "../../wire/limits.js";
 import { eachHeader, publishQuickly } from "./fast-publish.js";
+import { type NoAnswer, Requests, type Ticker } from "./requests.js";
 import { isSubscriptionLimit, limitError, SubscriptionLimit } from "./subscription-limit.js";
 
-export type { Msg as Message, Subscription };
+export type { Msg as Message, NoAnswer, Subscription, Ticker };
 
 /** Hears what happens to the connection. */
 export interface TransportWatcher {
@@ -31,14 +30,6 @@ export interface TransportWatcher {
   /** The server has refused us the use of this subject, by its permissions or its limit of subscriptions. */
   denied?(subject: string, error: LyceumError): void;
 }
-
-/** Has work to do a few times a second, from `startTicking` until `stopTicking`. */
-export interface Ticker {
-  tick(now: number): void;
-}
-
-/** Why a request got no answer: nobody subscribes to its subject, or whoever does stayed silent. */
-export type NoAnswer = "absent" | "silent";
 
 const TICK = 100;
 const MAX_PART = 512 * 1024;
@@ -63,6 +54,8 @@ export class Transport {
   #refusedFor: string | undefined;
   /** Where the subjects of JetStream's requests begin. */
   readonly apiPrefix: string;
+  /** Unlike `request`, these don't wait for a connection. */
+  readonly requests: Requests;
 
   /** `domain` is the JetStream domain that the user chose. */
   constructor(
@@ -71,6 +64,7 @@ export class Transport {
     readonly domain?: string,
   ) {
     this.#subscriptionLimit = new SubscriptionLimit(connection);
+    this.requests = new Requests(this, this.newInbox());
     this.apiPrefix = domain === undefined ? "$JS.API" : `$JS.${domain}.API`;
     this.#maxPayload = connection.info?.max_payload ?? 1024 * 1024;
   }
@@ -205,15 +199,11 @@ export class Transport {
   async request(subject: string, data: string, timeout: number, headers?: Headers): Promise<Msg | NoAnswer> {
     await this.ready();
     try {
-      return await this.connection.request(subject, data, { timeout, headers: headers && this.headers(headers) });
+      return await this.requests.ask(subject, data, timeout, headers && this.headers(headers));
     } catch (error) {
-      if (error instanceof RequestError && error.isNoResponders()) return "absent";
-      if (error instanceof TimeoutError) return "silent";
-      throw (
-        asDenial(error) ??
-        this.failure ??
-        new LyceumError("UNAVAILABLE", `A request to NATS failed: ${messageOf(error)}.`, { cause: error })
-      );
+      if (error instanceof LyceumError) throw error;
+      const message = `A request to NATS failed: ${messageOf(error)}.`;
+      throw this.failure ?? new LyceumError("UNAVAILABLE", message, { cause: error });
     }
   }
 
@@ -242,6 +232,7 @@ export class Transport {
     if (this.#state === "closed") return;
     realTimers.clearInterval(this.#tickTimer);
     this.#fail("closed", error);
+    this.requests.close(error);
     this.#closing.abort(error);
     // Ending the iteration would wait for the next status, and a borrowed connection may have none.
     (this.#statuses as { stop?(): void } | undefined)?.stop?.();
@@ -280,6 +271,7 @@ export class Transport {
   }
 
   #denied(subject: string, error: LyceumError): void {
+    this.requests.denied(subject, error);
     for (const watcher of this.#watchers) watcher.denied?.(subject, error);
   }
 

@@ -58,14 +58,15 @@ export async function locateAgent(
   const mayStart = typeInId(id) !== undefined && !STARTS_NOTHING.has(call.action);
   const askAgain = async () => void (await pause(tries < QUICK_TRIES ? 10 : 250, transport.signal));
   const welcomed = async (welcome: Message) => {
-    const location = readWelcome(id, welcome);
+    const location = readWelcome(id, readJsonObject(welcome.data));
     // A keyed agent that is stopping is about to start again, so even a call that may not use the mailbox waits.
     const waits = !location.channel && mayStart && call.terms.failIfOffline && (await keys.isKey(id));
     return waits ? askAgain() : location;
   };
   if (typeof prompt === "object") return welcomed(prompt);
-  if (mayStart && prompt === "absent" && (await keys.start(id, call.headers)))
-    return tries > 0 ? askAgain() : undefined;
+  const started = mayStart && prompt === "absent" ? await keys.start(id, call.headers, from) : undefined;
+  if (started?.welcome) return readWelcome(id, started.welcome);
+  if (started) return tries > 0 ? askAgain() : undefined;
 
   const lookup = (async () => {
     const record = await registry.read(id);
@@ -89,8 +90,8 @@ export function mailboxLocation(id: string, record: AgentRecord | undefined): Ag
   return { type, mailbox, record };
 }
 
-function readWelcome(id: string, message: Message): AgentLocation {
-  const answer = readJsonObject(message.data) as Partial<Welcome> & { error?: { code: ErrorCode; message: string } };
+function readWelcome(id: string, given: object): AgentLocation {
+  const answer = given as Partial<Welcome> & { error?: { code: ErrorCode; message: string } };
   if (answer.error) throw new LyceumError(answer.error.code, answer.error.message);
   checkFormat(answer.v, `Agent ${quote(id)}`);
   const { type, mailbox, channel } = answer;

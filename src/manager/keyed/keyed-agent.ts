@@ -4,6 +4,7 @@
 import { WAKE } from "../../agent/definition.js";
 import { type Backoff, backoffDelay } from "../../async/backoff.js";
 import { Deferred } from "../../async/deferred.js";
+import type { Welcome } from "../../exchange/channel/welcome.js";
 import type { Exchange } from "../../exchange/exchange.js";
 import { randomName } from "../../exchange/nats/subjects.js";
 import type { AgentRecord, Ended, Owner } from "../../exchange/registry/agent-record.js";
@@ -107,6 +108,11 @@ export class KeyedAgent {
       this.#state = "ended";
       this.#ended.resolve();
     });
+  }
+
+  /** A channel for the caller at this address, if the agent takes calls. */
+  offerChannel(from: string): Welcome | undefined {
+    return this.#state === "running" ? this.#run?.offerChannel(from) : undefined;
   }
 
   /** Its idle time begins anew. */

@@ -135,7 +135,8 @@ export class KeyedHost implements ServedType {
     const outcome = await within(START_TIMEOUT / 2, this.#start(id, cause));
     if (outcome === "full" && this.#watch.hasOthers && request.passOn()) return;
     if (outcome === "full") this.#waitForRoom(id);
-    request.answer(outcome !== "full" && outcome !== "failed" && !(outcome instanceof Declined));
+    const welcome = request.caller === undefined ? undefined : this.#agents.get(id)?.offerChannel(request.caller);
+    request.answer(outcome !== "full" && outcome !== "failed" && !(outcome instanceof Declined), welcome);
   }
 
   async #startOrWait(id: string, cause: StartCause): Promise<void> {

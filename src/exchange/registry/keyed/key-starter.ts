@@ -51,18 +51,25 @@ export class KeyStarter {
   }
 
   /**
-   * Asks a host to start the agent. True if it is running or about to, so that a hello is worth sending. False if no
-   * host will start it now. `headers` carry the trace of the call that needs it.
+   * Asks a host to start the agent. Gives an answer if it is running or about to, and nothing if no host will start it
+   * now. `headers` carry the trace of the call that needs it. With the address `hello`, the answer may have the agent's
+   * welcome, which is not yet checked.
    */
-  async start(id: string, headers?: Headers): Promise<boolean> {
+  async start(id: string, headers?: Headers, hello?: string): Promise<{ welcome?: unknown } | undefined> {
     const subject = this.startSubject(id);
-    if (subject === undefined) return false;
-    const asking = this.services.transport.request(subject, REQUEST, START_TIMEOUT, headers);
+    if (subject === undefined) return undefined;
+    const asking = this.services.transport.request(
+      subject,
+      JSON.stringify({ v: FORMAT, hello }),
+      START_TIMEOUT,
+      headers,
+    );
     // Whatever keeps this from being sent will show when the mailbox is tried.
-    const answer = await asking.catch(() => undefined);
-    const isComing = typeof answer === "object" && readJsonObject(answer.data).coming === true;
-    if (isComing) this.#types.add(typeInId(id) as string);
-    return isComing;
+    const message = await asking.catch(() => undefined);
+    const answer = typeof message === "object" ? readJsonObject(message.data) : NOTHING;
+    if (answer.coming !== true) return undefined;
+    this.#types.add(typeInId(id) as string);
+    return answer;
   }
 
   /** As `start`, without waiting for the answer. */

@@ -4,8 +4,10 @@ import { within } from "../../../async/timers.js";
 import { checkFormat, FORMAT, type Headers } from "../../../wire/envelope.js";
 import { messageOf } from "../../../wire/errors.js";
 import { readJsonObject } from "../../../wire/json.js";
+import { readAddress } from "../../../wire/mailbox-message.js";
 import { checkName } from "../../../wire/option-checks.js";
 import { malformed } from "../../../wire/value-reader.js";
+import type { Welcome } from "../../channel/welcome.js";
 import { type Subjects, textOf } from "../../nats/subjects.js";
 import { headersOf, type Message, type Subscription, type Transport } from "../../nats/transport.js";
 import { startToken, typeInId } from "./keyed-names.js";
@@ -24,8 +26,10 @@ export interface StartRequest {
   readonly headers: Headers | undefined;
   /** Whether someone waits for the answer, and will then call the agent. */
   readonly hasCaller: boolean;
+  /** The address of a caller that takes a welcome with the answer, which saves it a hello. */
+  readonly caller: string | undefined;
   /** `coming` says that the agent runs or is about to. Otherwise the caller uses the mailbox. */
-  answer(coming: boolean): void;
+  answer(coming: boolean, welcome?: Welcome): void;
   /** Gives the request to a host at random, which may be this one. False if that has been done too often. */
   passOn(): boolean;
 }
@@ -72,14 +76,16 @@ export class StartRequests {
     const reply = message.reply && subjects.allowsReply(message.reply) ? message.reply : undefined;
     if (request.describe) return void (reply && transport.publish(reply, JSON.stringify(this.#describe(id))));
     const headers = headersOf(message);
+    const hello = reply && request.hello !== undefined ? readAddress(request.hello) : undefined;
     this.receiver.start({
       id,
       headers,
       hasCaller: reply !== undefined,
-      answer: (coming) => reply && transport.publish(reply, JSON.stringify({ v: FORMAT, coming })),
+      caller: hello,
+      answer: (coming, welcome) => reply && transport.publish(reply, JSON.stringify({ v: FORMAT, coming, welcome })),
       passOn: () =>
         passes < MAX_PASSES &&
-        transport.publish(subject, JSON.stringify({ v: FORMAT, passes: passes + 1 }), reply, headers),
+        transport.publish(subject, JSON.stringify({ v: FORMAT, hello, passes: passes + 1 }), reply, headers),
     });
   }
 
