@@ -6,7 +6,8 @@ import { compare, single, summarize } from "../harness/statistics.js";
 const CROWD = "lyceum-crowd.js";
 /** A caller closes its channel to an agent 10 s after the last call. Its memory and goodbye belong to the calls. */
 export const SETTLE_MS = 15_000;
-const IDLE_MS = 10_000;
+/** The server's count is read this often, for this many times. The window is nine seconds of those readings. */
+const IDLE = { every: 250, readings: 120, window: 36 };
 export const GROWTH = { atMost: 1.3 };
 
 export const counted = (count) => count.toLocaleString("en-US");
@@ -32,11 +33,13 @@ async function populate(rig, count) {
   return { count, server, pair };
 }
 
+/** A host's upkeep comes every few seconds, so any one window would catch more or less of it by chance. */
 export async function idleTraffic(rig, name, server) {
   await sleep(SETTLE_MS);
-  const before = await server.messages();
-  await sleep(rig.scaled(IDLE_MS));
-  return single(name, "messages", (await server.messages()) - before);
+  const counts = [];
+  while (counts.length < IDLE.readings) counts.push(await sleep(rig.scaled(IDLE.every)).then(server.messages));
+  const windows = counts.slice(IDLE.window).map((count, index) => count - counts[index]);
+  return single(name, "messages", Math.max(...windows));
 }
 
 /** What 10,000 inline agents cost to launch, to hold and to leave idle. */

@@ -235,6 +235,7 @@ onEachServer(({ start }) => {
     await doubling.result();
     const sink = await caller.register(Sink, { id: "sink" });
     await sink.$with({ durable: true }).$send("weigh", large);
+    await host.launch(Purse, { id: "saver" }).then((saver) => saver.$schedule({ every: 200 }, "deposit", 1));
     await backUp();
     await caller.handle("purse").$with({ durable: true }).deposit(100);
     await sink.$send("weigh", "after the backup");
@@ -249,5 +250,8 @@ onEachServer(({ start }) => {
     expect(await caller.task(doubling.id).result()).toBe(8);
     await sink.weigh("new");
     expect(notes).toEqual([large.length, 3]);
+    const saver = await next.launch(Purse, { id: "saver" });
+    const saved = await saver.deposit(0);
+    await expect.poll(() => saver.deposit(0)).toBeGreaterThan(saved + 2);
   });
 });

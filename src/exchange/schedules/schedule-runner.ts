@@ -20,6 +20,8 @@ import { timeAfter } from "./timing.js";
 const DELAY: Backoff = { first: 250, max: 30_000 };
 /** A timer can go off before its schedule is stored. After this many delays, about two minutes, that is ruled out. */
 const MAX_DELAYS_UNMATCHED = 10;
+/** It can also go off before the firing that set it has been recorded. After about 8 s, the next goes ahead anyway. */
+const MAX_DELAYS_AHEAD = 5;
 
 export interface ScheduleRunnerServices {
   readonly schedules: ScheduleStore;
@@ -53,10 +55,10 @@ export class ScheduleRunner {
   async #fire({ firing, isRepeat }: DueTimer): Promise<boolean> {
     const { schedules, registry } = this.services;
     const [found, record] = await Promise.all([schedules.find(firing.agent, firing.id), registry.read(firing.agent)]);
-    const hasWaited = (firing.delays ?? 0) >= MAX_DELAYS_UNMATCHED;
-    if (found?.schedule.series !== firing.series) return hasWaited;
+    const { delays = 0 } = firing;
+    if (found?.schedule.series !== firing.series) return delays >= MAX_DELAYS_UNMATCHED;
     // The record and the timer are in two streams. After a restore from a backup, either may be behind for good.
-    if (found.schedule.count < firing.count && !hasWaited) return false;
+    if (found.schedule.count < firing.count && delays < MAX_DELAYS_AHEAD) return false;
     if (found.schedule.count > firing.count) {
       const { agent, id, series, count, timing } = found.schedule;
       await this.services.timers.set({ agent, id, series, count }, timing.nextAt);
