@@ -1,6 +1,7 @@
 // Measures agents by key and scheduled calls.
+import { setTimeout as sleep } from "node:timers/promises";
 import { compare, single, summarize } from "../harness/statistics.js";
-import { counted, GROWTH, idleTraffic, monitoredServer, perOperation } from "./agents.js";
+import { counted, GROWTH, idleTraffic, monitoredServer, perOperation, SETTLE_MS } from "./agents.js";
 
 const KEYED = "lyceum-keyed.js";
 const TURN_MS = 1500;
@@ -43,31 +44,30 @@ export async function keyed(rig) {
 
 /** Whether a host grows or slows down on its way through a million keys, of which it keeps 10,000 active. */
 export async function million(rig) {
-  const pair = await rig.pair(KEYED, await rig.server());
   const [maxAgents, few, many] = [10_000, 100_000, 1_000_000].map((count) => rig.scaled(rig.scaled(count)));
-  await pair.agent.ask("serve", { type: "Tally", maxAgents, idle: DAY });
-  let made = 0;
-  /** Calls new keys up to this many. The last of them are timed. */
-  async function reach(count) {
-    rig.say(`  going on to ${counted(count)} keys`);
-    for (let left = count - made - rig.rounds * maxAgents; left > 0; left -= maxAgents) {
-      await pair.caller.ask("firstCalls", { count: Math.min(left, maxAgents) });
+  /** A host with a server of its own. It reaches this many keys in its last turn. */
+  async function populate(count) {
+    const pair = await rig.pair(KEYED, await rig.server());
+    await pair.agent.ask("serve", { type: "Tally", maxAgents, idle: DAY });
+    for (let made = 0; made < count - (rig.rounds + 1) * maxAgents; made += maxAgents) {
+      if (made % few === 0) rig.say(`  at ${counted(made)} of ${counted(count)} keys`);
+      await pair.caller.ask("firstCalls", { count: maxAgents });
     }
-    const samples = [];
-    for (let round = 0; round < rig.rounds; round++) {
-      samples.push(perOperation(await pair.rate("firstCalls", { count: maxAgents })));
-    }
-    made = count;
-    const memory = single(`Host memory at ${counted(count)} keys`, "MB", (await pair.agent.ask("retained")) / 1e6);
-    return { time: summarize(`First call at ${counted(count)} keys`, "µs", samples), memory };
+    const turn = async () => perOperation(await pair.rate("firstCalls", { count: maxAgents }));
+    const memory = async () =>
+      single(`Host memory at ${counted(count)} keys`, "MB", (await pair.agent.ask("retained")) / 1e6);
+    return { name: `First call at ${counted(count)} keys`, pair, turn, memory };
   }
-  const [early, late] = [await reach(few), await reach(many)];
+  const hosts = [await populate(many), await populate(few)];
+  const times = await rig.takeTurns("µs", hosts);
+  await sleep(SETTLE_MS);
+  const memories = await Promise.all(hosts.map(({ memory }) => memory()));
   const sizes = `${counted(many)} against ${counted(few)} keys`;
   return {
-    figures: [late.time, early.time, late.memory, early.memory],
+    figures: [...times, ...memories],
     rows: [
-      compare(`Time per first call, ${sizes}`, late.time, early.time, GROWTH),
-      compare(`Host memory, ${sizes}`, late.memory, early.memory, { atMost: 1.1 }),
+      compare(`Time per first call, ${sizes}`, ...times, GROWTH),
+      compare(`Host memory, ${sizes}`, ...memories, { atMost: 1.1 }),
     ],
   };
 }
