@@ -47,9 +47,9 @@ async def test_a_limited_account_needs_no_option(server: Server, config: str) ->
     assert await handle.call("add", 1) == 2
 
 
-async def test_mail_leaves_room_on_a_cluster_whose_only_limit_is_that_of_its_servers(
-    server: Server, tmp_path_factory: pytest.TempPathFactory
-) -> None:
+@pytest.fixture
+async def cluster(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Server:
+    """One of three small servers."""
     nodes = [server, Server(tmp_path_factory.mktemp("node")), Server(tmp_path_factory.mktemp("node"))]
     ports = [Server(server.folder).port for _ in nodes]
     routes = json.dumps([f"nats://{HOST}:{port}" for port in ports])
@@ -57,7 +57,23 @@ async def test_mail_leaves_room_on_a_cluster_whose_only_limit_is_that_of_its_ser
         server.clean_ups.push_async_callback(node.stop)
         cluster = f'cluster {{ name: test, listen: "{HOST}:{port}", routes: {routes} }}'
         await node.run(f"{SMALL_SERVER}\nserver_name: n{port}\n{cluster}")
-    manager = await server.connect()
+    return server
+
+
+async def test_the_stream_of_timers_gets_the_replicas_of_the_registry(cluster: Server) -> None:
+    keyed = (await cluster.connect()).get("Notes", "key")
+    await keyed.send("add", 1)
+    config = (await cluster.ask("$JS.API.STREAM.INFO.LYCEUM_default_REGISTRY", {}))["config"]
+    assert "error" not in await cluster.ask(
+        "$JS.API.STREAM.UPDATE.LYCEUM_default_REGISTRY", config | {"num_replicas": 2}
+    )
+    id = await keyed.schedule("add", 2, after=3600)
+    assert (await cluster.ask("$JS.API.STREAM.INFO.LYCEUM_default_SCHEDULES", {}))["config"]["num_replicas"] == 2
+    assert await keyed.unschedule(id)
+
+
+async def test_mail_leaves_room_on_a_cluster_whose_only_limit_is_that_of_its_servers(cluster: Server) -> None:
+    manager = await cluster.connect()
     handle = await offline(manager)
 
     async def flood() -> None:

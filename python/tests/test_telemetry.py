@@ -4,8 +4,10 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
+import cbor2
 import pytest
 from agents import Worker
 from opentelemetry import baggage, context, metrics, trace
@@ -228,3 +230,17 @@ async def test_a_one_way_message_follows_the_messaging_conventions_and_agents_ar
     assert values("lyceum.agents.live", "lyceum.agent.type") == [1]
     await manager.close()
     assert values("lyceum.agents.live", "lyceum.agent.type") == [0]
+
+
+async def test_a_schedule_keeps_its_span_for_its_firings_to_link_to_but_no_baggage(world: World, sdk: Sdk) -> None:
+    handle = (await world.connect()).get("Notes", "key")
+    token = context.attach(baggage.set_baggage("user", "42"))
+    await handle.schedule("add", 1, at=datetime(2100, 1, 1, tzinfo=UTC), id="later")
+    context.detach(token)
+    span = sdk.span("schedule Notes/add")
+    keys = ("agent.id", "schedule.id", "schedule.due")
+    assert [span.attributes[f"lyceum.{key}"] for key in keys] == ["Notes/key", "later", "2100-01-01T00:00:00.000Z"]
+    key = f"{world.root}.registry.schedule.Notes%2Fkey.later"
+    stored = await (await world.nats()).jetstream().get_last_msg(f"LYCEUM_{world.namespace}_REGISTRY", key)
+    [(name, value)] = cbor2.loads(stored.data or b"")["trace"].items()
+    assert (name, value.split("-")[2]) == ("traceparent", trace.format_span_id(span.context.span_id))

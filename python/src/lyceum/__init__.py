@@ -6,6 +6,7 @@ from ._agent.scope import Call, current_call
 from ._agent.threads import in_thread
 from ._errors import ErrorCode, LyceumError, RemoteError
 from ._handle.handle import AgentStatus, Handle
+from ._handle.schedules import Schedule
 from ._manager import Manager, connect
 from ._tasks.task_client import Task, TaskState, TaskStatus, TaskUpdate
 from ._wire.limits import Limits
@@ -20,6 +21,7 @@ __all__ = [
     "LyceumError",
     "Manager",
     "RemoteError",
+    "Schedule",
     "StopReason",
     "Task",
     "TaskState",

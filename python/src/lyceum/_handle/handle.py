@@ -5,15 +5,18 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
+from datetime import datetime, timedelta, tzinfo
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, Literal, ParamSpec, cast, overload
 
 from .._errors import LyceumError, quote
+from .._exchange.schedules.timing import timing_of
 from .._wire.arguments import Arguments, encode_arguments
-from .._wire.option_checks import check_number
+from .._wire.option_checks import check_name, check_number
 from .._wire.value_writer import Addressed
 from .called_action import CalledAction, action_given, method_named
 from .method_call import MethodCall
 from .pending_call import PendingCall, SendOptions
+from .schedules import Schedule
 from .targets import AgentStatus, Target
 
 __all__ = ["AgentStatus", "Handle"]
@@ -73,11 +76,27 @@ class Handle(Addressed, Generic[A_co]):
         return self._target.id
 
     def with_options(
-        self, *, timeout: float | None = _KEEP, if_offline: Literal["queue", "fail"] = _KEEP
+        self,
+        *,
+        timeout: timedelta | float | None = _KEEP,
+        if_offline: Literal["queue", "fail"] = _KEEP,
+        durable: bool = _KEEP,
+        id: str | None = _KEEP,
     ) -> "Handle[A_co]":
-        """The same handle with a timeout in seconds, or with calls that fail rather than wait in the mailbox."""
+        """The same handle with other options for its calls.
+
+        `timeout` is a timedelta or seconds. With `if_offline="fail"`, a call fails rather than wait in the mailbox. A
+        `durable` call starts again if its agent dies. An `id` names the call, so that a repeat gets the first answer.
+        """
         options = self._options
+        if durable is not _KEEP:
+            if not isinstance(durable, bool):
+                raise LyceumError("INVALID_ARGUMENT", f"durable is True or False, but got {durable!r}.")
+            options = replace(options, durable=durable)
+        if id is not _KEEP:
+            options = replace(options, id=None if id is None else check_name("A call's id", id))
         if timeout is not _KEEP:
+            timeout = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
             if timeout is not None:
                 check_number("timeout", timeout, 0)
             options = replace(options, timeout=timeout)
@@ -134,6 +153,35 @@ class Handle(Addressed, Generic[A_co]):
         """Sends a one-way message, and returns once the agent or its mailbox holds it."""
         await self._begin(action, args, keywords, replace(self._options, one_way=True))
 
+    async def schedule(
+        self,
+        action: Callable[..., object] | str,
+        /,
+        *args: object,
+        after: timedelta | float | None = None,
+        at: datetime | None = None,
+        every: timedelta | float | None = None,
+        cron: str | None = None,
+        time_zone: tzinfo | str | None = None,
+        id: str | None = None,
+    ) -> str:
+        """Has an action of a TypeScript agent called later, and gives the schedule's id once that is stored.
+
+        Give one of `after`, `at`, `every` and `cron`. `time_zone` goes with `cron`, and defaults to UTC. An `id`
+        replaces the agent's earlier schedule of that id. The action's own arguments go by position.
+        """
+        timing = timing_of(after=after, at=at, every=every, cron=cron, time_zone=time_zone)
+        name, body = self._encode(action, args, {})
+        return await self._in_time(self._target.schedules().add(id, name, body, timing), "may still get the schedule")
+
+    async def unschedule(self, id: str) -> bool:
+        """Removes a schedule. False if there was none that had yet to fire."""
+        return await self._in_time(self._target.schedules().remove(id), "may still have the schedule")
+
+    async def schedules(self) -> list[Schedule]:
+        """The agent's schedules, with the next one first."""
+        return await self._in_time(self._target.schedules().all(), "may have schedules, but they were not read")
+
     async def ping(self) -> float:
         """The time of a round trip, in seconds."""
         started_at = time.perf_counter()
@@ -150,11 +198,7 @@ class Handle(Addressed, Generic[A_co]):
 
     async def shutdown(self, *, terminate: bool | None = None) -> None:
         """Stops the agent and waits for that. `terminate` closes its mailbox for good. It can be repeated."""
-        try:
-            async with asyncio.timeout(self._options.timeout):
-                await self._target.shutdown(terminate)
-        except TimeoutError:
-            raise LyceumError("TIMEOUT", f"Agent {quote(self.id)} has not stopped yet, and may still do so.") from None
+        await self._in_time(self._target.shutdown(terminate), "has not stopped yet, and may still do so")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Handle) and other._reference() == self._reference()
@@ -172,7 +216,15 @@ class Handle(Addressed, Generic[A_co]):
         return self.with_class(cls)
 
     async def _control(self, name: str) -> Any:
-        return (await self._begin(name, (), {}, replace(self._options, fail_if_offline=True, quiet=True))).value
+        options = SendOptions(timeout=self._options.timeout, fail_if_offline=True, quiet=True)
+        return (await self._begin(name, (), {}, options)).value
+
+    async def _in_time(self, work: Awaitable[R], if_late: str) -> R:
+        try:
+            async with asyncio.timeout(self._options.timeout):
+                return await work
+        except TimeoutError:
+            raise LyceumError("TIMEOUT", f"The timeout has passed. Agent {quote(self.id)} {if_late}.") from None
 
     async def _call(self, action: CalledAction, args: Sequence[object], keywords: Mapping[str, object]) -> Any:
         call = await self._begin(action, args, keywords, self._options)

@@ -30,7 +30,8 @@ def timing_of(*, after: object, at: object, every: object, cron: object, time_zo
     ways = {"after": after, "at": at, "every": every, "cron": cron}
     given = [name for name, value in ways.items() if value is not None]
     if len(given) != 1:
-        raise _invalid(f"schedule() takes one of after, at, every and cron, but got {' and '.join(given) or 'none'}.")
+        got = " and ".join(given) or 'none. To call an action named "schedule", use call("schedule")'
+        raise _invalid(f"schedule() takes one of after, at, every and cron, but got {got}.")
     if time_zone is not None and cron is None:
         raise _invalid("time_zone goes with cron only.")
     now = time.time()
