@@ -41,8 +41,9 @@ function tokenText({ input, output }: Tokens): string {
   return `${input.toLocaleString("en-US")} tokens in, ${output.toLocaleString("en-US")} out`;
 }
 
-/** The model that a span called and the tokens that it used, as far as it says. */
-export function modelRemarks(span: Attributed): string[] {
+/** The model that a row called and the tokens that it used, as far as its spans say. */
+export function modelRemarks(row: { span: Attributed; server?: Attributed | undefined }): string[] {
+  const span = { attributes: { ...row.server?.attributes, ...row.span.attributes } };
   const [model, tokens] = [firstOf(span, MODEL), tokensOf(span)];
   return [...(typeof model === "string" && model ? [model] : []), ...(tokens ? [tokenText(tokens)] : [])];
 }

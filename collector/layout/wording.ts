@@ -42,14 +42,18 @@ function fields(attributes: Record<string, Value>): string {
 }
 
 /** What is unusual about a row, beyond its times and its errors. */
-export function remarks({ span, server }: SpanRow): string[] {
+export function remarks(row: SpanRow): string[] {
+  return [...modelRemarks(row), ...callRemarks(row)];
+}
+
+/** The remarks of a row that are not about a model. */
+export function callRemarks({ span, server }: SpanRow): string[] {
   const attributes = { ...server?.attributes, ...span.attributes };
   const items = attributes["lyceum.stream.items"];
   const tries = attributes["lyceum.call.try"];
   const unserved = !server && (span.kind === "client" || span.kind === "producer") && "lyceum.call.id" in attributes;
   const mailed = unserved && attributes["lyceum.call.queued"] === true;
   return [
-    ...modelRemarks({ attributes }),
     mailed && "went to the mailbox",
     span.kind === "producer" && "one-way",
     unserved && !mailed && span.status === "ok" && "no span from the agent",

@@ -1,7 +1,8 @@
 // Draws the rows of a trace, each with a bar along a time axis.
+import { modelRemarks } from "../layout/model-calls.js";
 import { type LogRow, lengthOf, phases, type Row, type SpanRow } from "../layout/rows.js";
 import { thrownAt } from "../layout/thrown-at.js";
-import { duration, logFields, remarks, trouble } from "../layout/wording.js";
+import { callRemarks, duration, logFields, trouble } from "../layout/wording.js";
 import type { Trace } from "../model.js";
 import { type Child, el, fill, hue } from "./dom.js";
 import { placed, type Window } from "./overview.js";
@@ -53,7 +54,7 @@ function spanCells(
             server?.error?.type ??
             (span.status === "lost" ? "lost" : row.failed ? "failed" : "no end"),
         ),
-      el("span", { class: "remarks" }, [...(place ? [`at ${place}`] : []), ...remarks(row)].join(" · ")),
+      el("span", { class: "remarks" }, [...(place ? [`at ${place}`] : []), ...callRemarks(row)].join(" · ")),
     ],
     el("span", { class: "process" }, trace.processes[row.process]?.label ?? "unknown"),
     span.status === "open" || span.status === "lost" ? "" : duration(lengthOf(row)),
@@ -68,8 +69,20 @@ function spanCells(
           }),
         ),
       ...marks.map(([start, end]) => el("i", { class: "critical", ...placed(start, end, window) })),
+      usageLabel(row, window),
     ],
   ];
+}
+
+/** A row's model and tokens. They stand on the freer side of its bar, since the column of names would cut them off. */
+function usageLabel(row: SpanRow, window: Window): Child {
+  const text = modelRemarks(row).join(" · ");
+  if (!text) return undefined;
+  const [from, to] = window;
+  const share = (time: number) => Math.min(1, Math.max(0, time / (to - from) || 0));
+  const [before, after] = [share(row.span.start - from), share(to - row.span.start - lengthOf(row))];
+  const side = before > after ? "before" : "after";
+  return el("div", { class: `usage ${side}`, "--free": Math.max(before, after) }, el("span", {}, text));
 }
 
 function logCells({ log, label }: LogRow, { window }: WaterfallState): Child[] {

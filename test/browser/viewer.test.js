@@ -237,9 +237,12 @@ test("shows a model and its tokens on the row and for the trace, in a narrow win
   const fields = { "gen_ai.request.model": "large", "gen_ai.usage.input_tokens": 12, "gen_ai.usage.output_tokens": 3 };
   const records = [...order(), span({ id: 20, parent: 2, name: "chat", from: 3, fields })];
   const { page, texts } = await open(records, FIRST, { viewport: { width: 390, height: 800 } });
-  await texts(".row .remarks").toContain("large · 12 tokens in, 3 out");
+  await texts(".row .usage").toEqual(["large · 12 tokens in, 3 out"]);
   await texts(".tokens").toEqual(["12 tokens in, 3 out, all by orders-1"]);
   expect(await overflowing(page)).toEqual([]);
+  await page.setViewportSize({ width: 1360, height: 720 });
+  const isWhole = (label) => label.clientWidth > 0 && label.scrollWidth <= label.clientWidth;
+  await expect.poll(() => page.locator(".row .usage span").evaluate(isWhole)).toBe(true);
 });
 
 test("renders users' text as text in every view", async () => {
