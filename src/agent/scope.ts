@@ -31,6 +31,8 @@ export interface InheritedContext {
   readonly chain?: ChainLink[];
   readonly headers?: Headers;
   readonly timer?: NestedCallObserver;
+  /** The term `taskId` for the next call to this action, if the running call has one. */
+  taskIdFor?(action: string): string | undefined;
 }
 
 /** Whose code is running: an agent's, and perhaps for a call. */

@@ -18,6 +18,8 @@ export interface CallSettings extends CallOptions {
   quiet?: boolean;
   /** If the call starts a task, its `id` names one task in the whole namespace, whichever agent has it. */
   globalId?: boolean;
+  /** The id of the task that the call starts, if any. Those of the tasks that its action starts are derived from it. */
+  taskId?: string;
 }
 
 /** The schedules of one agent. */

@@ -69,14 +69,16 @@ export class PendingCall implements OutgoingCall, CallFacts {
     const { id, oneWay, durable, quiet } = options;
     const failIfOffline = options.ifOffline === "fail";
     const source = this.#scope?.agent;
+    const taskId = id === undefined ? (options.taskId ?? this.#scope?.inherited?.taskIdFor?.(action)) : undefined;
     this.terms =
-      source === undefined && id === undefined && !(oneWay || durable || failIfOffline || quiet)
+      source === undefined && id === undefined && !(taskId || oneWay || durable || failIfOffline || quiet)
         ? NO_TERMS
         : {
             source,
             parent: inherited?.id,
             id,
             globalId: options.globalId,
+            taskId,
             oneWay,
             durable: durable || undefined,
             failIfOffline: failIfOffline || undefined,

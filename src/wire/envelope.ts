@@ -25,6 +25,11 @@ export interface CallTerms {
   id?: string;
   /** If the call starts a task, `id` names one task in the whole namespace, whichever agent has it. */
   globalId?: boolean;
+  /**
+   * The id of the task that the call starts, if it starts one, in the whole namespace. An action derives one from it for
+   * each call that it makes. So a call that is made again runs its action again, but starts no task twice.
+   */
+  taskId?: string;
   /** Milliseconds left. Only direct calls have it, since it needs no common clock. */
   timeout?: number;
   /** Milliseconds left when the call was stored. Only calls that go through the mailbox have it. */
@@ -113,6 +118,7 @@ const TERM_CHECKS: Record<keyof WireTerms, (value: unknown) => boolean> = {
   parent: isName,
   id: isName,
   globalId: isFlag,
+  taskId: isName,
   timeout: Number.isFinite,
   left: Number.isFinite,
   deadline: Number.isFinite,

@@ -22,6 +22,7 @@ import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js
 import type { Persistence } from "../state/persistence.js";
 import type { StateUser } from "../state/state-holders.js";
 import { CallView, type HandleSource } from "./call-view.js";
+import { NestedTaskIds } from "./nested-task-ids.js";
 import { isStream, StreamWriter } from "./stream-writer.js";
 import type { TaskRunner } from "./task-runner.js";
 
@@ -70,6 +71,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   #cancelDeadline: (() => void) | undefined;
   #stream: StreamWriter | undefined;
   #call: Call | undefined;
+  #taskIds: NestedTaskIds | undefined;
 
   constructor(
     private readonly context: RunContext,
@@ -184,6 +186,13 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   get call(): Call {
     this.#call ??= new CallView(this, this.peers.handles);
     return this.#call;
+  }
+
+  taskIdFor(action: string): string | undefined {
+    const { taskId } = this.incoming.terms;
+    if (taskId === undefined) return undefined;
+    this.#taskIds ??= new NestedTaskIds(taskId);
+    return this.#taskIds.next(action);
   }
 
   /** Runs the action. `waited` tells whether it had to queue. */
@@ -307,9 +316,10 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     const action = this.#action as NamedAction;
     const returned = (value: unknown) => this.#returned(value);
     if (action.member.kind === "task") {
+      const { taskId, globalId } = this.incoming.terms;
       this.peers.tasks
         .get()
-        .start(this.id, action, args, this.incoming.terms.globalId)
+        .start(taskId ?? this.id, action, args, globalId || taskId !== undefined)
         .then(returned, (error) => this.#aborted(failed(error), error));
       return;
     }
