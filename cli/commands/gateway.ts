@@ -8,17 +8,20 @@ import { quote } from "../../src/wire/errors.js";
 import { UsageError } from "../command.js";
 import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
 import { HTTP_FLAGS, HTTP_USAGE, httpOptionsIn } from "../http-flags.js";
+import { stopRequested } from "../signals.js";
 import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum gateway [ID...] [--keyed TYPE]... [options]
 
-Serves the agents with these ids over A2A 1.0, each at /ID/ and the first also
-at the root. It prints each one's URL, and runs until SIGINT or SIGTERM.
+Serves the agents with these ids over A2A 1.0 and 0.3, each at /ID/ and the
+first also at the root. It prints each one's URL, and runs until SIGINT or
+SIGTERM. Then it lets the open requests finish.
 
   --keyed TYPE          Serve a keyed type at /TYPE/, with an agent for each
                         A2A context; repeat for more
   --skill ID/ACTION     Expose only these actions of that agent; repeat for
                         more. The first takes the messages that name no skill
+  --no-legacy-clients   Speak only A2A 1.0
   --port N              The port (4280); 0 takes a free one
 ${HTTP_USAGE}
   --json                Print the URLs as one JSON object
@@ -34,6 +37,7 @@ const FLAGS = {
   port: { type: "string", default: "4280" },
   keyed: { type: "string", multiple: true },
   skill: { type: "string", multiple: true },
+  "no-legacy-clients": { type: "boolean" },
   json: { type: "boolean" },
 } as const;
 
@@ -42,7 +46,7 @@ export async function run(args: string[]): Promise<number> {
   const ids = [...positionals, ...(flags.keyed ?? [])];
   if (ids.length === 0) throw new UsageError('Give the id of at least one agent. "lyceum ps" lists them.');
   const skills = skillsIn(flags.skill ?? [], ids);
-  const options = await httpOptionsIn(flags);
+  const options = { ...(await httpOptionsIn(flags)), legacyClients: !flags["no-legacy-clients"] };
   const telemetry = await startOwnTelemetry("gateway");
   let manager: Manager | undefined;
   try {
@@ -60,7 +64,7 @@ export async function run(args: string[]): Promise<number> {
     const gateway = await startGateway(manager, { ...options, agents: Object.fromEntries(agents) });
     const { signal } = AgentManager.membershipOf(manager).caller.exchange.transport;
     const ended = new Promise((end) => {
-      process.once("SIGINT", end).once("SIGTERM", end);
+      void stopRequested(["SIGINT", "SIGTERM"]).then(end);
       signal.addEventListener("abort", end);
     });
     if (flags.json) console.log(JSON.stringify(Object.fromEntries(ids.map((id) => [id, gateway.urlOf(id)]))));

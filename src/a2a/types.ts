@@ -8,7 +8,7 @@ import type { HttpOptions } from "../http/options.js";
 /** One piece of a message or an artifact. It has exactly one of `text`, `data`, `raw` and `url`. */
 export interface Part {
   text?: string;
-  /** Any JSON value but `null`. */
+  /** Any JSON value. */
   data?: unknown;
   /** A file's bytes. */
   raw?: Uint8Array;
@@ -32,6 +32,8 @@ export interface Message {
   metadata: Record<string, unknown>;
   referenceTaskIds: string[];
   acceptedOutputModes: string[];
+  /** The URIs of the extensions that the message uses, if it names any. */
+  extensions?: string[];
 }
 
 /** A named list of parts. Given as a result, an artifact, a question or progress, it is sent without conversion. */
@@ -43,7 +45,14 @@ export interface Artifact {
   metadata?: Record<string, unknown>;
   /** Its parts follow those of the earlier artifact with this id. */
   append?: boolean;
+  /** No more parts follow under this id. */
   lastChunk?: boolean;
+  /** The URIs of the extensions that it uses. */
+  extensions?: string[];
+  /** For a message: other tasks that it refers to. */
+  referenceTaskIds?: string[];
+  /** Makes a task's result the message with which the task finishes, and no artifact. */
+  role?: "agent";
 }
 
 /** An agent behind a gateway, with what is shown of it. */
@@ -84,6 +93,8 @@ export interface KeyedExposure extends Omit<Exposure, "agent"> {
 export interface GatewayOptions extends HttpOptions {
   /** The agents, by the name in their URL. The first is also served at the root. */
   agents: Record<string, HandleControls | Exposure | KeyedExposure>;
+  /** With `false` it speaks only A2A 1.0, and its cards have no fields of A2A 0.3. */
+  legacyClients?: boolean;
 }
 
 /** A running gateway. */
@@ -96,7 +107,7 @@ export interface Gateway extends AsyncDisposable {
   urlOf(name: string): string;
   /**
    * Stops listening, and lets its open requests and the streams that it is reading end within `shutdownGrace`. Other
-   * tasks go on.
+   * tasks go on. Closing the manager does this first.
    */
   close(): Promise<void>;
 }
@@ -110,7 +121,7 @@ export interface Answer {
   contextId: string;
   /** The text of the artifacts and of the message, joined by newlines. */
   text: string;
-  /** The parts of the message. A task's is its question, its progress or why it failed. */
+  /** The parts of the message. A task's is its question, its progress, its closing words or why it failed. */
   parts: Part[];
   artifacts: Artifact[];
 }

@@ -5,6 +5,8 @@ import type { ServerResponse } from "node:http";
 const INVALID_REQUEST = -32600;
 const INTERNAL_ERROR = -32603;
 
+export const JSON_HEADERS = { "content-type": "application/json", "x-content-type-options": "nosniff" };
+
 /** Throw it to answer a request with an HTTP error. The caller sees the message. */
 export class HttpRefusal extends Error {
   constructor(
@@ -18,7 +20,7 @@ export class HttpRefusal extends Error {
 
 export function sendJson(response: ServerResponse, status: number, body: unknown, headers = {}): void {
   const text = JSON.stringify(body);
-  response.writeHead(status, { "content-type": "application/json", "x-content-type-options": "nosniff", ...headers });
+  response.writeHead(status, { ...JSON_HEADERS, ...headers });
   response.end(text);
 }
 

@@ -49,6 +49,8 @@ export class AgentManager implements Manager {
   readonly #owner: string | undefined;
   readonly #running = new StopOrder<Supervisor>();
   readonly #served = new Set<KeyedHost>();
+  /** The servers, such as gateways, whose open requests need this manager. */
+  readonly #servers = new Set<{ close(): Promise<void> }>();
   /** The latest agents whose loops or hooks threw. `close` throws those errors, unless a `wait` has reported them. */
   readonly #endedWithFaults: { supervisor: Supervisor; faults: unknown[] }[] = [];
   /** Set by the first `close`. Nothing is launched after that. */
@@ -62,6 +64,13 @@ export class AgentManager implements Manager {
   /** What a manager is connected with, for the command line and the gateway. */
   static membershipOf(manager: Manager): Membership {
     return (manager as AgentManager).#membership;
+  }
+
+  /** Has the manager close a server before it stops anything else. Gives the function that undoes this. */
+  static closeFirst(manager: Manager, server: { close(): Promise<void> }): () => void {
+    const servers = (manager as AgentManager).#servers;
+    servers.add(server);
+    return () => servers.delete(server);
   }
 
   async launch<A extends Agent>(agent: AgentClass<A> | A, options?: LaunchOptions): Promise<Handle<A>> {
@@ -182,6 +191,7 @@ export class AgentManager implements Manager {
   }
 
   async #close(): Promise<void> {
+    if (this.#servers.size > 0) await Promise.all([...this.#servers].map((server) => server.close()));
     const { exchange } = this.#membership.caller;
     const running = this.#running.launches;
     for (const { id, runName, ended } of running) void ended.then(announceStop(exchange, id, runName));

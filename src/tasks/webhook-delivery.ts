@@ -43,12 +43,10 @@ export async function deliver(
   delivery: Delivery,
 ): Promise<boolean> {
   try {
-    for await (const update of delivery.task.updates({ signal: delivery.signal })) {
-      if (update.index < delivery.from) continue;
-      for (const body of delivery.format(update, registration)) {
-        const outcome = await postWithRetries(registration, webhook, delivery, update.index, body);
-        if (outcome !== "accepted") return outcome === "given up";
-      }
+    const updates = delivery.task.updates({ signal: delivery.signal });
+    for await (const { index, body } of delivery.format(updates, registration, delivery.from)) {
+      const outcome = await postWithRetries(registration, webhook, delivery, index, body);
+      if (outcome !== "accepted") return outcome === "given up";
     }
     return true;
   } catch (error) {

@@ -6,8 +6,15 @@ import { LyceumError, messageOf } from "../wire/errors.js";
 import { toJson } from "../wire/json.js";
 import { checkKeys } from "../wire/option-checks.js";
 
-/** Turns an update into the bodies that are posted for it. */
-export type WebhookFormat = (update: TaskUpdate, registration: WebhookRegistration) => string[];
+/**
+ * Turns a task's updates into the bodies to post, each with the index of its update. The updates before `from` have been
+ * posted already. A format gets them all the same, since a body may depend on what came before.
+ */
+export type WebhookFormat = (
+  updates: AsyncIterable<TaskUpdate>,
+  registration: WebhookRegistration,
+  from: number,
+) => AsyncIterable<{ index: number; body: string }>;
 
 const MAX_LENGTH = 4096;
 
@@ -40,12 +47,18 @@ export function checkedSecret(what: string, secret: unknown): string {
   throw new LyceumError("INVALID_ARGUMENT", `${what} must be 1 to ${MAX_LENGTH} printable ASCII characters.`);
 }
 
-/** What `notify` posts: the update as JSON, with its task's id. */
-export const plainFormat: WebhookFormat = (update, { task }) => {
-  try {
-    return [toJson({ task, ...update })];
-  } catch (error) {
-    const { index, time, state } = update;
-    return [toJson({ task, index, time, state, omitted: messageOf(error) })];
+/** What `notify` posts: each update as JSON, with its task's id. */
+export const plainFormat: WebhookFormat = async function* (updates, { task }, from) {
+  for await (const update of updates) {
+    if (update.index >= from) yield { index: update.index, body: plainBody(task, update) };
   }
 };
+
+function plainBody(task: string, update: TaskUpdate): string {
+  try {
+    return toJson({ task, ...update });
+  } catch (error) {
+    const { index, time, state } = update;
+    return toJson({ task, index, time, state, omitted: messageOf(error) });
+  }
+}

@@ -106,4 +106,6 @@ export class ProtocolTrace {
 /** The log records of a gateway. */
 export const gatewayReport = {
   failed: (error: unknown) => emitLog(throttled("gateway"), "An A2A request could not be served", { error }),
+  notIndexed: (error: unknown) =>
+    emitLog(throttled("gateway-index"), "New A2A tasks could not be indexed, so the next listing does that", { error }),
 };

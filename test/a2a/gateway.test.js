@@ -7,27 +7,13 @@ import { describe, expect, test } from "vitest";
 import { failure, useWorld } from "../support/world.js";
 import { startReceiver } from "../tasks/fixtures/receiver.js";
 import { Desk } from "./fixtures/agents.js";
+import { gatewaysIn } from "./fixtures/gateways.js";
 import { clientOf, outline, outlines, post, say, stateOf, valuesIn } from "./fixtures/protocol.js";
 
 const world = useWorld({ limits: { reconnectGrace: 300 } });
 const webhooks = { allow: ["127.0.0.1"] };
 
-/** A gateway with a connection of its own, in front of the agent "desk". */
-async function open({ exposure, connect, ...options } = {}) {
-  const manager = await world.connect(connect);
-  const gateway = await startGateway(manager, {
-    agents: { desk: { agent: manager.handle("desk"), ...exposure }, "other/one": manager.handle("desk") },
-    ...options,
-  });
-  world.after(() => gateway.close());
-  return { manager, gateway, client: await clientOf(gateway.urlOf("desk")) };
-}
-
-async function setUp(options) {
-  const desk = await (await world.connect()).launch(Desk, { id: "desk" });
-  return { desk, ...(await open(options)) };
-}
-
+const { open, setUp } = gatewaysIn(world);
 const codeOf = async (promise) => (await failure(promise)).envelopeCode;
 const pushTo = (url, more) => TaskPushNotificationConfig.fromJSON({ url, ...more });
 
@@ -39,7 +25,11 @@ describe("messages", () => {
       name: "Desk",
       description: "Answers things.",
       version: "2.1.0",
-      supportedInterfaces: [{ url: gateway.urlOf("desk"), protocolBinding: "JSONRPC", protocolVersion: "1.0" }],
+      supportedInterfaces: ["1.0", "0.3"].map((protocolVersion) => ({
+        url: gateway.urlOf("desk"),
+        protocolBinding: "JSONRPC",
+        protocolVersion,
+      })),
       capabilities: { streaming: true, pushNotifications: true },
       skills: [
         { id: "add", tags: ["action", "answers"], description: expect.stringMatching(/^Adds.*"number"/s) },
@@ -54,9 +44,18 @@ describe("messages", () => {
 
   test("the card can be cached", async () => {
     const url = `${(await setUp()).gateway.url}.well-known/agent-card.json`;
-    const etag = (await fetch(url, { method: "HEAD" })).headers.get("etag");
-    const statusWith = async (tag) => (await fetch(url, { headers: { "if-none-match": tag } })).status;
-    expect([await statusWith(etag), await statusWith('"other"')]).toEqual([304, 200]);
+    const { headers } = await fetch(url, { method: "HEAD" });
+    const { etag, "last-modified": date, ...others } = Object.fromEntries(headers);
+    expect(others).toMatchObject({ "cache-control": "public, max-age=60", vary: "A2A-Version" });
+    for (const [status, headers] of [
+      [304, { "if-none-match": `"other", W/${etag}` }],
+      [304, { "if-modified-since": date }],
+      [200, { "if-none-match": '"other"', "if-modified-since": date }],
+      [200, { "if-modified-since": new Date(0).toUTCString() }],
+      [200, { "if-none-match": etag, "a2a-version": "1.0" }],
+    ]) {
+      expect([headers, (await fetch(url, { headers })).status]).toEqual([headers, status]);
+    }
   });
 
   test("text, data and files go in as arguments and come back as parts", async () => {
@@ -142,7 +141,7 @@ describe("tasks", () => {
   test("an item that names its artifact is kept apart from the rest", async () => {
     const { client } = await setUp();
     const lines = await outlines(client.sendMessageStream(say("pieces", "x")));
-    expect(lines.slice(2, -1)).toEqual(["artifact T", "artifact a", "append b", "artifact N"]);
+    expect(lines.slice(2, 6)).toEqual(["artifact T", "artifact a", "append b", "artifact N"]);
   });
 
   test("a message for a task that is not asking is refused, and is not in its history", async () => {
@@ -381,7 +380,15 @@ describe("admitting requests", () => {
       [-32602, { method: "SendStreamingMessage" }],
       [-32602, { method: "SendMessage", params: { message: { parts: [null] } } }],
       [-32602, { method: "SendStreamingMessage", params: { message: { parts: [null] } } }],
-      ...[{ text: {} }, { text: "a", data: 1 }, { raw: "!" }, { url: 7 }, { text: "a", media_type: 1 }].map((part) => [
+      ...[
+        { text: {} },
+        { text: "a", data: 1 },
+        { raw: "!" },
+        { raw: "A" },
+        { raw: "AA==AA" },
+        { url: 7 },
+        { text: "a", media_type: 1 },
+      ].map((part) => [
         -32602,
         { method: "SendMessage", params: { message: { ...send("run", "x").params.message, parts: [part] } } },
       ]),
@@ -394,6 +401,10 @@ describe("admitting requests", () => {
       [-32602, send("run", "x", { role: "ROLE_AGENT" })],
       [-32602, send("run", "x", { messageId: "" })],
       [-32602, send("add", "two")],
+      [
+        -32602,
+        { method: "SendMessage", params: { message: { ...send("run", "x").params.message, extensions: [{}] } } },
+      ],
       [-32602, JSON.stringify({ jsonrpc: "2.0", ...send("run", [{ data: 7 }]) }).replace(":7}", `:${deep}}`)],
       [-32603, send("boom", "x")],
       [-32001, { method: "GetTask", params: { id: "*" } }],
@@ -401,6 +412,7 @@ describe("admitting requests", () => {
       [-32005, send("run", [{ raw: "AA==", mediaType: "image/png" }])],
       [-32005, send("run", "x"), { "content-type": "text/plain" }],
       [-32009, send("run", "x"), { "a2a-version": "0.3" }],
+      [-32009, send("run", "x"), { "a2a-version": "2.0" }],
     ]) {
       const { error } = await (await post(gateway.url, body, headers)).json();
       expect([body, error.code]).toEqual([body, code]);

@@ -213,7 +213,7 @@ function answerOf(event: StreamEvent, before: TaskState): Answer {
   }
 }
 
-function artifactOf({ artifactId, name, description, metadata, parts }: a2a.Artifact): Artifact {
+function artifactOf({ artifactId, name, description, metadata, extensions, parts }: a2a.Artifact): Artifact {
   const labels = { ...(name && { name }), ...(description && { description }), ...(metadata && { metadata }) };
-  return { artifactId, ...labels, parts: parts.map(fromProtocol) };
+  return { artifactId, ...labels, ...(extensions.length > 0 && { extensions }), parts: parts.map(fromProtocol) };
 }

@@ -1,6 +1,5 @@
-// Finds, records and lists the tasks that one A2A caller has started at one agent. Everything is kept in NATS, so that
-// any gateway can serve any request.
-import { createHash } from "node:crypto";
+// Finds and records the tasks that one A2A caller has started at one agent. Everything is kept in NATS, so that any
+// gateway can serve any request.
 import * as a2a from "@a2a-js/sdk";
 import { RequestMalformedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
 import { GatewayStore } from "../../exchange/storage/gateway-store.js";
@@ -8,16 +7,8 @@ import type { Caller } from "../../handle/caller.js";
 import type { TaskClient } from "../../tasks/task-client.js";
 import { quote } from "../../wire/errors.js";
 import { checkName } from "../../wire/option-checks.js";
-import { type HistoryMessage, protocolState, TaskView } from "../protocol/task-view.js";
-
-interface StoredHistoryMessage {
-  contextId: string;
-  /** Whether the task declared `fullMessage`, and so gets each reply as a whole message. */
-  full: boolean;
-  /** The index of the task update that this message became. */
-  index: number;
-  message: unknown;
-}
+import { withNullData } from "../protocol/parts.js";
+import { type HistoryMessage, TaskView } from "../protocol/task-view.js";
 
 /** A task that belongs to the caller. */
 export interface CallerTask {
@@ -25,14 +16,6 @@ export interface CallerTask {
   contextId: string;
   full: boolean;
   callerMessages: HistoryMessage[];
-}
-
-const DEFAULT_PAGE = 50;
-const MAX_PAGE = 100;
-
-/** A hash of these values. Ids are made with it, so that every gateway derives the same ones. */
-export function digest(...texts: unknown[]): string {
-  return createHash("sha256").update(JSON.stringify(texts)).digest("hex").slice(0, 32);
 }
 
 /** A view of a task to which no update has been added yet. */
@@ -60,7 +43,7 @@ function notFound(id: string): Error {
 
 /** The tasks that one caller has started at one agent. Other callers' tasks are reported as not found. */
 export class CallerTasks {
-  readonly store: GatewayStore<StoredHistoryMessage, { config: unknown }>;
+  readonly store: GatewayStore;
 
   constructor(
     readonly caller: Caller,
@@ -82,11 +65,18 @@ export class CallerTasks {
     const { contextId, full } = stored[0];
     // If one reply was sent to two gateways, both have recorded it. Keep one message for each index.
     const distinct = new Map(stored.map(({ index, message }) => [index, message]));
-    const callerMessages = [...distinct].map(([index, message]) => ({
-      index,
-      message: a2a.Message.fromJSON(message as object),
-    }));
+    const callerMessages = [...distinct].map(([index, json]) => {
+      const message = a2a.Message.fromJSON(json as object);
+      return { index, message: { ...message, parts: message.parts.map(withNullData) } };
+    });
     return { task: this.caller.task(id), contextId, full, callerMessages };
+  }
+
+  /** The task that the message with this hash has started, if it has and the task has not expired. */
+  async startedBy(message: string): Promise<CallerTask | undefined> {
+    const id = await this.store.startedTask(message);
+    const own = id === undefined ? undefined : await this.find(id);
+    return own && (await own.task.lastUpdate()) && own;
   }
 
   /** Stores a message that the caller sent. Storing the first, at index 0, marks the task as this caller's. */
@@ -98,46 +88,5 @@ export class CallerTasks {
     const message = { ...given, contextId, taskId: task.id };
     await this.store.addTurn(task.id, { contextId, full, index, message: a2a.Message.toJSON(message) }, index === 0);
     callerMessages.push({ index, message });
-  }
-
-  /** Lists tasks, most recently updated first. A page's token is the sort key of its last task. */
-  async list(query: a2a.ListTasksRequest): Promise<a2a.ListTasksResponse> {
-    const { pageSize = DEFAULT_PAGE, pageToken, historyLength } = query;
-    const since = query.statusTimestampAfter ? Date.parse(query.statusTimestampAfter) : 0;
-    const refuse = (fault: boolean, message: string) => {
-      if (fault) throw new RequestMalformedError(message);
-    };
-    refuse(!Number.isInteger(pageSize) || pageSize < 1 || pageSize > MAX_PAGE, `pageSize must be 1 to ${MAX_PAGE}.`);
-    refuse(Number.isNaN(since), "statusTimestampAfter must be an ISO 8601 time.");
-    refuse(query.status < 0, "status must be a state, such as TASK_STATE_WORKING.");
-    refuse(!/^(\d{15}\.[\da-f]{32})?$/.test(pageToken), "pageToken must be the nextPageToken of an earlier answer.");
-    checkHistoryLength(historyLength);
-
-    const matches: { id: string; sortKey: string }[] = [];
-    const ids = (await this.store.tasks()).values();
-    const findMatches = async () => {
-      for (const id of ids) {
-        if (query.contextId && (await this.find(id))?.contextId !== query.contextId) continue;
-        const last = await this.caller.task(id).lastUpdate();
-        if (!last || last.time.getTime() < since) continue;
-        if (query.status && protocolState(last.state) !== query.status) continue;
-        matches.push({ id, sortKey: `${String(last.time.getTime()).padStart(15, "0")}.${digest(id)}` });
-      }
-    };
-    await Promise.all(Array.from({ length: 16 }, findMatches));
-    const rest = matches.filter(({ sortKey }) => !pageToken || sortKey < pageToken);
-    const page = rest.sort((one, other) => (one.sortKey < other.sortKey ? 1 : -1)).slice(0, pageSize);
-    const tasks: a2a.Task[] = [];
-    for (const { id } of page) {
-      try {
-        const task = (await currentView(await this.open(id))).task(historyLength);
-        tasks.push(query.includeArtifacts ? task : { ...task, artifacts: [] });
-      } catch (error) {
-        // It has expired since it was matched.
-        if (!(error instanceof TaskNotFoundError)) throw error;
-      }
-    }
-    const nextPageToken = rest.length > pageSize ? (page.at(-1)?.sortKey as string) : "";
-    return { tasks, nextPageToken, pageSize, totalSize: matches.length };
   }
 }

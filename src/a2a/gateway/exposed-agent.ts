@@ -7,6 +7,8 @@ import type { Manager } from "../../agent/manager.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { checkKeys } from "../../wire/option-checks.js";
 import { wantsMessage } from "../protocol/full-message.js";
+import { withNullData } from "../protocol/parts.js";
+import type { ProtocolVersion } from "../protocol/push-formats.js";
 import type { Exposure, KeyedExposure } from "../types.js";
 import { type AgentSource, type Conversation, handleSource, keyedSource } from "./agent-source.js";
 
@@ -73,7 +75,7 @@ export class ExposedAgent {
     return this.#source.handleFor(conversation);
   }
 
-  async card(url: string, secured: boolean): Promise<a2a.AgentCard> {
+  async card(url: string, versions: ProtocolVersion[], secured: boolean): Promise<a2a.AgentCard> {
     const description = await this.#describe();
     const { securitySchemes = BEARER, ...chosen } = this.#exposure.card ?? {};
     return a2a.AgentCard.fromJSON({
@@ -83,7 +85,7 @@ export class ExposedAgent {
       defaultInputModes: ANY_MODE,
       defaultOutputModes: ANY_MODE,
       ...chosen,
-      supportedInterfaces: [{ url, protocolBinding: "JSONRPC", protocolVersion: a2a.A2A_PROTOCOL_VERSION }],
+      supportedInterfaces: versions.map((protocolVersion) => ({ url, protocolBinding: "JSONRPC", protocolVersion })),
       capabilities: { streaming: true, pushNotifications: true },
       ...(secured && {
         securitySchemes,
@@ -113,10 +115,8 @@ export class ExposedAgent {
   }
 
   checkParts(parts: a2a.Part[]): void {
-    if (parts.length === 0) throw new RequestMalformedError("A message needs at least one part.");
     const modes = this.#exposure.card?.defaultInputModes;
-    for (const { content, mediaType } of parts) {
-      if (!content) throw new RequestMalformedError("Each part needs one of text, data, raw and url.");
+    for (const { content, mediaType } of parts.map(withNullData)) {
       const type = (mediaType || USUAL_TYPE[content.$case]).replace(/\s*;.*/s, "").toLowerCase();
       if (!modes || [type, type.replace(/\/.*/, "/*"), "*/*"].some((mode) => modes.includes(mode))) continue;
       throw new ContentTypeNotSupportedError(`This agent takes ${modes.join(", ")}, and not ${quote(type)}.`);

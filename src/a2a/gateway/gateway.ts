@@ -1,35 +1,42 @@
 // `startGateway`: routes each HTTP request to an agent, and then serves the agent's card or hands over to json-rpc.ts.
-import type { IncomingMessage, ServerResponse } from "node:http";
-import { AGENT_CARD_PATH, AgentCard } from "@a2a-js/sdk";
+import type { IncomingMessage } from "node:http";
+import { AGENT_CARD_PATH } from "@a2a-js/sdk";
 import type { Handle } from "../../agent/handle.js";
 import type { Manager } from "../../agent/manager.js";
 import { scopes } from "../../agent/scope.js";
+import { onAbort, within } from "../../async/timers.js";
 import type { Caller } from "../../handle/caller.js";
 import { HttpServer, type ServedRequest } from "../../http/http-server.js";
 import { HTTP_OPTIONS } from "../../http/options.js";
-import { HttpRefusal, sendJson } from "../../http/refusal.js";
+import { HttpRefusal } from "../../http/refusal.js";
 import type { AgentManager } from "../../manager/agent-manager.js";
 import { gatewayReport } from "../../telemetry/a2a-trace.js";
 import { untraced } from "../../telemetry/spans.js";
 import { LyceumError, quote } from "../../wire/errors.js";
-import { checkKeys } from "../../wire/option-checks.js";
-import { pushFormat } from "../protocol/task-view.js";
+import { checkFlag, checkKeys } from "../../wire/option-checks.js";
+import { type ProtocolVersion, PUSH_FORMATS } from "../protocol/push-formats.js";
 import type { Gateway, GatewayOptions } from "../types.js";
-import { digest } from "./caller-tasks.js";
+import { CardSender } from "./agent-card.js";
+import { CallerTasks } from "./caller-tasks.js";
+import { digest } from "./digest.js";
 import { ExposedAgent } from "./exposed-agent.js";
 import { serveRpc } from "./json-rpc.js";
-import { PUSH_FORMAT } from "./push-configs.js";
+import { TaskListing } from "./listing/task-listing.js";
 import { StreamTaskAgent } from "./stream-task-agent.js";
 
-/** Serves agents over A2A 1.0, as JSON-RPC with server-sent events. */
+/** The second is where clients before A2A 0.3 look, and some of 0.3 still do. */
+const CARD_PATHS = [AGENT_CARD_PATH, ".well-known/agent.json"];
+
+/** Serves agents over A2A 1.0 and 0.3, as JSON-RPC with server-sent events. */
 export async function startGateway(manager: Manager, options: GatewayOptions): Promise<Gateway> {
-  checkKeys("startGateway()", options ?? {}, ["agents", ...HTTP_OPTIONS]);
+  checkKeys("startGateway()", options ?? {}, ["agents", "legacyClients", ...HTTP_OPTIONS]);
   if (Object.keys(options?.agents ?? {}).length === 0 || Array.isArray(options.agents)) {
     throw new LyceumError(
       "INVALID_ARGUMENT",
       "startGateway() needs agents by name, such as { agents: { echo: handle } }.",
     );
   }
+  checkFlag("legacyClients", options.legacyClients);
   const gateway = new HttpGateway(manager, options);
   // Requests inherit the async context in which the server began to listen, so start it outside any trace or action.
   await untraced(() => scopes.run(undefined, () => gateway.listen()));
@@ -42,10 +49,15 @@ class HttpGateway implements Gateway {
   readonly #server: HttpServer;
   readonly #caller: Caller;
   readonly #agents = new Map<string, ExposedAgent>();
-  /** Without the manager no request can be finished, so there is no grace. */
-  readonly #closeWithManager = () => void this.#server.close(0);
+  readonly #cardSenders = new Map<ExposedAgent, CardSender>();
+  readonly #listing = new TaskListing();
+  readonly #takesLegacy: boolean;
+  /** The manager may be from another copy of the package, and only its own class can read its fields. */
+  readonly #Manager: typeof AgentManager;
+  /** These stop it from closing with its manager. */
+  #unlistens: (() => void)[] = [];
   /** The agent that reads streams. It is launched when a stream is first called. */
-  #streamAgent: Promise<Handle<StreamTaskAgent>> | undefined;
+  #streamAgent: { instance: StreamTaskAgent; handle: Promise<Handle<StreamTaskAgent>> } | undefined;
   #closed: Promise<void> | undefined;
 
   constructor(
@@ -54,10 +66,14 @@ class HttpGateway implements Gateway {
   ) {
     const serve = (served: ServedRequest) => this.#serve(served);
     this.#server = new HttpServer(options, { noun: "gateway", serve, failed: gatewayReport.failed });
-    // The manager may be from another copy of the package, and only its own class can read its fields.
-    this.#caller = (manager.constructor as typeof AgentManager).membershipOf(manager).caller;
-    for (const [name, given] of Object.entries(options.agents))
-      this.#agents.set(name, new ExposedAgent(name, given, manager));
+    this.#takesLegacy = options.legacyClients ?? true;
+    this.#Manager = manager.constructor as typeof AgentManager;
+    this.#caller = this.#Manager.membershipOf(manager).caller;
+    for (const [name, given] of Object.entries(options.agents)) {
+      const agent = new ExposedAgent(name, given, manager);
+      this.#agents.set(name, agent);
+      this.#cardSenders.set(agent, new CardSender(this.#takesLegacy));
+    }
   }
 
   async listen(): Promise<void> {
@@ -67,9 +83,13 @@ class HttpGateway implements Gateway {
     await this.#server.listen();
     this.url = this.#server.url;
     this.port = this.#server.port;
-    webhookDispatcher.addFormat(PUSH_FORMAT, pushFormat);
+    for (const { name, bodies } of Object.values(PUSH_FORMATS)) webhookDispatcher.addFormat(name, bodies);
     webhookDispatcher.standBy();
-    exchange.transport.signal.addEventListener("abort", this.#closeWithManager);
+    this.#unlistens = [
+      this.#Manager.closeFirst(this.manager, this),
+      // Once the connection has ended no request can be finished, so there is no grace.
+      onAbort(exchange.transport.signal, () => void this.#server.close(0)),
+    ];
   }
 
   urlOf(name: string): string {
@@ -79,11 +99,7 @@ class HttpGateway implements Gateway {
   }
 
   close(): Promise<void> {
-    this.#closed ??= (async () => {
-      await this.#server.close();
-      await this.#streamAgent?.then((streamAgent) => streamAgent.$terminate()).catch(() => {});
-      this.#caller.exchange.transport.signal.removeEventListener("abort", this.#closeWithManager);
-    })();
+    this.#closed ??= this.#close();
     return this.#closed;
   }
 
@@ -91,20 +107,37 @@ class HttpGateway implements Gateway {
     return this.close();
   }
 
+  async #close(): Promise<void> {
+    const deadline = performance.now() + this.#server.grace;
+    await this.#server.close();
+    if (this.#streamAgent) {
+      const { instance, handle } = this.#streamAgent;
+      await within(deadline - performance.now(), instance.finished());
+      await handle.then((streamAgent) => streamAgent.$terminate()).catch(() => {});
+    }
+    for (const unlisten of this.#unlistens) unlisten();
+  }
+
   async #serve(served: ServedRequest): Promise<void> {
-    const { request, response, baseUrl, signal } = served;
-    const { agent, wantsCard } = this.#route(request);
-    const card = () => agent.card(baseUrl + pathOf(agent.name), this.#server.isSecured);
-    if (wantsCard) return sendCard(request, response, await card());
+    const takesLegacy = this.#takesLegacy;
+    const { agent, wantsCard } = this.#route(served.request);
+    if (wantsCard) {
+      const versions: ProtocolVersion[] = takesLegacy ? ["1.0", "0.3"] : ["1.0"];
+      const card = await agent.card(served.baseUrl + pathOf(agent.name), versions, this.#server.isSecured);
+      return this.#cardSenders.get(agent)?.send(served, card);
+    }
     const user = await served.admit();
-    const streamAgent = () => this.#ensureStreamAgent();
-    await serveRpc(served, { agent, caller: this.#caller, user, signal, card, streamAgent });
+    const tasks = new CallerTasks(this.#caller, digest(agent.name, user));
+    const context = { agent, user, tasks, closing: this.#server.closing, streamAgent: () => this.#ensureStreamAgent() };
+    await serveRpc(served, context, { listing: this.#listing, takesLegacy });
   }
 
   #route({ url = "/", method }: IncomingMessage): { agent: ExposedAgent; wantsCard: boolean } {
     const [path = ""] = url.split("?");
-    const wantsCard = path.endsWith(`/${AGENT_CARD_PATH}`);
-    const name = decoded((wantsCard ? path.slice(0, -AGENT_CARD_PATH.length) : path).replace(/^\/|\/$/g, ""));
+    const cardPath = CARD_PATHS.find((each) => path.endsWith(`/${each}`));
+    const wantsCard = cardPath !== undefined;
+    // Some clients add the card's path to a URL that ends in a slash already.
+    const name = decoded((wantsCard ? path.slice(0, -cardPath.length) : path).replace(/^\/+|\/{1,2}$/g, ""));
     const agent = name === "" ? [...this.#agents.values()][0] : this.#agents.get(name);
     if (!agent) throw new HttpRefusal(404, "There is no agent at this path.");
     const allow = wantsCard ? "GET" : "POST";
@@ -119,19 +152,14 @@ class HttpGateway implements Gateway {
    */
   async #ensureStreamAgent(): Promise<Handle<StreamTaskAgent>> {
     const known = this.#streamAgent;
-    const streamAgent = await known?.catch(() => {});
-    if (streamAgent && this.#caller.launched.has(streamAgent.$id)) return streamAgent;
-    if (this.#streamAgent === known)
-      this.#streamAgent = untraced(() => this.manager.launch(new StreamTaskAgent(this.#agents)));
-    return this.#streamAgent as Promise<Handle<StreamTaskAgent>>;
+    const running = await known?.handle.catch(() => {});
+    if (running && this.#caller.launched.has(running.$id)) return running;
+    if (!this.#streamAgent || this.#streamAgent === known) {
+      const instance = new StreamTaskAgent(this.#agents);
+      this.#streamAgent = { instance, handle: untraced(() => this.manager.launch(instance)) };
+    }
+    return this.#streamAgent.handle;
   }
-}
-
-function sendCard(request: IncomingMessage, response: ServerResponse, card: AgentCard): void {
-  const json = AgentCard.toJSON(card);
-  const headers = { "cache-control": "max-age=60", etag: `"${digest(json)}"` };
-  if (request.headers["if-none-match"]?.includes(headers.etag)) response.writeHead(304, headers).end();
-  else sendJson(response, 200, json, headers);
 }
 
 /** An agent's path. It ends in a slash, since clients resolve the card's path against it. */

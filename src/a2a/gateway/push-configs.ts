@@ -5,15 +5,12 @@ import type { WebhookRegistration } from "../../exchange/storage/webhook-store.j
 import { checkedSecret, checkedUrl } from "../../tasks/webhook-registration.js";
 import { quote } from "../../wire/errors.js";
 import { checkName } from "../../wire/option-checks.js";
-import { type CallerTask, type CallerTasks, digest } from "./caller-tasks.js";
+import { type ProtocolVersion, PUSH_FORMATS } from "../protocol/push-formats.js";
+import type { CallerTask, CallerTasks } from "./caller-tasks.js";
+import { digest } from "./digest.js";
 
 type Config = a2a.TaskPushNotificationConfig;
 
-/**
- * Names the format of the webhook bodies. Only gateways register this format, so only a gateway takes over such a
- * webhook.
- */
-export const PUSH_FORMAT = "a2a-1.0";
 const MAX_CONFIGS = 16;
 
 /**
@@ -21,7 +18,10 @@ const MAX_CONFIGS = 16;
  * addresses applies and not the agent's.
  */
 export class PushConfigs {
-  constructor(private readonly tasks: CallerTasks) {}
+  constructor(
+    private readonly tasks: CallerTasks,
+    private readonly version: ProtocolVersion,
+  ) {}
 
   /**
    * Rejects a configuration that `add` would reject. It is called before a task is started, so that a bad one starts
@@ -55,7 +55,8 @@ export class PushConfigs {
   }
 
   async get(task: string, id: string): Promise<Config> {
-    const config = (await this.list(task)).find((each) => each.id === id);
+    // In 0.3 the id may be left out.
+    const config = (await this.list(task)).find((each) => each.id === id || (!id && this.version === "0.3"));
     if (config) return config;
     throw new TaskNotFoundError(`Task ${quote(task)} has no push configuration ${quote(id)}.`);
   }
@@ -69,13 +70,14 @@ export class PushConfigs {
 
   #webhook(task: string, contextId: string, { id, url, token, authentication }: Config): WebhookRegistration {
     if (id) checkName("A push configuration's id", id);
-    const headers: WebhookRegistration["headers"] = { "content-type": a2a.A2A_CONTENT_TYPE };
+    const format = PUSH_FORMATS[this.version];
+    const headers: WebhookRegistration["headers"] = { "content-type": format.contentType };
     if (token) headers["x-a2a-notification-token"] = checkedSecret("token", token);
     if (authentication?.credentials) {
       const { scheme, credentials } = authentication;
       headers.authorization = `${checkedSecret("authentication.scheme", scheme)} ${checkedSecret("authentication.credentials", credentials)}`;
     }
     const webhookId = digest(this.tasks.scope, id);
-    return { task, id: webhookId, url: checkedUrl(url), headers, format: PUSH_FORMAT, detail: contextId };
+    return { task, id: webhookId, url: checkedUrl(url), headers, format: format.name, detail: contextId };
   }
 }

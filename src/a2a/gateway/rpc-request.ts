@@ -1,5 +1,7 @@
 // Parses and checks the body of a JSON-RPC request, before the SDK sees it.
+import { isLegacyJsonRpcMethod } from "@a2a-js/sdk/compat/v0_3";
 import { A2A_ERROR_CODE } from "@a2a-js/sdk/errors";
+import { hasOneContent } from "../protocol/parts.js";
 
 /** The id of a JSON-RPC request. */
 export type RequestId = string | number | null;
@@ -9,19 +11,31 @@ export type ParsedRequest =
   | { id: RequestId; method: string; body: Record<string, unknown> }
   | { id: RequestId; error: { code: number; message: string } };
 
+/** Says what is wrong with the content of a part, in one version of A2A. */
+type PartCheck = (part: Record<string, unknown> | null, path: string) => string | undefined;
+
 const MAX_NESTING = 100;
-const CONTENTS = ["text", "data", "raw", "url"];
-const TEXTS = "id taskId contextId messageId text raw url mediaType filename token scheme credentials pageToken";
+/** The names in these lists are those of both versions of A2A. */
+const TEXTS = [
+  ...["id", "taskId", "contextId", "messageId", "pageToken", "pushNotificationConfigId"],
+  ...["text", "raw", "url", "mediaType", "filename", "bytes", "uri", "mimeType", "name"],
+  ...["token", "scheme", "credentials"],
+];
+const FLAGS = ["returnImmediately", "includeArtifacts", "blocking"];
+const OBJECTS = [
+  ...["message", "configuration", "metadata", "file"],
+  ...["authentication", "taskPushNotificationConfig", "pushNotificationConfig"],
+];
+const TEXT_LISTS = ["referenceTaskIds", "extensions", "acceptedOutputModes", "schemes"];
 /**
  * The JSON type that each known field must have. The SDK would coerce a wrong one, so that an object became "[object
  * Object]" and "false" became true.
  */
 const TYPES = new Map([
-  ...TEXTS.split(" ").map((field) => [field, "string"] as const),
-  ...["returnImmediately", "includeArtifacts"].map((field) => [field, "boolean"] as const),
-  ...["message", "configuration", "metadata", "authentication", "taskPushNotificationConfig"].map(
-    (field) => [field, "object"] as const,
-  ),
+  ...TEXTS.map((field) => [field, "string"] as const),
+  ...FLAGS.map((field) => [field, "boolean"] as const),
+  ...OBJECTS.map((field) => [field, "object"] as const),
+  ...TEXT_LISTS.map((field) => [field, "array of strings"] as const),
 ]);
 
 /** Reads a request's body. */
@@ -32,14 +46,15 @@ export function parseRequest(bytes: Buffer): ParsedRequest {
   } catch {
     return { id: null, error: { code: A2A_ERROR_CODE.PARSE_ERROR, message: "The body is not JSON." } };
   }
-  const { jsonrpc, method, id = null, params = {} } = body ?? {};
+  const { jsonrpc, method, id = null } = body ?? {};
+  const params = body?.params ?? {};
   if (jsonrpc !== "2.0" || typeof method !== "string" || !isId(id)) {
     const message = "The body is not one JSON-RPC 2.0 request.";
     return { id: isId(id) ? id : null, error: { code: A2A_ERROR_CODE.INVALID_REQUEST, message } };
   }
   const message = isDeeperThan(params, MAX_NESTING)
     ? `The params are nested more than ${MAX_NESTING} deep.`
-    : faultIn(params, "params");
+    : faultIn(params, "params", isLegacyJsonRpcMethod(method) ? faultInLegacyPart : faultInPart);
   if (message) return { id, error: { code: A2A_ERROR_CODE.INVALID_PARAMS, message } };
   return { id, method, body: { ...body, params } };
 }
@@ -54,32 +69,51 @@ function isDeeperThan(value: unknown, depth: number): boolean {
 }
 
 /** Describes the first field that has a wrong type. Unknown fields pass, since a later version of A2A may add some. */
-function faultIn(value: unknown, path: string): string | undefined {
+function faultIn(value: unknown, path: string, checkPart: PartCheck): string | undefined {
   for (const [key, inner] of Object.entries(typeof value === "object" ? (value ?? {}) : {})) {
+    if (inner === null) continue;
     const field = key.replace(/_(.)/g, (_, letter) => letter.toUpperCase());
     const type = TYPES.get(field);
     const where = `${path}.${field}`;
-    if (type && inner !== null && (typeof inner !== type || Array.isArray(inner)))
-      return `${where} must be a JSON ${type}.`;
+    if (type && typeOf(inner) !== type) return `${where} must be a JSON ${type}.`;
+    if ((field === "raw" || field === "bytes") && !isBase64(inner)) return `${where} must be base64.`;
     const fault =
       field === "parts"
-        ? faultInParts(inner, where)
-        : type === "object" && field !== "metadata" && faultIn(inner, where);
+        ? faultInParts(inner, where, checkPart)
+        : type === "object" && field !== "metadata" && faultIn(inner, where, checkPart);
     if (fault) return fault;
   }
   return undefined;
 }
 
-function faultInParts(parts: unknown, path: string): string | undefined {
+function typeOf(value: unknown): string {
+  if (!Array.isArray(value)) return typeof value;
+  return value.every((item) => typeof item === "string") ? "array of strings" : "array";
+}
+
+/** Either alphabet, with or without padding. Node would decode anything, and drop what does not fit. */
+function isBase64(text: string): boolean {
+  const digits = text.replace(/[\r\n]/g, "").replace(/==?$/, "");
+  return !/[^\w+/-]/.test(digits) && digits.length % 4 !== 1;
+}
+
+function faultInParts(parts: unknown, path: string, checkPart: PartCheck): string | undefined {
   if (!Array.isArray(parts)) return `${path} must be a JSON array.`;
   for (const [index, part] of parts.entries()) {
     const where = `${path}[${index}]`;
-    if (CONTENTS.filter((kind) => part?.[kind] != null).length !== 1) {
-      return `${where} must have exactly one of text, data, raw and url.`;
-    }
-    const fault = faultIn(part, where);
+    const fault = checkPart(part, where) ?? faultIn(part, where, checkPart);
     if (fault) return fault;
-    if (/[^\w+/=\r\n-]/.test(part.raw ?? "")) return `${where}.raw must be base64.`;
   }
   return undefined;
 }
+
+const faultInPart: PartCheck = (part, path) =>
+  hasOneContent(part) ? undefined : `${path} must have exactly one of text, data, raw and url.`;
+
+const faultInLegacyPart: PartCheck = (part, path) => {
+  const { bytes, uri } = (part?.file ?? {}) as Record<string, unknown>;
+  if (part?.kind === "text") return part.text == null ? `${path} must have a text.` : undefined;
+  if (part?.kind === "data") return part.data === undefined ? `${path} must have data.` : undefined;
+  if (part?.kind !== "file") return `${path}.kind must be "text", "data" or "file".`;
+  return (bytes == null) === (uri == null) ? `${path}.file must have exactly one of bytes and uri.` : undefined;
+};

@@ -55,8 +55,13 @@ export class PageReader {
 
   /** The sequence number of the last message that was stored, or 0. */
   async lastSequence(): Promise<number> {
+    return (await this.extent()).last;
+  }
+
+  /** The sequence numbers between which the messages lie, and when the stream was made. */
+  async extent(): Promise<{ first: number; last: number; created: string }> {
     const info = await this.jetStream.run(({ requests }) => requests.streamInfo(this.stream.name), nothingThere);
-    return info?.state.last_seq ?? 0;
+    return { first: info?.state.first_seq ?? 0, last: info?.state.last_seq ?? 0, created: info?.created ?? "" };
   }
 
   /**
