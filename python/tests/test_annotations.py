@@ -7,19 +7,32 @@ import sys
 from array import array
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum, Flag
 from ipaddress import IPv4Address
+from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, NamedTuple, NewType, NotRequired, TypedDict, TypeVar
+from typing import (
+    IO,
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    Generic,
+    Literal,
+    NamedTuple,
+    NewType,
+    NotRequired,
+    TypedDict,
+    TypeVar,
+)
 from uuid import UUID
 
 import numpy as np
 import pydantic
 import pytest
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from typing_extensions import TypeAliasType
 from world import fails
 
@@ -74,6 +87,20 @@ class Tree:
     when: date
     children: list[Tree] = field(default_factory=list)
     visits: int = field(default=0, init=False)
+
+
+@dataclass
+class Scaled:
+    size: int
+    factor: InitVar[int] = 2
+
+    def __post_init__(self, factor: int) -> None:
+        self.size *= factor
+
+
+@pydantic.dataclasses.dataclass
+class Limited:
+    price: Decimal = pydantic.Field(gt=0)
 
 
 @dataclass
@@ -165,6 +192,12 @@ ROUND_TRIPS: list[tuple[object, object]] = [
     *((type(each), each) for each in (Point(1.0), VISITED, Prices([Decimal(1)]), Span(date(2030, 1, 2)), ORDER)),
     (IPv4Address, IPv4Address("192.0.2.1")),
     (UserId, ID),
+    (Scaled, Scaled(1, 3)),
+    (Limited, Limited(Decimal(1))),
+    (PathLike[str], Path("a")),
+    (IO[str] | Path, Path("a")),
+    (ArrayLike, np.eye(2)),
+    (ArrayLike, 1),
     (Row, {"id": ID, "note": Path("a")}),
     (Page[Page[UUID]], Page([Page([ID])])),
     (Places, [Point(1.0)]),
@@ -216,6 +249,8 @@ def test_a_value_arrives_as_it_left(annotation: object, value: object) -> None:
         (Sequence[str], "ab", "ab"),
         (Iterable[int], {1}, {1}),
         (ValueError | int, "unchecked", "unchecked"),
+        (Enum, Colour.RED, "red"),
+        (pydantic.BaseModel, Sample(pixels=np.ones(1, "f4")), {"pixels": array("f", [1])}),
     ],
     ids=lambda each: repr(each)[:30],
 )
@@ -243,6 +278,7 @@ def test_the_forms_of_other_callers_are_taken(annotation: object, sent: object, 
         (Circle, {"x": 0, "y": 0, "radius": -1}, "the radius is negative"),
         (Order, {"orderId": ID, "total": 0}, r"value\.total is invalid: .*greater than 0"),
         (Strict, {"id": ID, "day": date(2030, 1, 2), "count": "1"}, r"value\.count is invalid"),
+        (Limited, {}, r"value\.price is invalid: Field required"),
         (Annotated[int, pydantic.Field(le=3)], 4, "less than or equal to 3"),
         (NDArray[np.uint8], [256], "must be an array of uint8"),
         (NDArray[np.int64], [1.5], "must be an array of int64"),

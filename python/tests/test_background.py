@@ -133,6 +133,17 @@ async def test_a_loop_or_timer_that_could_not_work_is_refused(world: World) -> N
         in_thread(needy)
 
 
+async def test_a_hook_with_another_frameworks_name_is_warned_of_once(
+    world: World, caplog: pytest.LogCaptureFixture
+) -> None:
+    class Ported(Agent):
+        async def agent_on_startup(self) -> None: ...
+
+    manager = await world.connect()
+    await asyncio.gather(manager.launch(Ported()), manager.launch(Ported()))
+    assert caplog.messages.count('agent_on_startup of "Ported" is no hook, and will not run. Name it on_start') == 1
+
+
 class Blocking(Agent):
     def __init__(self) -> None:
         self.steps: list[str] = []

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Protocol, assert_type
 
+import pydantic
 import pytest
 from agents import Counter, Worker
 from test_typescript import serve
@@ -148,6 +149,21 @@ async def test_a_method_call_works_wherever_a_coroutine_or_a_generator_does(worl
         await handle.count()  # type: ignore[misc]
     with pytest.warns(RuntimeWarning, match="'Handle.add' was never awaited"):
         handle.add(1)  # type: ignore[unused-coroutine]
+
+
+class Referral(pydantic.BaseModel, arbitrary_types_allowed=True):
+    shop: Handle[Shop]
+
+
+async def test_a_handle_in_a_model_knows_its_class(world: World) -> None:
+    class Buyer(Agent):
+        @action
+        async def buy(self, referral: Referral) -> Decimal:
+            return (await referral.shop.order("tea")).price
+
+    manager = await world.connect()
+    shop, buyer = await manager.launch(Shop()), await manager.launch(Buyer())
+    assert await buyer.buy(Referral(shop=shop)) == Decimal(1)
 
 
 async def test_a_handle_can_be_copied(world: World) -> None:

@@ -4,9 +4,10 @@ from array import array
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence, Set
 from functools import cached_property
+from math import inf
 from typing import Any
 
-from .shape import Conversion, Definitions, Mismatch, Schema, Shape
+from .shape import ANYTHING, Conversion, Definitions, Mismatch, Schema, Shape
 
 # What a run of items may arrive as. Inside a set or a key, it is a tuple or a frozenset.
 _RUNS = (list, tuple, set, frozenset, array)
@@ -119,7 +120,7 @@ class Alternatives(Shape):
 
     def convert(self, value: Any, conversion: Conversion) -> Any:
         deeper: Mismatch | None = None
-        for member in sorted(self._members, key=lambda each: each.distance(value)):
+        for member in sorted(self._members, key=lambda each: inf if each is ANYTHING else each.distance(value)):
             try:
                 return conversion.part(member, value)
             except Mismatch as mismatch:

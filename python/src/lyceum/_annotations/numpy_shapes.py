@@ -25,6 +25,13 @@ def numpy_shape_of(cls: type, args: tuple[Any, ...]) -> Shape | None:
     return _Numpy(numpy, item if is_known else numpy.generic, is_scalar=False)
 
 
+def array_like_shape(members: tuple[Any, ...]) -> Shape | None:
+    """The shape of an array, if the members of a union are those of `ArrayLike`."""
+    numpy = sys.modules.get("numpy")
+    is_array_like = any(getattr(get_origin(each), "__name__", "") == "_SupportsArray" for each in members)
+    return numpy_shape_of(numpy.ndarray, ()) if numpy and is_array_like else None
+
+
 class _Numpy(Shape):
     def __init__(self, numpy: Any, item: Any, *, is_scalar: bool) -> None:
         self._numpy = numpy

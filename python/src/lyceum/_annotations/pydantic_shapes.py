@@ -23,7 +23,10 @@ _STRICT_ERRORS |= {"date_type", "time_type", "datetime_type", "time_delta_type"}
 
 
 def is_for_pydantic(cls: type) -> bool:
-    return "pydantic" in sys.modules and hasattr(cls, "__get_pydantic_core_schema__")
+    """Whether this is one of Pydantic's types, a model or a Pydantic dataclass. `BaseModel` itself names no fields."""
+    if not (pydantic := sys.modules.get("pydantic")) or cls is pydantic.BaseModel:
+        return False
+    return hasattr(cls, "__get_pydantic_core_schema__") or hasattr(cls, "__pydantic_validator__")
 
 
 def has_constraints(metadata: Iterable[object]) -> bool:
@@ -110,8 +113,9 @@ class PydanticShape(Shape):
 
 
 def _fields_of(annotation: object) -> dict[str, Any]:
-    is_model = isinstance(annotation, type) and issubclass(annotation, sys.modules["pydantic"].BaseModel)
-    return dict(getattr(annotation, "model_fields", {})) if is_model else {}
+    if not isinstance(annotation, type) or not is_for_pydantic(annotation):
+        return {}
+    return dict(getattr(annotation, "model_fields", None) or getattr(annotation, "__pydantic_fields__", {}))
 
 
 def _keys_of(name: str, field: Any) -> tuple[str, str]:

@@ -1,6 +1,7 @@
 """The shapes of classes with named fields: dataclasses, typed dicts and named tuples."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, NotRequired, Required, get_origin
@@ -78,16 +79,22 @@ class Dataclass(_Record):
             for field in dataclasses.fields(self._cls)
         }
 
+    @cached_property
+    def _constructor_names(self) -> set[str]:
+        return set(inspect.signature(self._cls).parameters)
+
     def convert(self, value: Any, conversion: Conversion) -> Any:
         fields = self._convert_fields(value, conversion)
-        declared = self._cls.__dataclass_fields__
+        names = self._constructor_names
+        # What else a constructor takes, such as an InitVar, has not travelled. Whole fields show its effect already.
+        is_restored = len(fields) == len(self._fields) and not names <= fields.keys()
+        given = {} if is_restored else {name: each for name, each in fields.items() if name in names}
         try:
-            instance = self._cls(**{name: each for name, each in fields.items() if declared[name].init})
+            instance = object.__new__(self._cls) if is_restored else self._cls(**given)
         except Exception as error:
             raise Mismatch(f"is no valid {self.name}: {message_of(error)}") from None
-        for name, each in fields.items():
-            if not declared[name].init:
-                object.__setattr__(instance, name, each)
+        for name in fields.keys() - given.keys():
+            object.__setattr__(instance, name, fields[name])
         return instance
 
 

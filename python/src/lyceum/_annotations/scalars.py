@@ -7,7 +7,8 @@ from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum, Flag
 from ipaddress import IPv4Address, IPv6Address
-from pathlib import PurePath
+from os import PathLike
+from pathlib import Path, PurePath
 from typing import Any
 from uuid import UUID
 
@@ -71,7 +72,8 @@ def scalar_of(cls: type) -> Shape | None:
     if cls is bool:
         return Scalar(cls, "a boolean", {"type": "boolean"}, {})
     if issubclass(cls, Enum) and not issubclass(cls, Flag):
-        return Choice(list(cls))
+        # An enum with no members is a base class, and says nothing of the value.
+        return Choice(list(cls)) if len(cls) else None
     # Python's type checkers let a boolean stand for a number.
     if issubclass(cls, int | Flag):
         return Scalar(cls, "an integer", {"type": "integer"}, {int: cls, bool: cls, float: lambda n: cls(_whole(n))})
@@ -94,6 +96,8 @@ def scalar_of(cls: type) -> Shape | None:
     # Any text is a path, so in a union the others come first.
     if issubclass(cls, PurePath):
         return Scalar(cls, "a path", text, {str: cls}, 3)
+    if cls is PathLike:
+        return scalar_of(Path)
     if issubclass(cls, datetime):
         expected = 'a date and time such as "2030-12-31T09:30:00Z"'
         return Scalar(datetime, expected, _text("date-time"), {str: _date_and_time})

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Final, Literal, NewType, NotRequired, Require
 
 from .._wire.value_writer import Addressed
 from .containers import Alias, Alternatives, Described, Entries, FixedItems, Items
-from .numpy_shapes import numpy_shape_of
+from .numpy_shapes import array_like_shape, numpy_shape_of
 from .pydantic_shapes import PydanticShape, has_constraints, is_for_pydantic
 from .records import Dataclass, NamedItems, TypedDictionary
 from .scalars import Address, Choice, scalar_of
@@ -38,8 +38,10 @@ def shape_of(annotation: Any, variables: abc.Mapping[object, Shape] | None = Non
     if origin is Literal:
         return Choice(args)
     if origin is Union or origin is UnionType:
-        members = [inner(each) for each in args]
-        return ANYTHING if ANYTHING in members else Alternatives(members)
+        if Any in args or object in args:
+            return ANYTHING
+        array = array_like_shape(args)
+        return Alternatives([array, ANYTHING] if array else [inner(each) for each in args])
     if type(origin).__name__ == "TypeAliasType":
         return _named(origin, tuple(map(inner, args)))
     if annotation is None:
@@ -50,6 +52,9 @@ def shape_of(annotation: Any, variables: abc.Mapping[object, Shape] | None = Non
 def _class_shape(annotation: Any, cls: Any, args: tuple[Any, ...], inner: abc.Callable[[Any], Shape]) -> Shape:
     if issubclass(cls, Addressed):
         return Address(cls, (get_origin(args[0]) or args[0]) if args else None)
+    # Any exception arrives as a RemoteError.
+    if issubclass(cls, BaseException):
+        return ANYTHING
     if is_for_pydantic(cls):
         return _named(annotation, ())
     if _record_kind(cls):

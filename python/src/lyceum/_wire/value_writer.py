@@ -119,6 +119,8 @@ class _Writer:
     def _plain_form(self, value: object) -> object:
         if isinstance(value, Enum):
             value = value.value
+        if _is_record(value):
+            return value
         if id(value) in self._forms:
             return self._forms[id(value)][1]
         try:

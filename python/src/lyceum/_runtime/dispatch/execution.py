@@ -128,6 +128,10 @@ class Execution:
             except LyceumError as error:
                 self.refuse(error)
                 return
+            except Exception as error:
+                # The code of an annotated class has failed, which is no fault of the caller.
+                self._finish(thrown(error), error)
+                return
             try:
                 value = await run_method(action.run, *bound.args, **bound.kwargs)
                 if isinstance(value, AsyncIterable | Iterator):
