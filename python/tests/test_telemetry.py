@@ -18,7 +18,7 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 from world import World, until
 
-from lyceum import LyceumError, RemoteError, action
+from lyceum import LyceumError, RemoteError, action, in_thread, timer
 
 
 class Sdk:
@@ -48,6 +48,24 @@ def started() -> Sdk:
 def sdk(started: Sdk) -> Sdk:
     started.exporter.clear()
     return started
+
+
+async def test_each_firing_of_a_timer_is_a_trace_linked_to_the_launch(world: World, sdk: Sdk) -> None:
+    class Ticking(Worker):
+        @timer(0.001)
+        @in_thread
+        def tick(self) -> None:
+            self.seen.append(trace.get_current_span().get_span_context())
+            assert len(self.seen) < 2
+
+    manager, agent = await world.connect(), Ticking()
+    await manager.launch(agent)
+    with pytest.raises(AssertionError):
+        await manager.wait()
+    firings = sdk.spans("timer Ticking/tick", "INTERNAL")
+    assert [(each.context, each.parent) for each in firings] == [(seen, None) for seen in agent.seen]
+    assert [each.status.is_ok for each in firings] == [True, False]
+    assert [each.links[0].context for each in firings] == [sdk.span("launch Ticking").context] * 2
 
 
 async def test_a_call_is_two_spans_and_nested_calls_join_them(world: World, sdk: Sdk) -> None:

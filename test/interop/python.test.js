@@ -210,8 +210,10 @@ test("TypeScript → Python → TypeScript is one trace in Jaeger", async () => 
 test("the programs of docs/guides/python.md are well typed, and print what the page shows", async () => {
   const blocks = blocksOf(read("docs/guides/python.md"));
   const programs = blocks.filter(({ language }) => language === "python");
-  const folder = scratchFolder(Object.fromEntries(programs.map(({ line, code }) => [`line_${line}.py`, code])));
-  const pathOf = ({ line }) => join(folder, `line_${line}.py`);
+  // The others import the first program.
+  const nameOf = (program) => (program === programs[0] ? "counter.py" : `line_${program.line}.py`);
+  const folder = scratchFolder(Object.fromEntries(programs.map((program) => [nameOf(program), program.code])));
+  const pathOf = (program) => join(folder, nameOf(program));
   await succeed(PYTHON, ["-m", "mypy", ...programs.map(pathOf)]);
   await (await world.connect()).launch(Worker, { id: "editor" });
 
