@@ -21,6 +21,9 @@ const summaries: Record<string, string> = {
   schedules: "List or remove scheduled calls",
 };
 
+/** These work with no running namespace, and lie in commands/local/. */
+const LOCAL = ["demo", "run", "dev", "timeline"];
+
 const overview = `Usage: lyceum <command> [options]
 
 ${Object.entries(summaries)
@@ -47,7 +50,7 @@ async function main([name, ...args]: string[]): Promise<number> {
     );
     return 2;
   }
-  const command: Command = await import(`./commands/${name}.js`);
+  const command: Command = await import(`./commands/${LOCAL.includes(name) ? "local/" : ""}${name}.js`);
   if (asksForHelp(name, args)) {
     console.log(command.usage);
     return 0;

@@ -2,8 +2,8 @@
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
-import { checkOptions, OPTIONS, OPTIONS_HELP } from "../run/options.js";
-import { runTraced } from "../run/traced-run.js";
+import { checkOptions, OPTIONS, OPTIONS_HELP } from "../../run/options.js";
+import { runTraced } from "../../run/traced-run.js";
 
 export const usage = `Usage: lyceum demo [options] [FILE…]
 
@@ -15,7 +15,7 @@ A file that can't be read is a failed call. The rest go on, and the exit code is
 
 ${OPTIONS_HELP}`;
 
-const root = fileURLToPath(new URL("../../..", import.meta.url));
+const root = fileURLToPath(new URL("../../../..", import.meta.url));
 
 /** Few enough for the table and the timeline to fit on a screen. */
 const OWN_DOCS = [

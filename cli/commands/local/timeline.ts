@@ -1,14 +1,14 @@
 // `lyceum timeline`: reads spans and log records from files, and prints their traces. It needs no server.
 import { once } from "node:events";
 import { parseArgs } from "node:util";
-import { load } from "../../collector/files/loading.js";
-import { counted } from "../../collector/layout/wording.js";
-import type { RecordBatch } from "../../collector/otlp/shapes.js";
-import { attribute } from "../../collector/otlp/values.js";
-import { report } from "../../collector/report/report.js";
-import { clip } from "../../collector/report/text.js";
-import { TraceStore } from "../../collector/store/trace-store.js";
-import { UsageError } from "../command.js";
+import { load } from "../../../collector/files/loading.js";
+import { counted } from "../../../collector/layout/wording.js";
+import type { RecordBatch } from "../../../collector/otlp/shapes.js";
+import { attribute } from "../../../collector/otlp/values.js";
+import { report } from "../../../collector/report/report.js";
+import { clip } from "../../../collector/report/text.js";
+import { TraceStore } from "../../../collector/store/trace-store.js";
+import { UsageError } from "../../command.js";
 
 export const usage = `Usage: lyceum timeline PATH... [--trace ID | --call ID] [--all] [--json]
 

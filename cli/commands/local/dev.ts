@@ -3,11 +3,11 @@ import { randomBytes } from "node:crypto";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
-import { Subjects } from "../../src/exchange/nats/subjects.js";
-import { UsageError } from "../command.js";
-import { type LocalServers, startLocalServers } from "../run/local-servers.js";
-import { stopRequested } from "../signals.js";
-import { LiveNamespace } from "../viewer/live-namespace.js";
+import { Subjects } from "../../../src/exchange/nats/subjects.js";
+import { UsageError } from "../../command.js";
+import { type LocalServers, startLocalServers } from "../../run/local-servers.js";
+import { stopRequested } from "../../signals.js";
+import { LiveNamespace } from "../../viewer/live-namespace.js";
 
 export const usage = `Usage: lyceum dev [options]
 

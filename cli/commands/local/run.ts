@@ -1,10 +1,10 @@
 // `lyceum run`: runs a program with a private server and collector, and prints its timeline.
 import { parse } from "node:path";
 import { parseArgs } from "node:util";
-import { UsageError } from "../command.js";
-import { checkOptions, OPTIONS, OPTIONS_HELP } from "../run/options.js";
-import { loaderOptions, resolveProgram } from "../run/program-file.js";
-import { runTraced } from "../run/traced-run.js";
+import { UsageError } from "../../command.js";
+import { checkOptions, OPTIONS, OPTIONS_HELP } from "../../run/options.js";
+import { loaderOptions, resolveProgram } from "../../run/program-file.js";
+import { runTraced } from "../../run/traced-run.js";
 
 export const usage = `Usage: lyceum run [options] PROGRAM [arguments…]
 
