@@ -14,6 +14,7 @@ import { joinNamespace, type Membership } from "../membership.js";
 import type { ChildLaunch, FromChild, ToChild } from "./child-run.js";
 import { loadClass } from "./class-loading.js";
 import { endingEvent, runLaunchRequest } from "./launch-request.js";
+import { reserveStdout } from "./reserved-stdout.js";
 
 const launchMessage = new Deferred<ChildLaunch>();
 const agentRun = new Deferred<AgentRun>();
@@ -73,6 +74,7 @@ async function crashed(error: unknown): Promise<void> {
 (parentPort ?? process).on("message", (message: ToChild) => {
   if ("probe" in message) void sendToParent({ alive: true });
   else if ("stop" in message) stop(message.stop);
+  else if ("reserveStdout" in message) reserveStdout();
   else launchMessage.resolve(message);
 });
 process.on("uncaughtException", crashed);

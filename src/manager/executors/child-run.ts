@@ -15,6 +15,7 @@ import type { MembershipSettings } from "../membership.js";
 import { BlockTimer } from "./block-timer.js";
 import type { ClassOrigin } from "./class-loading.js";
 import { endingOf, type LaunchEvent, type LaunchRequest } from "./launch-request.js";
+import { isStdoutReserved, whenStdoutReserved } from "./reserved-stdout.js";
 
 /** The first message to a child. Credentials travel here, never in its arguments or environment. */
 export interface ChildLaunch {
@@ -30,7 +31,7 @@ export interface ChildLaunch {
 }
 
 /** What a child is told. */
-export type ToChild = ChildLaunch | { stop: StopRequest } | { probe: true };
+export type ToChild = ChildLaunch | { stop: StopRequest } | { probe: true } | { reserveStdout: true };
 
 /**
  * What a child sends. `alive` is a heartbeat while it stops, by which the parent tells a slow child from a stuck one.
@@ -68,7 +69,7 @@ function startProcess({ message, stack, exit }: ChildListeners, launch: ChildLau
     env: serviceName === undefined ? process.env : { ...process.env, OTEL_SERVICE_NAME: serviceName },
     execArgv: inheritedFlags("process"),
     serialization: "advanced",
-    stdio: ["ignore", 1, 2, "ipc", stacks ? "pipe" : "ignore"],
+    stdio: ["ignore", isStdoutReserved() ? 2 : 1, 2, "ipc", stacks ? "pipe" : "ignore"],
   });
   child.on("message", message);
   child.on("error", (error) => child.pid === undefined && exit(`could not be started (${error.message})`, error));
@@ -154,6 +155,7 @@ export class ChildRun implements Run {
       exit: (how, cause) => run.#exited(how, cause),
     };
     run.#child = startChild(listeners, launch);
+    void run.ended.then(whenStdoutReserved(() => run.#child.send({ reserveStdout: true })));
     return run;
   }
 
