@@ -11,6 +11,7 @@ const summaries: Record<string, string> = {
   timeline: "Print the timeline of log folders and OTLP JSON files",
   serve: "Host agents: by key, for a pool, or one alone",
   gateway: "Expose agents over A2A",
+  mcp: "Serve agents as MCP tools",
   ps: "List agents",
   calls: "List the calls that are running or waiting now",
   call: "Call an action",

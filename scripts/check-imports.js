@@ -28,7 +28,7 @@ const ORDER = {
       "http",
       "tools",
     ],
-    ...["index", "a2a"],
+    ...["index", ["a2a", "mcp"]],
   ],
   "src/exchange": [
     "nats",

@@ -8,6 +8,7 @@ export const ENTRY_POINTS = {
   "./collector": "collector/index",
   "./a2a": "src/a2a/index",
   "./tools": "src/tools/index",
+  "./mcp": "src/mcp/index",
   "./testing": "testing/index",
   "./worker": "worker/main",
 };

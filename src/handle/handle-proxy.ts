@@ -5,6 +5,7 @@ import { inspect } from "node:util";
 import type { Description } from "../agent/description.js";
 import type { AgentStatus, CallOptions, Handle, HandleControls, Schedule } from "../agent/handle.js";
 import type { ScheduleOptions } from "../exchange/schedules/timing.js";
+import type { Headers } from "../wire/envelope.js";
 import { LyceumError } from "../wire/errors.js";
 import { toJson, Unbound } from "../wire/json.js";
 import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
@@ -14,6 +15,8 @@ import { isFrameworkHook, isMarker } from "./probes.js";
 /** The options of one call, with those that only the framework sets. */
 export interface CallSettings extends CallOptions {
   oneWay?: boolean;
+  /** The trace context of an outside request, which a process with no SDK passes on. */
+  headers?: Headers | undefined;
   /** The call is the framework's own, and has no spans. */
   quiet?: boolean;
   /** If the call starts a task, its `id` names one task in the whole namespace, whichever agent has it. */

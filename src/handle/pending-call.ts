@@ -108,7 +108,8 @@ export class PendingCall implements OutgoingCall, CallFacts {
       if (!this.options.quiet && isObserved(scope?.agent)) {
         this.#trace = CallerTrace.start(this, exchange.typeOf(this.target) ?? type, scope?.agent);
       }
-      this.headers = (this.#trace ? this.#trace.headers : inject()) ?? passOn(scope?.inherited?.headers);
+      this.headers =
+        (this.#trace ? this.#trace.headers : inject()) ?? passOn(this.options.headers ?? scope?.inherited?.headers);
       this.body = this.#encode(args);
       this.#abortOn(this.options.signal);
       if (!this.oneWay) this.#abortOn(scope?.inherited?.signal);

@@ -5,7 +5,7 @@ import { toolReport } from "../telemetry/on-demand/tool-trace.js";
 import { LyceumError, quote } from "../wire/errors.js";
 import { checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
 import { callTool, type HandleToolSource } from "./tool-call.js";
-import { defineTools } from "./tool-definitions.js";
+import { defineTools, type ToolDefinition, type ToolSource } from "./tool-definitions.js";
 import type { ObjectSchema } from "./tool-input.js";
 import type { Tool, ToolCallOptions, ToolHandles, ToolSchema, ToolsOptions } from "./types.js";
 
@@ -23,10 +23,7 @@ export async function toolsOf(handles: ToolHandles, options: ToolsOptions = {}):
   const described = await Promise.all(entriesOf(await handles).map(([name, handle]) => sourceOf(name, handle)));
   const sources = [...new Map(described.map((source) => [JSON.stringify([source.name, source.id]), source])).values()];
   const tools = defineTools(sources);
-  for (const source of sources) if (!tools.some((tool) => tool.source === source)) toolReport.noTools(source.id);
-  for (const { name, action } of tools) {
-    if (action.input?.some((schema) => Object.keys(schema).length === 0)) toolReport.noSchema(name);
-  }
+  warnOfGaps(sources, tools);
   return tools.map((tool) => ({
     name: tool.name,
     description: tool.description,
@@ -34,6 +31,14 @@ export async function toolsOf(handles: ToolHandles, options: ToolsOptions = {}):
     execute: (input?: unknown, call?: ToolCallOptions) =>
       callTool(tool, input, { ...call, onQuestion, maxResultLength }),
   }));
+}
+
+/** Warns of each agent that gives no tool, and of each tool with an argument that a model can know nothing of. */
+export function warnOfGaps(sources: ToolSource[], tools: ToolDefinition[]): void {
+  for (const source of sources) if (!tools.some((tool) => tool.source === source)) toolReport.noTools(source.id);
+  for (const { name, action } of tools) {
+    if (action.input?.some((schema) => Object.keys(schema).length === 0)) toolReport.noSchema(name);
+  }
 }
 
 function entriesOf(handles: unknown): [name: string | undefined, handle: unknown][] {

@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { checkout, execute } from "./commands.js";
-import { firstProgram, newCollector, newFolder, newProject, published } from "./project.js";
+import { firstProgram, newCollector, newFolder, newProject, newServer, published } from "./project.js";
 
 const tool = (name) => join(checkout, "node_modules", ".bin", name);
 
@@ -62,6 +62,17 @@ describe.each(["tarball", "gitUrl"])("installed from its %s", (source) => {
       await project.run(["node", `--input-type=${format}`, "-e", program], (await newCollector()).env),
     ).toMatchObject({ code: 0, stderr: "" });
   });
+
+  test.runIf(source === "tarball")(
+    "lyceum mcp says what to install, and serves in both formats once that is",
+    async () => {
+      const missing = await project.run(["npx", "--no", "lyceum", "mcp", "shop"], await newServer());
+      const [, name] = /Install it with: npm install (\S+)\n$/.exec(missing.stderr) ?? [];
+      expect({ ...missing, name }).toMatchObject({ code: 1, stdout: "", name: "@modelcontextprotocol/server" });
+      await project.install(name);
+      expect(await project.run(["node", "mcp-server.js"])).toEqual({ code: 0, stdout: "pong\npong\n", stderr: "" });
+    },
+  );
 
   test.runIf(source === "tarball")(
     "on a new machine, racing programs each get a server, fetched once for all later",
