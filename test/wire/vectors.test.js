@@ -1,4 +1,4 @@
-// python/tests/test_vectors.py checks the same file.
+// python/tests/values/test_vectors.py checks the same file.
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { textOf, token } from "../../dist/src/exchange/nats/subjects.js";

@@ -23,7 +23,7 @@ from lyceum._wire.outcome import Outcome, error_of
 from lyceum._wire.value_reader import decode_value
 from lyceum._wire.value_writer import encode_value
 
-VECTORS = json.loads((Path(__file__).parents[2] / "test/wire/fixtures/data/vectors.json").read_text("utf-8"))
+VECTORS = json.loads((Path(__file__).parents[3] / "test/wire/fixtures/data/vectors.json").read_text("utf-8"))
 TYPES = ["Uint16", "Uint32", "BigUint64", "Int8", "Int16", "Int32", "BigInt64", "Float32", "Float64"]
 
 

@@ -12,8 +12,7 @@ from typing import Any, Protocol, assert_type
 import pydantic
 import pytest
 from agents import Counter, Worker
-from test_typescript import serve
-from world import World, fails, until
+from world import NODE_PROGRAMS, World, fails, until
 
 from lyceum import Agent, Handle, action
 
@@ -108,7 +107,7 @@ async def test_keywords_reach_typescript_as_a_last_object_or_where_a_protocol_pu
     class Echo(Protocol):
         async def echo(self, value: Item) -> Item: ...
 
-    await serve(world)
+    await world.start("node", NODE_PROGRAMS / "host.js")
     manager = await world.connect()
     shared = [1]
     assert await manager.handle("ts").echo(a=shared, b=shared) == {"a": [1], "b": [1]}
