@@ -3,7 +3,7 @@ import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { join } from "node:path";
-import { RemoteError } from "lyceum";
+import { Agent, action, RemoteError, state } from "lyceum";
 import { toolsOf } from "lyceum/tools";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { findBinary } from "../../dist/src/exchange/embedded/binary.js";
@@ -215,7 +215,12 @@ test("the programs of docs/guides/python.md are well typed, and print what the p
   const folder = scratchFolder(Object.fromEntries(programs.map((program) => [nameOf(program), program.code])));
   const pathOf = (program) => join(folder, nameOf(program));
   await succeed(PYTHON, ["-m", "mypy", ...programs.map(pathOf)]);
-  await (await world.connect()).launch(Worker, { id: "editor" });
+  class Chat extends Agent {
+    history = state([]);
+    say = action((text) => this.history.value.push(text));
+  }
+  const manager = await world.connect();
+  await Promise.all([manager.launch(Worker, { id: "editor" }), manager.serve(Chat)]);
 
   const [server, ...others] = programs;
   const host = await serve([pathOf(server)]);
