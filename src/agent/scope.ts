@@ -43,6 +43,8 @@ export interface Scope {
   readonly call?: Call;
   /** Gone once the call is over, so that work it left running is free of it. */
   readonly inherited?: InheritedContext;
+  /** Set in a durable task outside its steps, where a replay repeats all that is done. It is told of each effect. */
+  readonly repeats?: (effect: string) => void;
 }
 
 /** The scope of the running code, if it is an agent's. */

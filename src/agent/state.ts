@@ -81,6 +81,7 @@ class StateField<T> implements State<T> {
 
   #touchCell(use: StateUse): StateCell {
     const cell = this[MEMBER];
+    if (use === "assignment") scopes.getStore()?.repeats?.("an assignment to its state");
     if (cell.observer) cell.observer.touch(cell, use);
     else if (!this.#warned) {
       const agent = scopes.getStore()?.agent;

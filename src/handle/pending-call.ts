@@ -6,6 +6,7 @@ import { after, onAbort } from "../async/timers.js";
 import type { Exchange } from "../exchange/exchange.js";
 import type { CallRouter } from "../exchange/outbound/call-router.js";
 import { type OutgoingCall, type Stage, WAITING } from "../exchange/outbound/outgoing-call.js";
+import { typeInId } from "../exchange/registry/keyed/keyed-names.js";
 import { TaskClient } from "../tasks/task-client.js";
 import { CallerTrace, type CallFacts, isObserved } from "../telemetry/call-trace.js";
 import type { NestedCallObserver } from "../telemetry/figures/call-timer.js";
@@ -104,6 +105,7 @@ export class PendingCall implements OutgoingCall, CallFacts {
     const { exchange } = this.services;
     const scope = this.#scope;
     this.#outerTimer?.nestedBegan();
+    if (!this.options.quiet) scope?.repeats?.(`a call to ${quote(this.action)}`);
     try {
       if (!this.options.quiet && isObserved(scope?.agent)) {
         this.#trace = CallerTrace.start(this, exchange.typeOf(this.target) ?? type, scope?.agent);
@@ -190,9 +192,11 @@ export class PendingCall implements OutgoingCall, CallFacts {
     let chainEnd = "";
     const timedOut = () => {
       const message = `${this.#description()} timed out after ${Math.max(0, Math.round(ms))} ms, ${STAGE_WORDS[this.stage.at]}.`;
+      const type = !("channel" in this.stage) ? typeInId(this.target) : undefined;
+      const cause = type === undefined ? chainEnd : ` Check that a process calls serve() for the type ${quote(type)}.`;
       return new LyceumError(
         "TIMEOUT",
-        `${message}${chainEnd} Allow more time, or see what holds it up with "lyceum calls".`,
+        `${message}${cause} Allow more time, or see what holds it up with "lyceum calls".`,
       );
     };
     if (ms <= 0) throw timedOut();

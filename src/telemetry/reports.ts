@@ -96,6 +96,13 @@ export const report = {
       { [TASK]: task, reason: messageOf(error) },
       agent,
     ),
+  effectOutsideStep: (agent: string, method: string | undefined, task: string, effect: string) =>
+    logAbout(
+      throttled(`outside a step of ${method}`),
+      "A durable task has an effect outside its steps, which a replay repeats; move it into job.step()",
+      { [TASK]: task, effect },
+      agent,
+    ),
   stepRetrying: (agent: string, task: string, step: string, delay: number, error: unknown) =>
     logAbout(
       "warn",

@@ -57,6 +57,12 @@ test("calls and mail wait for a host, and only a served type's ids are keys for 
   expect(await world.mailCount()).toBe(1);
 });
 
+test("a call to a type that nobody serves times out with a word on serve()", async () => {
+  const manager = await world.connect();
+  const call = manager.get("Unserved", "a").$with({ timeout: 1000 }).say();
+  await expect(call).rejects.toThrow('calls serve() for the type "Unserved"');
+});
+
 test("a timer is not work, and a call, a stream or a task is", async () => {
   const gate = {};
   gate.promise = new Promise((resolve) => Object.assign(gate, { resolve }));

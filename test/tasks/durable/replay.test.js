@@ -270,3 +270,19 @@ test("each step is a span, and each run's span links to the one before", async (
   expect([draft.parentSpanContext.spanId, post.parentSpanContext.spanId]).toEqual([idOf(first), idOf(second)]);
   expect([second.links[0].context.spanId, first.status.code]).toEqual([idOf(first), 0]);
 });
+
+test("a call or an assignment to state outside a step is reported, and one inside a step is not", async () => {
+  const telemetry = captureTelemetry();
+  onTestFinished(() => telemetry.stop());
+  class Careless extends Agent {
+    paid = state(0);
+    work = task({ durable: true }, async (job) => {
+      await job.step("pay", () => this.paid.value++);
+      job.progress(this.paid.value);
+      this.paid.value++;
+    });
+  }
+  await (await localHandle(new Careless()).work()).result();
+  const reported = telemetry.logs().filter(({ body }) => body.includes("outside its steps"));
+  expect(reported.map(({ attributes }) => attributes.effect)).toEqual(["an assignment to its state"]);
+});
