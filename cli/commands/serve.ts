@@ -80,6 +80,7 @@ const FLAGS = {
   capability: { type: "string", multiple: true },
 } as const;
 
+const isFile = (path: string) => statSync(path, { throwIfNoEntry: false })?.isFile();
 const parse = (args: string[]) => parseArgs({ args, options: FLAGS, allowPositionals: true });
 type Flags = ReturnType<typeof parse>["values"];
 
@@ -88,8 +89,12 @@ export async function run(args: string[]): Promise<number> {
   const [module, ...extra] = positionals;
   if (module === undefined || extra.length > 0) throw new UsageError("Give one module that exports the agents.");
   checkFlags(flags);
-  if (!statSync(module, { throwIfNoEntry: false })?.isFile())
-    throw new UsageError(`There is no file ${quote(module)}.`);
+  if (!isFile(module)) {
+    const source = module.replace(/js$/, "ts");
+    throw new UsageError(
+      `There is no file ${quote(module)}.${isFile(source) ? ` Did you mean ${quote(source)}?` : ""}`,
+    );
+  }
 
   const signalled = untilSignal();
   const telemetry = await startOwnTelemetry(flags.pool ?? flags.agent ?? (flags.keyed?.[0] as string));

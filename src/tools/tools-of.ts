@@ -9,6 +9,9 @@ import { defineTools, type ToolDefinition, type ToolSource } from "./tool-defini
 import type { ObjectSchema } from "./tool-input.js";
 import type { Tool, ToolCallOptions, ToolHandles, ToolSchema, ToolsOptions } from "./types.js";
 
+/** The keywords of a JSON Schema that say nothing of a value's form. */
+const ANNOTATIONS = ["$schema", "title", "description", "default"];
+
 const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
 /** A tool for each action of these agents that has `input` schemas. The agents must be online, or keyed. */
@@ -37,8 +40,16 @@ export async function toolsOf(handles: ToolHandles, options: ToolsOptions = {}):
 export function warnOfGaps(sources: ToolSource[], tools: ToolDefinition[]): void {
   for (const source of sources) if (!tools.some((tool) => tool.source === source)) toolReport.noTools(source.id);
   for (const { name, action } of tools) {
-    if (action.input?.some((schema) => Object.keys(schema).length === 0)) toolReport.noSchema(name);
+    if (action.input?.some(hasUndescribedPart)) toolReport.noSchema(name);
   }
+}
+
+/** Whether a schema, or a property or an item in it, allows any value. Zod gives such a schema for a date. */
+function hasUndescribedPart(schema: unknown): boolean {
+  if (typeof schema !== "object" || schema === null) return false;
+  const { properties = {}, items } = schema as { properties?: object; items?: unknown };
+  if (Object.keys(schema).every((key) => ANNOTATIONS.includes(key))) return true;
+  return [...Object.values(properties), items].some(hasUndescribedPart);
 }
 
 function entriesOf(handles: unknown): [name: string | undefined, handle: unknown][] {

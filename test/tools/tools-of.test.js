@@ -268,5 +268,10 @@ describe("telemetry", () => {
       severityText: "WARN",
       attributes: { "gen_ai.tool.name": "Old_run" },
     });
+    class Diary extends Agent {
+      note = action({ input: [z.object({ due: z.date().describe("When") })] }, () => {});
+    }
+    await toolsOf(localHandle(new Diary()));
+    expect(telemetry.logs().at(-1).attributes).toMatchObject({ "gen_ai.tool.name": "Diary_note" });
   });
 });

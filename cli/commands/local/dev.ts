@@ -60,7 +60,7 @@ export async function run(args: string[]): Promise<number> {
   const link = `${servers.collector.url}${live.key ? `/#/now?key=${live.key}` : ""}`;
 
   const stopped = stopRequested();
-  console.log(values.json ? JSON.stringify(summary(servers, data, link)) : banner(servers, data, link));
+  console.log(values.json ? JSON.stringify(summary(servers, data, link)) : banner(servers, data, link, values.forward));
   const failure = await Promise.race([stopped, servers.server.ended]);
   // With its server gone, the viewer's connection would wait for it to come back.
   const disconnected = live.close();
@@ -111,12 +111,12 @@ function summary({ server, collector, variables }: LocalServers, data: string, v
   return { version: 1, nats: server.url, natsPid: server.pid, viewer: collector.url, viewerLink, data, variables };
 }
 
-function banner({ server, variables }: LocalServers, data: string, link: string): string {
+function banner({ server, variables }: LocalServers, data: string, link: string, forward?: string): string {
   const assign = ([name, value]: [string, string]) =>
     process.platform === "win32" ? `  $env:${name} = "${value}"` : `  export ${name}=${value}`;
   return `NATS    ${server.url}
 Viewer  ${link}
-Data    ${data}
+Data    ${data}${forward === undefined ? "" : `\nCopies  go to ${new URL(forward).origin}`}
 
 In the shell that runs your program:
 
