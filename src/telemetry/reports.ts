@@ -96,9 +96,9 @@ export const report = {
       { [TASK]: task, reason: messageOf(error) },
       agent,
     ),
-  effectOutsideStep: (agent: string, method: string | undefined, task: string, effect: string) =>
+  effectOutsideStep: ({ id: agent, type }: { id: string; type: string }, task: string, effect: string) =>
     logAbout(
-      throttled(`outside a step of ${method}`),
+      throttled(`outside a step of ${type}`),
       "A durable task has an effect outside its steps, which a replay repeats; move it into job.step()",
       { [TASK]: task, effect },
       agent,

@@ -192,9 +192,9 @@ export class DurableTaskRun extends TaskRun {
     const link = span && { traceId: span.traceId, spanId: span.spanId, traceFlags: span.traceFlags };
     this.#marks = { ...this.#marks, span: link };
     if (this.state === "submitted") this.update("working", {});
-    const { agent } = this.owner;
-    const repeats = (effect: string) => report.effectOutsideStep(agent, this.#scope?.method, this.history.id, effect);
-    const working = scopes.run({ agent, ...this.#scope, repeats }, async () => work(this.context()));
+    const { agent } = this.services;
+    const repeats = (effect: string) => report.effectOutsideStep(agent, this.history.id, effect);
+    const working = scopes.run({ ...this.#scope, agent: agent.id, repeats }, async () => work(this.context()));
     // While the agent stops, an error is most likely the stop's doing.
     const ownEnd = working.catch((error) => (this.#phase === "running" ? Promise.reject(error) : this.#left.promise));
     const result = await Promise.race([ownEnd, this.#left.promise]);
