@@ -1,15 +1,13 @@
 // `lyceum gateway`: serves running agents over A2A.
 import { parseArgs } from "node:util";
 import { type Exposure, type KeyedExposure, startGateway } from "../../src/a2a/index.js";
-import type { Manager } from "../../src/agent/manager.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
-import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
 import { quote } from "../../src/wire/errors.js";
 import { UsageError } from "../command.js";
-import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
+import { CONNECTION_FLAGS, CONNECTION_USAGE } from "../connection.js";
 import { HTTP_FLAGS, HTTP_USAGE, httpOptionsIn } from "../http-flags.js";
+import { actionsIn, serving } from "../serving.js";
 import { stopRequested } from "../signals.js";
-import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum gateway [ID...] [--keyed TYPE]... [options]
 
@@ -45,12 +43,9 @@ export async function run(args: string[]): Promise<number> {
   const { values: flags, positionals } = parseArgs({ args, options: FLAGS, allowPositionals: true });
   const ids = [...positionals, ...(flags.keyed ?? [])];
   if (ids.length === 0) throw new UsageError('Give the id of at least one agent. "lyceum ps" lists them.');
-  const skills = skillsIn(flags.skill ?? [], ids);
+  const skills = actionsIn("--skill", flags.skill, ids);
   const options = { ...(await httpOptionsIn(flags)), legacyClients: !flags["no-legacy-clients"] };
-  const telemetry = await startOwnTelemetry("gateway");
-  let manager: Manager | undefined;
-  try {
-    manager = await connectWith(flags);
+  return serving("gateway", flags, async (manager) => {
     const agents: [string, Exposure | KeyedExposure][] = [];
     const skillsOf = (id: string) => ({ skills: skills.get(id), defaultSkill: skills.get(id)?.[0] });
     for (const id of positionals) {
@@ -73,19 +68,5 @@ export async function run(args: string[]): Promise<number> {
     await gateway.close();
     signal.throwIfAborted();
     return 0;
-  } finally {
-    await manager?.close().catch(() => {});
-    await Promise.all([telemetry?.shutdown(), flushTelemetry()]);
-  }
-}
-
-function skillsIn(flags: string[], ids: string[]): Map<string, string[]> {
-  const skills = new Map<string, string[]>();
-  for (const flag of flags) {
-    const [, id = "", action = ""] = /^(.+)\/(.+)$/s.exec(flag) ?? [];
-    if (!ids.includes(id))
-      throw new UsageError(`--skill takes ID/ACTION with one of the ids given, but got ${quote(flag)}.`);
-    skills.set(id, [...(skills.get(id) ?? []), action]);
-  }
-  return skills;
+  });
 }

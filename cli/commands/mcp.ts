@@ -1,17 +1,14 @@
 // `lyceum mcp`: serves running agents as MCP tools.
 import { parseArgs } from "node:util";
-import type { Manager } from "../../src/agent/manager.js";
 import { AgentManager } from "../../src/manager/agent-manager.js";
 import { type McpOptions, reserveStdout, startMcpServer } from "../../src/mcp/index.js";
 import { loadMcpSdk } from "../../src/mcp/sdk.js";
-import { flushTelemetry } from "../../src/telemetry/setup/setup.js";
-import { quote } from "../../src/wire/errors.js";
 import { UsageError } from "../command.js";
-import { CONNECTION_FLAGS, CONNECTION_USAGE, connectWith } from "../connection.js";
+import { CONNECTION_FLAGS, CONNECTION_USAGE } from "../connection.js";
 import { HTTP_FLAGS, HTTP_USAGE, httpOptionsIn } from "../http-flags.js";
 import { countIn } from "../live/flags.js";
+import { actionsIn, serving } from "../serving.js";
 import { stopRequested } from "../signals.js";
-import { startOwnTelemetry } from "../telemetry.js";
 
 export const usage = `Usage: lyceum mcp [ID...] [--keyed TYPE]... [options]
 
@@ -48,7 +45,7 @@ export async function run(args: string[]): Promise<number> {
   if (ids.length + types.length === 0) {
     throw new UsageError('Give the id of at least one agent, or --keyed TYPE. "lyceum ps" lists them.');
   }
-  const actions = actionsIn(flags.action ?? [], [...ids, ...types]);
+  const actions = actionsIn("--action", flags.action, [...ids, ...types]);
   const maxResultLength = flags["max-result"] === undefined ? undefined : countIn("--max-result", flags["max-result"]);
   const options: Omit<McpOptions, "agents"> = flags.port === undefined ? {} : await httpOptionsIn(flags);
   if (flags.port === undefined) {
@@ -58,13 +55,9 @@ export async function run(args: string[]): Promise<number> {
   }
   // A missing package is told before any wait for NATS.
   await loadMcpSdk();
-  const telemetry = await startOwnTelemetry("mcp");
-  let manager: Manager | undefined;
-  try {
-    const connected = await connectWith(flags);
-    manager = connected;
+  return serving("mcp", flags, async (manager) => {
     const agents = [
-      ...ids.map((id) => ({ agent: connected.handle(id), actions: actions.get(id) })),
+      ...ids.map((id) => ({ agent: manager.handle(id), actions: actions.get(id) })),
       ...types.map((keyed) => ({ keyed, actions: actions.get(keyed) })),
     ];
     const server = await startMcpServer(manager, { ...options, agents, maxResultLength });
@@ -74,19 +67,5 @@ export async function run(args: string[]): Promise<number> {
     await server.closed;
     AgentManager.membershipOf(manager).caller.exchange.transport.signal.throwIfAborted();
     return 0;
-  } finally {
-    await manager?.close().catch(() => {});
-    await Promise.all([telemetry?.shutdown(), flushTelemetry()]);
-  }
-}
-
-function actionsIn(flags: string[], ids: string[]): Map<string, string[]> {
-  const actions = new Map<string, string[]>();
-  for (const flag of flags) {
-    const [, id = "", action = ""] = /^(.+)\/(.+)$/s.exec(flag) ?? [];
-    if (!ids.includes(id))
-      throw new UsageError(`--action takes ID/ACTION with one of the ids given, but got ${quote(flag)}.`);
-    actions.set(id, [...(actions.get(id) ?? []), action]);
-  }
-  return actions;
+  });
 }
