@@ -144,11 +144,12 @@ describe("over HTTP", () => {
     expect(await held.text()).toBe("");
   });
 
-  test.for(REVISIONS)("a client of %s with no forms is told the question, and the task waits", async (revision) => {
-    const { url, manager } = await setUp();
-    const result = await (await clientOf(url, revision, { forms: false })).call("Shop_ask", { question: "Publish?" });
-    expect([result.isError, textIn(result)]).toEqual([true, expect.stringContaining("Publish?")]);
-    expect((await manager.task(result.structuredContent.taskId).status()).state).toBe("input-required");
+  test.for(REVISIONS)("a client of %s with no forms is told the question, and a tool can answer", async (revision) => {
+    const client = await clientOf((await setUp()).url, revision, { forms: false });
+    const asked = await client.call("Shop_ask", { question: "Which tea?" });
+    expect([asked.isError, textIn(asked)]).toEqual([true, expect.stringContaining("Which tea?")]);
+    const answered = await client.call("Shop_answer", { taskId: asked.structuredContent.taskId, reply: "sencha" });
+    expect(answered.structuredContent).toEqual({ reply: "sencha" });
   });
 
   test.for(REVISIONS)(
