@@ -3,7 +3,7 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
 import { createServer as createSecureServer } from "node:https";
-import { type AddressInfo, isIPv6, type Socket } from "node:net";
+import { type AddressInfo, isIPv6, Server as NetServer, type Socket } from "node:net";
 import { Deferred } from "../async/deferred.js";
 import { within } from "../async/timers.js";
 import { LyceumError, messageOf, quote } from "../wire/errors.js";
@@ -15,8 +15,12 @@ import { answerPreflight, isLoopback, OriginPolicy } from "./origins.js";
 import { HttpRefusal, sendRefusal } from "./refusal.js";
 import { readBody } from "./request-body.js";
 
-/** How long a request may take to arrive. Its answer may take any time. */
-const ARRIVAL_TIMEOUT = 60_000;
+const TIMEOUTS = {
+  /** How long a request may take to arrive. Its answer may take any time. */
+  requestTimeout: 60_000,
+  /** Longer than the minute for which load balancers commonly keep a connection, so that none reuses a closed one. */
+  keepAliveTimeout: 75_000,
+};
 /** How long the requests that outlast the grace have to send a last answer, before their connections are cut. */
 const LAST_ANSWER_WAIT = 1000;
 
@@ -124,14 +128,22 @@ export class HttpServer {
     await within(grace, this.#drained.promise);
     for (const ended of this.#open.values()) ended.abort();
     await within(LAST_ANSWER_WAIT, this.#drained.promise);
+    this.#server.close();
     await Promise.all([...this.#sockets].map((socket) => new Promise((gone) => socket.destroy().once("close", gone))));
   }
 
   #stopListening(): void {
-    this.#server.close();
+    // The HTTP server's own `close` would also cut the connections that it takes for idle.
+    NetServer.prototype.close.call(this.#server);
     // This tells clients to send their next request on a new connection, which another server can take.
     for (const response of this.#open.keys()) if (!response.headersSent) response.setHeader("connection", "close");
     this.#closing.abort();
+    this.#drain();
+  }
+
+  /** Node takes a connection for idle once its answer has been ended, even if a slow reader has not got all of it. */
+  #drain(): void {
+    if (![...this.#open.keys()].some(({ writableEnded }) => writableEnded)) this.#server.closeIdleConnections();
     if (this.#open.size === 0) this.#drained.resolve();
   }
 
@@ -159,7 +171,7 @@ export class HttpServer {
     response.on("close", () => {
       ended.abort();
       this.#open.delete(response);
-      if (this.closing.aborted && this.#open.size === 0) this.#drained.resolve();
+      if (this.closing.aborted) this.#drain();
     });
     return ended.signal;
   }
@@ -186,11 +198,11 @@ export class HttpServer {
 }
 
 function nodeServer(tls: HttpOptions["tls"]): Server {
-  if (tls === undefined) return createServer({ requestTimeout: ARRIVAL_TIMEOUT });
+  if (tls === undefined) return createServer(TIMEOUTS);
   const advice = "Give tls the contents of a certificate and of its key in PEM, as { cert, key }.";
   if (!(tls?.cert && tls.key) && !tls?.pfx && !tls?.SNICallback) throw new LyceumError("INVALID_ARGUMENT", advice);
   try {
-    return createSecureServer({ ...tls, requestTimeout: ARRIVAL_TIMEOUT });
+    return createSecureServer({ ...tls, ...TIMEOUTS });
   } catch (cause) {
     throw new LyceumError("INVALID_ARGUMENT", `TLS can't be set up: ${messageOf(cause)}. ${advice}`, { cause });
   }

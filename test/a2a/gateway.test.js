@@ -141,7 +141,13 @@ describe("tasks", () => {
   test("an item that names its artifact is kept apart from the rest", async () => {
     const { client } = await setUp();
     const lines = await outlines(client.sendMessageStream(say("pieces", "x")));
-    expect(lines.slice(2, 6)).toEqual(["artifact T", "artifact a", "append b", "artifact N"]);
+    // If the end of the stream is late, an empty chunk marks it.
+    expect(lines.slice(2, -1).filter((line) => line !== "append ")).toEqual([
+      "artifact T",
+      "artifact a",
+      "append b",
+      "artifact N",
+    ]);
   });
 
   test("a message for a task that is not asking is refused, and is not in its history", async () => {

@@ -28,6 +28,11 @@ test("the card has the fields of both versions, unless 1.0 is asked for", async 
   expect(await cardAt("/.well-known/agent.json")).toEqual(both);
 });
 
+test("a security scheme that 0.3 can't express does not stop the card", async () => {
+  const { gateway } = await setUp({ authenticate: () => "ada", exposure: { card: { securitySchemes: { own: {} } } } });
+  expect(await (await fetch(`${gateway.url}.well-known/agent-card.json`)).json()).toHaveProperty("url");
+});
+
 test("parts go both ways, and a wrong request gets advice that works", async () => {
   const { url } = (await setUp()).gateway;
   const send = (params, headers = NO_VERSION) => rpc(url, "message/send", params, headers);

@@ -9,6 +9,7 @@ import { sendJson } from "../../dist/src/http/refusal.js";
 import { selfSigned } from "../support/certificates.js";
 
 const tokens = { ada: "a".repeat(16), bob: "b".repeat(16) };
+const LARGE = 32 * 1024 * 1024;
 const as = (name) => ({ headers: { authorization: `Bearer ${tokens[name]}` } });
 
 /** A server that answers with its caller and its URL. A request for /hold waits in `held` until it is released. */
@@ -16,6 +17,7 @@ async function start(options = {}) {
   const held = [];
   const serve = async ({ request, response, baseUrl, signal, admit }) => {
     const caller = await admit();
+    if (request.url === "/large") return void response.end(Buffer.alloc(LARGE));
     if (request.url === "/hold") await Promise.race([new Promise((go) => held.push(go)), once(signal, "abort")]);
     sendJson(response, 200, { caller, baseUrl, aborted: signal.aborted });
   };
@@ -116,6 +118,14 @@ describe("closing", () => {
     release();
     expect((await answer).headers.get("connection")).toBe("close");
     expect(await (await answer).json()).toMatchObject({ aborted: false });
+    await closed;
+  });
+
+  test("lets a slow reader have all of a large answer", async () => {
+    const { server, url } = await start({ shutdownGrace: 60_000 });
+    const [response] = await once(request(`${url}large`).end(), "response");
+    const closed = server.close();
+    expect(Buffer.concat(await response.toArray()).length).toBe(LARGE);
     await closed;
   });
 

@@ -40,7 +40,8 @@ export class CardSender {
 async function forBothVersions(card: AgentCard): Promise<object> {
   type Json = { securitySchemes?: Record<string, object> };
   const current = AgentCard.toJSON(card) as Json;
-  const legacy: Json = await legacyCardOf(card);
+  // A security scheme that 0.3 can't express must not cost its clients the whole card.
+  const legacy: Json = await legacyCardOf(card).catch(() => legacyCardOf({ ...card, securitySchemes: {} }));
   const schemes = Object.entries(current.securitySchemes ?? {}).map(([name, scheme]) => [
     name,
     { ...legacy.securitySchemes?.[name], ...scheme },

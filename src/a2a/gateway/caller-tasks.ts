@@ -2,6 +2,7 @@
 // gateway can serve any request.
 import * as a2a from "@a2a-js/sdk";
 import { RequestMalformedError, TaskNotFoundError } from "@a2a-js/sdk/errors";
+import { within } from "../../async/timers.js";
 import { GatewayStore } from "../../exchange/storage/gateway-store.js";
 import type { Caller } from "../../handle/caller.js";
 import type { TaskClient } from "../../tasks/task-client.js";
@@ -17,6 +18,8 @@ export interface CallerTask {
   full: boolean;
   callerMessages: HistoryMessage[];
 }
+
+const LOOKUP_TIMEOUT = 2000;
 
 /** A view of a task to which no update has been added yet. */
 export function emptyView({ task, contextId, callerMessages }: CallerTask): TaskView {
@@ -72,10 +75,13 @@ export class CallerTasks {
     return { task: this.caller.task(id), contextId, full, callerMessages };
   }
 
-  /** The task that the message with this hash has started, if it has and the task has not expired. */
+  /**
+   * The task that the message with this hash has started, unless that has expired. A plain action must be callable while
+   * the store can't be read, so then the message counts as new.
+   */
   async startedBy(message: string): Promise<CallerTask | undefined> {
-    const id = await this.store.startedTask(message);
-    const own = id === undefined ? undefined : await this.find(id);
+    const id = await within(LOOKUP_TIMEOUT, this.store.startedTask(message)).catch(() => {});
+    const own = typeof id === "string" ? await this.find(id) : undefined;
     return own && (await own.task.lastUpdate()) && own;
   }
 
