@@ -70,7 +70,7 @@ export interface TraceProcess {
   skew: number;
 }
 
-/** A span of a assembled trace. */
+/** A span of an assembled trace. */
 export interface TraceSpan {
   id: string;
   parentId?: string;

@@ -1,4 +1,4 @@
-// Under `lyceum run`, has the doctor look at the program while it runs. A hung program so says why it hangs.
+// Under `lyceum run`, has the doctor look at the program while it runs, to say why it hangs if it does.
 import { screenOf } from "../../collector/report/text.js";
 import type { Manager } from "../../src/agent/manager.js";
 import { pause } from "../../src/async/timers.js";
@@ -14,7 +14,7 @@ import { diagnosisLines } from "../live/diagnosis-text.js";
 
 /** Ctrl-C reaches the program as soon as it reaches us. So what is printed then must have been found before. */
 const LOOK_EVERY = 1000;
-/** Whoever interrupts a program has run out of patience, so even a short wait is then named. */
+/** Whoever interrupts a program wants to know what it waited for, so even a short wait is then named. */
 const PATIENCE_AT_INTERRUPT = 250;
 const MAX_NAMESPACES = 5;
 /** These are printed as soon as they are found, since they keep a program from ending. */

@@ -2,8 +2,8 @@
 
 import type { Collector } from "../../collector/index.js";
 import { stopRequested } from "../signals.js";
+import type { RunFlags } from "./flags.js";
 import { startLocalServers } from "./local-servers.js";
-import type { RunFlags } from "./options.js";
 import { type ProgramExit, runNode } from "./program.js";
 import { ProgramDoctor } from "./program-doctor.js";
 

@@ -8,7 +8,7 @@ const FIXED = new Set([
   ...["name", "span_kind", "parent_span_id", "duration_ms", "status", "status_message", "links", "events"],
 ]);
 
-/** The later additions to those keys. No attribute's key has a dot, so older files have none of them. */
+/** Further keys that are not attributes. No attribute's key has a dot, so a file of release 0.1 has none of them. */
 const isAdded = (key: string) => key.startsWith("otel.");
 
 const CONVENTIONAL =

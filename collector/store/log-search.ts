@@ -5,7 +5,7 @@ import { levelOf, messageOf, plain, processOf } from "../otlp/values.js";
 import type { LinePosition } from "./segment.js";
 
 /** How much of the newest log records a search reads. */
-export const SEARCHED_BYTES = 32 * 2 ** 20;
+const SEARCHED_BYTES = 32 * 2 ** 20;
 
 /** All that a search can find in a record. A field is `key=value`. */
 function textOf(log: OtlpLog, service: string): string {

@@ -29,7 +29,7 @@ export class Feed {
     const began = performance.now();
     await this.#load(signal);
     if (signal.aborted) return;
-    // A slow answer is asked for less often, so that watching never starves the collector.
+    // A slow answer is asked for less often, so that watching never keeps the collector from receiving.
     this.#wait(Math.min(10_000, Math.max(1000, (performance.now() - began) * 5)));
   }
 

@@ -2,7 +2,7 @@
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
-import { checkOptions, OPTIONS, OPTIONS_HELP } from "../../run/options.js";
+import { checkRunFlags, RUN_FLAGS, RUN_USAGE } from "../../run/flags.js";
 import { runTraced } from "../../run/traced-run.js";
 
 export const usage = `Usage: lyceum demo [options] [FILE…]
@@ -13,7 +13,7 @@ most alike; each agent has its own process. The source is in the package's examp
 
 A file that can't be read is a failed call. The rest go on, and the exit code is 1.
 
-${OPTIONS_HELP}`;
+${RUN_USAGE}`;
 
 const root = fileURLToPath(new URL("../../../..", import.meta.url));
 
@@ -24,9 +24,9 @@ const OWN_DOCS = [
 ];
 
 export async function run(args: string[]): Promise<number> {
-  const { values, positionals } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
+  const { values, positionals } = parseArgs({ args, options: RUN_FLAGS, allowPositionals: true });
   const file = join(root, "examples", "demo", "main.js");
   // The docs' folder is passed as `--base`. Changing to it would move the user's relative log paths into the package.
   const paths = positionals.length === 0 ? ["--base", root, "--", ...OWN_DOCS] : ["--", ...positionals];
-  return runTraced({ name: "demo", nodeOptions: [], file, args: paths }, checkOptions(values));
+  return runTraced({ name: "demo", nodeOptions: [], file, args: paths }, checkRunFlags(values));
 }

@@ -2,7 +2,7 @@
 import { parse } from "node:path";
 import { parseArgs } from "node:util";
 import { UsageError } from "../../command.js";
-import { checkOptions, OPTIONS, OPTIONS_HELP } from "../../run/options.js";
+import { checkRunFlags, RUN_FLAGS, RUN_USAGE } from "../../run/flags.js";
 import { loaderOptions, resolveProgram } from "../../run/program-file.js";
 import { runTraced } from "../../run/traced-run.js";
 
@@ -15,11 +15,11 @@ what its calls wait for.
 
 TypeScript runs through your project's tsx if it has one, or else through Node's own support.
 
-${OPTIONS_HELP}
+${RUN_USAGE}
   --import MODULE    Preload a module, such as another loader; can be repeated`;
 
 const options = {
-  ...OPTIONS,
+  ...RUN_FLAGS,
   import: { type: "string", multiple: true },
   help: { type: "boolean", short: "h" },
 } as const;
@@ -35,7 +35,7 @@ export async function run(args: string[]): Promise<number> {
   }
   const [name, ...rest] = args.slice(start);
   if (!name) throw new UsageError('Name the program to run, as in "lyceum run app.js".');
-  const checked = checkOptions(values);
+  const checked = checkRunFlags(values);
   const file = resolveProgram(name);
   const nodeOptions = loaderOptions(file, values.import ?? []);
   return runTraced({ name: parse(file).name, nodeOptions, file, args: rest }, checked);

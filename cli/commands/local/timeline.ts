@@ -6,7 +6,7 @@ import { counted } from "../../../collector/layout/wording.js";
 import type { RecordBatch } from "../../../collector/otlp/shapes.js";
 import { attribute } from "../../../collector/otlp/values.js";
 import { report } from "../../../collector/report/report.js";
-import { clip } from "../../../collector/report/text.js";
+import { clip, harmless } from "../../../collector/report/text.js";
 import { TraceStore } from "../../../collector/store/trace-store.js";
 import { UsageError } from "../../command.js";
 
@@ -35,12 +35,8 @@ async function print(text: string): Promise<void> {
 
 /** Prints one JSON document, a trace at a time, since all of them may not fit in one string. */
 async function printJson(store: TraceStore, ids: string[], looseLimit: number): Promise<void> {
-  // JSON does not escape these control characters, and a terminal would act on them.
-  const json = (value: unknown) =>
-    JSON.stringify(value).replace(
-      /[\x7f-\x9f\p{Bidi_Control}]/gu,
-      (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
-    );
+  // JSON leaves some control characters as they are, and a terminal would act on them.
+  const json = (value: unknown) => harmless(JSON.stringify(value));
   await print('{"version":1,"traces":[');
   for (const [index, id] of ids.entries()) await print(`${index > 0 ? "," : ""}\n${json(store.trace(id))}`);
   await print(`\n],"looseLogs":${json(store.looseLogs(looseLimit))}}\n`);

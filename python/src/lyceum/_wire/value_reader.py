@@ -113,7 +113,7 @@ _DECODERS: dict[int, Any] = {
 
 
 def _without_undefined(value: Any) -> Any:
-    """Python has one nothing where JavaScript has two. Containers change in place, since they may be shared."""
+    """Python has only `None` for `null` and `undefined`. Containers change in place, since they may be shared."""
     root = [value]
     todo: list[Any] = [root]
     seen: set[int] = set()

@@ -2,8 +2,8 @@
 import { isLogLevel, type LogLevel } from "../../src/telemetry/setup/settings.js";
 import { UsageError } from "../command.js";
 
-/** The options that `run` and `demo` share, for parseArgs. */
-export const OPTIONS = {
+/** The flags, for `parseArgs`. */
+export const RUN_FLAGS = {
   "log-level": { type: "string" },
   all: { type: "boolean" },
   json: { type: "boolean" },
@@ -11,13 +11,13 @@ export const OPTIONS = {
 } as const;
 
 /** Their lines in `--help`. */
-export const OPTIONS_HELP = `  --log-level LEVEL  debug, info, warn or error; debug shows each step of a call
+export const RUN_USAGE = `  --log-level LEVEL  debug, info, warn or error; debug shows each step of a call
                      (default: LYCEUM_LOG_LEVEL, then info)
   --all              Draw every trace in full, however many there are
   --json             Print the traces as JSON; the program's own output goes to stderr
   --view             Afterwards, serve the traces to a browser until Ctrl-C`;
 
-/** Those options, checked. */
+/** Their values, checked. */
 export interface RunFlags {
   logLevel?: LogLevel;
   all?: boolean;
@@ -25,8 +25,8 @@ export interface RunFlags {
   view?: boolean;
 }
 
-/** Checks what parseArgs read for {@link OPTIONS}. */
-export function checkOptions(values: Omit<RunFlags, "logLevel"> & { "log-level"?: string }): RunFlags {
+/** Checks what parseArgs read for {@link RUN_FLAGS}. */
+export function checkRunFlags(values: Omit<RunFlags, "logLevel"> & { "log-level"?: string }): RunFlags {
   const { "log-level": logLevel, all, json, view } = values;
   if (logLevel !== undefined && !isLogLevel(logLevel)) {
     throw new UsageError(`--log-level must be debug, info, warn or error, not ${JSON.stringify(logLevel)}.`);
