@@ -64,6 +64,6 @@ function takesNoSchedules(id: string): LyceumError {
 }
 
 /** A stored schedule as users see it. */
-export function viewOf({ id, action, args, timing }: ScheduleRecord, bind: Binder): Schedule {
+function viewOf({ id, action, args, timing }: ScheduleRecord, bind: Binder): Schedule {
   return { id, action, args: decodeValue(args, bind) as unknown[], ...timing };
 }

@@ -1,5 +1,6 @@
 // `broadcast()`: the same call to many handles, with a bound on how many are open at once.
 import type { HandleControls } from "../agent/handle.js";
+import { mapBounded } from "../async/concurrency.js";
 import { spans } from "../telemetry/spans.js";
 import { LyceumError } from "../wire/errors.js";
 import { checkKeys, checkNumber } from "../wire/option-checks.js";
@@ -22,20 +23,16 @@ export async function broadcast<H extends HandleControls, T>(
   if (typeof call !== "function") {
     throw new LyceumError("INVALID_ARGUMENT", "broadcast() needs a function, such as (handle) => handle.run().");
   }
-  const all = [...handles].map((handle) => ({ handle, id: targetOf(handle).id }));
+  const all = [...handles].map((handle, index) => ({ handle, id: targetOf(handle).id, index }));
   return spans.broadcast(all.length, async (noteFailures) => {
-    const results: BroadcastResult<Awaited<T>>[] = [];
-    const remaining = all.entries();
-    const work = async () => {
-      for (const [index, { handle, id }] of remaining) {
-        try {
-          results[index] = { id, status: "fulfilled", value: await call(handle, index) };
-        } catch (reason) {
-          results[index] = { id, status: "rejected", reason };
-        }
+    const callOne = async ({ handle, id, index }: (typeof all)[number]): Promise<BroadcastResult<Awaited<T>>> => {
+      try {
+        return { id, status: "fulfilled", value: await call(handle, index) };
+      } catch (reason) {
+        return { id, status: "rejected", reason };
       }
     };
-    await Promise.all(Array.from({ length: Math.min(options.concurrency ?? 256, all.length) }, work));
+    const results = await mapBounded(all, options.concurrency ?? 256, callOne);
     noteFailures(results.filter(({ status }) => status === "rejected").length);
     return results;
   });

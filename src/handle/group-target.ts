@@ -70,8 +70,8 @@ export class GroupTarget implements Target {
       call(id, type, action, args as unknown[], { ...options, timeout: timeLeft(), ifOffline });
 
     const group = this.#group();
-    const news = group.use();
-    if (news) await wait(news);
+    const update = group.use();
+    if (update) await wait(update);
     const tried = new Set<Member>();
     const isWorthTrying = (member: Member) => !tried.has(member) && !lacksAction(member, action);
     for (;;) {

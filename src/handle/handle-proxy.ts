@@ -8,9 +8,9 @@ import type { ScheduleOptions } from "../exchange/schedules/timing.js";
 import type { Headers } from "../wire/envelope.js";
 import { LyceumError } from "../wire/errors.js";
 import { toJson, Unbound } from "../wire/json.js";
-import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
+import { checkFlag, checkKeys, checkName, checkNumber, checkSignal } from "../wire/option-checks.js";
 import { REFERENCE, type Reference } from "../wire/tags.js";
-import { isFrameworkHook, isMarker } from "./probes.js";
+import { isFrameworkHook, isMarker } from "./framework-names.js";
 
 /** The options of one call, with those that only the framework sets. */
 export interface CallSettings extends CallOptions {
@@ -199,9 +199,7 @@ function checkOptions(options: CallOptions): void {
   checkNumber("timeout", timeout, 0);
   checkFlag("durable", options.durable);
   if (id !== undefined) checkName("A call's id", id);
-  if (signal !== undefined && typeof signal?.addEventListener !== "function") {
-    throw new LyceumError("INVALID_ARGUMENT", "signal must be an AbortSignal. Pass controller.signal.");
-  }
+  checkSignal(signal);
   if (ifOffline !== undefined && ifOffline !== "queue" && ifOffline !== "fail") {
     throw new LyceumError("INVALID_ARGUMENT", 'ifOffline must be "queue" or "fail".');
   }

@@ -116,7 +116,7 @@ export class AgentManager implements Manager {
     const host: KeyedHost = new KeyedHost(
       membership.caller.exchange,
       plan,
-      (args, run, keeper) => startInline(Class, args, { ...run, serviceName }, home, { keeper }),
+      (args, run, hostClaim) => startInline(Class, args, { ...run, serviceName }, home, { hostClaim }),
       () => this.#served.delete(host),
     );
     this.#served.add(host);

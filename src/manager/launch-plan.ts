@@ -5,8 +5,7 @@ import { AgentDefinition, isAgentClass, profileOf } from "../agent/definition.js
 import type { Executor, LaunchOptions, RestartOptions } from "../agent/manager.js";
 import { randomName } from "../exchange/nats/subjects.js";
 import type { RunPlan } from "../runtime/run.js";
-import { LyceumError } from "../wire/errors.js";
-import { checkFlag, checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
+import { checkFlag, checkKeys, checkName, checkNumber, invalid } from "../wire/option-checks.js";
 
 type RestartPlan = Required<Omit<RestartOptions, "blockedFor">> & { blockedFor: number | undefined };
 
@@ -26,8 +25,6 @@ export const RUN_OPTIONS = ["capabilities", "maxConcurrency", "maxQueue", "shutd
 const OPTIONS = ["id", "args", "executor", "restart", ...RUN_OPTIONS];
 
 const NONE: readonly string[] = [];
-
-const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
 /** An id for an agent that was given none. */
 export function generateId(type: string): string {

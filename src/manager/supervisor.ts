@@ -7,7 +7,7 @@ import { inCleanContext } from "../async/clean-context.js";
 import { Deferred } from "../async/deferred.js";
 import { userDelay, within } from "../async/timers.js";
 import { randomName } from "../exchange/nats/subjects.js";
-import type { AgentRecord } from "../exchange/registry/agent-record.js";
+import { type AgentRecord, errorText } from "../exchange/registry/agent-record.js";
 import type { Registry } from "../exchange/registry/registry.js";
 import { isStoreWentBack } from "../exchange/storage/store-errors.js";
 import type { LaunchedAgent } from "../handle/launched-agents.js";
@@ -17,7 +17,7 @@ import { countRestart } from "../telemetry/metrics.js";
 import { inject } from "../telemetry/propagation.js";
 import { report } from "../telemetry/reports.js";
 import { currentSpanLink, type SpanLink, spans } from "../telemetry/spans.js";
-import { hasCode, messageOf } from "../wire/errors.js";
+import { hasCode } from "../wire/errors.js";
 import { placeOf } from "../wire/health/code-place.js";
 import type { LaunchPlan } from "./launch-plan.js";
 
@@ -245,7 +245,7 @@ export class Supervisor implements LaunchedAgent {
     const isOurs = ({ owner }: AgentRecord) => !owner || this.#runNames.has(owner.run);
     const ended = {
       reason,
-      error: messageOf(error).slice(0, 2000),
+      error: errorText(error),
       gaveUp: gaveUp || undefined,
       place: placeOf(error),
     };

@@ -28,7 +28,7 @@ import { Lifecycle } from "./lifecycle/lifecycle.js";
 import { activityOf } from "./lifecycle/reporting/activity.js";
 import { HostReporter } from "./lifecycle/reporting/host-reporter.js";
 import { ownedBy, watchForStrayErrors } from "./lifecycle/stray-errors.js";
-import type { Run, RunEnding, RunKeeper, RunPlan, StopRequest, Waiter } from "./run.js";
+import type { HostClaim, Run, RunEnding, RunPlan, StopRequest, Waiter } from "./run.js";
 import type { RunContext } from "./run-context.js";
 import { Persistence } from "./state/persistence.js";
 
@@ -38,7 +38,7 @@ export interface RunEnvironment {
   /** Makes the manager for the agent's children. */
   childManager(id: string): Manager;
   waiter?: Waiter | undefined;
-  keeper?: RunKeeper | undefined;
+  hostClaim?: HostClaim | undefined;
 }
 
 /** A run as others see it. To its launcher it is a `Run`, to the exchange a `CallReceiver`, and to the agent its services. */
@@ -80,7 +80,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
   private constructor(
     readonly definition: AgentDefinition,
     plan: RunPlan,
-    { caller, childManager, keeper }: RunEnvironment,
+    { caller, childManager, hostClaim }: RunEnvironment,
   ) {
     const stopping = new AbortController();
     const { signal } = stopping;
@@ -108,7 +108,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
     this.#dispatcher = new Dispatcher(context, {
       handles: caller,
       figures: HostReporter.of(caller.exchange).figures,
-      keeper,
+      hostClaim,
       persistence: this.#persistence,
       tasks: this.#tasks,
       mailboxReader: this.#mailboxReader,
@@ -123,7 +123,7 @@ export class AgentRun implements Run, CallReceiver, AgentServices {
       persistence: this.#persistence,
       tasks: this.#tasks,
       children: this.#children,
-      keeper,
+      hostClaim,
       inspect: (most) => this.#inspect(most),
     });
   }

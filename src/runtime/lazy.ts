@@ -1,4 +1,4 @@
-// Most agents use only some parts of a run. Making each part at its first use keeps the others small.
+// Makes a part of a run at its first use. Most agents use only some parts, and so stay small.
 
 /** A value that is made when it is first needed. */
 export class Lazy<T> {

@@ -15,8 +15,8 @@ export interface RunPlan extends Required<Omit<RunOptions, "serviceName">>, Pick
 /** Who waits for a launch: an agent, its call or background work, and the calls that wait for that. */
 export type Waiter = Pick<CallTerms, "source" | "parent" | "chain">;
 
-/** Whoever has claimed a run's id for it, gives the id up again, and stops the run when it is idle. */
-export interface RunKeeper {
+/** A keyed agent's id, which its host has claimed for the run. The host also gives it up, and stops an idle run. */
+export interface HostClaim {
   /** The record as it was claimed. */
   readonly record: AgentRecord;
   /** Marks the agent as offline or terminated. False if the id was no longer this run's. */

@@ -10,10 +10,10 @@ import type { RunState } from "../exchange/registry/agent-record.js";
 import type { StoredPage, TaskPage } from "../exchange/storage/task-log.js";
 import type { WebhookRegistration } from "../exchange/storage/webhook-store.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
-import { checkKeys } from "../wire/option-checks.js";
+import { checkKeys, checkSignal } from "../wire/option-checks.js";
 import { type Binder, REFERENCE, type Reference } from "../wire/tags.js";
 import { cancelAfter, replyAfter } from "./durable/offline-controls.js";
-import { decodeUpdate, failureAfter, isFinal, type TaskHistory } from "./updates.js";
+import { decodeUpdate, failureAfter, isAsking, isFinal, type TaskHistory } from "./updates.js";
 import { webhookRegistrationFor } from "./webhook-registration.js";
 
 /** What a task's client needs from its manager. */
@@ -45,11 +45,11 @@ const STALE_LEADER = 10_000;
  * When each run was last found to be lost, for each connection. The other tasks of that run can then fail at once, and
  * need not each wait for the grace.
  */
-const losses = new WeakMap<TaskClientServices, Map<string, number>>();
+const lostRuns = new WeakMap<TaskClientServices, Map<string, number>>();
 
-function recentLosses(services: TaskClientServices): Map<string, number> {
-  const recent = [...(losses.get(services) ?? [])].filter(([, at]) => performance.now() - at < QUIET_CHECK_INTERVAL);
-  return losses.set(services, new Map(recent)).get(services) as Map<string, number>;
+function recentlyLostRuns(services: TaskClientServices): Map<string, number> {
+  const recent = [...(lostRuns.get(services) ?? [])].filter(([, at]) => performance.now() - at < QUIET_CHECK_INTERVAL);
+  return lostRuns.set(services, new Map(recent)).get(services) as Map<string, number>;
 }
 
 /** A task as its clients see it. All that it knows comes from the stored history. */
@@ -88,15 +88,13 @@ export class TaskClient<R = unknown> implements Task<R> {
       if ("artifact" in update) status.artifacts.push(artifact);
       Object.assign(status, latest, { updatedAt: time });
     }
-    if (!status.state.endsWith("-required")) delete status.question;
+    if (!isAsking(status.state)) delete status.question;
     return status;
   }
 
   updates(options?: { signal?: AbortSignal }): AsyncIterableIterator<TaskUpdate<R>> {
     checkKeys("A wait for a task", options ?? {}, ["signal"]);
-    if (options?.signal !== undefined && typeof options.signal?.addEventListener !== "function") {
-      throw new LyceumError("INVALID_ARGUMENT", "signal must be an AbortSignal. Pass controller.signal.");
-    }
+    checkSignal(options?.signal);
     const signals = [options?.signal, scopes.getStore()?.inherited?.signal].filter((signal) => signal !== undefined);
     return this.#read(Number.POSITIVE_INFINITY, signals);
   }
@@ -228,11 +226,15 @@ export class TaskClient<R = unknown> implements Task<R> {
       const state = await (page.durable ? services.agentState(page.agent) : services.runState(page.agent, page.run));
       if (state === "running") return page;
       // Checks are counted, not time, so that an outage of our own connection is not held against the agent.
-      if (state === "absent" && absences * RETRY_INTERVAL < services.grace && !recentLosses(services).has(page.run)) {
+      if (
+        state === "absent" &&
+        absences * RETRY_INTERVAL < services.grace &&
+        !recentlyLostRuns(services).has(page.run)
+      ) {
         await pause(RETRY_INTERVAL, services.signal);
         continue;
       }
-      recentLosses(services).set(page.run, performance.now());
+      recentlyLostRuns(services).set(page.run, performance.now());
       const message = `Agent ${quote(page.agent)} was lost while it ran task ${quote(this.id)}. Start a new task.`;
       await this.#history.append(failureAfter(page, new LyceumError("AGENT_LOST", message)), page.sequence);
     }

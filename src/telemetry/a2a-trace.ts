@@ -8,10 +8,10 @@ import { now, spanTime } from "./clock.js";
 import { EXCEPTIONS, errorType, logException, markFailed } from "./exceptions.js";
 import { emitLog } from "./logs/log.js";
 import { instruments } from "./metrics.js";
+import { contextFromOthers, headersForOthers, serverOf } from "./outside-requests.js";
 import { throttled } from "./reports.js";
 import { isTracing, tracer } from "./scope.js";
 import { runningAgent } from "./setup/settings.js";
-import { contextFromOthers, headersForOthers, serverOf } from "./webhook-trace.js";
 
 const KNOWN_METHOD =
   /^(Send(Streaming)?Message|(Get|Cancel|SubscribeTo)Task|ListTasks|(Create|Get|Delete)TaskPushNotificationConfig|ListTaskPushNotificationConfigs|Get(Extended)?AgentCard)$/;

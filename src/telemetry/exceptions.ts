@@ -1,7 +1,7 @@
 // How a failure is recorded: as the status of its span, and as an exception. OpenTelemetry is moving exceptions from
 // span events to log records, which sampling does not drop, and a standard variable chooses between the two.
 import { type Context, type Span, SpanStatusCode } from "@opentelemetry/api";
-import { classOf, hasOwnName, LyceumError, messageOf } from "../wire/errors.js";
+import { classNameOf, hasOwnName, LyceumError, messageOf } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
 import { exceptionAttributes } from "./logs/fields.js";
 import { EVENT_NAME, emitLog, type LogFields, type LogLevel, logEnabled } from "./logs/log.js";
@@ -22,7 +22,7 @@ export function errorType(error: unknown): string {
   if (!(error instanceof Error)) return "_OTHER";
   const { name, code } = error as NodeJS.ErrnoException;
   if (name === "Error" && /^[A-Z][A-Z\d_]{1,63}$/.test(String(code))) return String(code);
-  return hasOwnName(error) ? String(name) : classOf(error);
+  return hasOwnName(error) ? String(name) : classNameOf(error);
 }
 
 /** Marks a span as failed. */

@@ -5,8 +5,6 @@ import type { Headers } from "../wire/envelope.js";
 import { MAX_HEADER_BYTES } from "../wire/size-bounds.js";
 import { lightened } from "./light-context.js";
 
-export type { Context };
-
 /** The headers that a propagator has written so far. */
 interface HeaderDraft {
   headers: Headers | undefined;

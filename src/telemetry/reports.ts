@@ -9,7 +9,7 @@ const CALL = "lyceum.call.id";
 const TASK = "lyceum.task.id";
 
 /** For records from a timer or a socket, whose active context belongs to whoever happened to create it. */
-function logUntraced(level: LogLevel, message: string, fields: LogFields, agent?: string): void {
+export function logUntraced(level: LogLevel, message: string, fields: LogFields, agent?: string): void {
   logAbout(level, message, fields, agent, ROOT_CONTEXT);
 }
 

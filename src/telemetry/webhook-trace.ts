@@ -1,21 +1,12 @@
-// Spans and log records for the HTTP requests that deliver task updates to webhooks, and what any request to an outside
-// server may reveal.
-import {
-  type Attributes,
-  type Context,
-  context,
-  propagation,
-  ROOT_CONTEXT,
-  type Span,
-  SpanKind,
-  trace,
-} from "@opentelemetry/api";
+// Spans and log records for the HTTP requests that deliver task updates to webhooks.
+import { type Attributes, context, ROOT_CONTEXT, type Span, SpanKind, trace } from "@opentelemetry/api";
 import type { Headers } from "../wire/envelope.js";
 import { messageOf } from "../wire/errors.js";
 import { now, spanTime } from "./clock.js";
 import { markFailed } from "./exceptions.js";
 import { emitLog } from "./logs/log.js";
-import { extract, inject, TRACE_HEADERS } from "./propagation.js";
+import { headersForOthers, serverOf, traceOnly } from "./outside-requests.js";
+import { extract } from "./propagation.js";
 import { isTracing, tracer } from "./scope.js";
 
 /** One try at posting one update. */
@@ -26,35 +17,6 @@ export interface WebhookTry {
   index: number;
   /** How many tries came before this one. */
   tries: number;
-}
-
-/** The headers whose values are short, printable text. */
-function fitting(headers: Record<string, unknown> | undefined, wanted: (name: string) => boolean): Headers | undefined {
-  const kept = Object.entries(headers ?? {}).filter(
-    ([name, value]) => wanted(name) && typeof value === "string" && /^[ -~]{1,512}$/.test(value),
-  );
-  return kept.length > 0 ? (Object.fromEntries(kept) as Headers) : undefined;
-}
-
-/** The trace context among some headers, in a common format or the configured one. Baggage is left out. */
-export function traceOnly(headers: Record<string, unknown> | undefined): Headers | undefined {
-  const names = [...TRACE_HEADERS, ...propagation.fields().map((name) => name.toLowerCase())];
-  return fitting(headers, (name) => names.includes(name) && !name.includes("baggage"));
-}
-
-/** A context as the configured propagator writes it, but without baggage: that is not for other people's servers. */
-export function headersForOthers(from: Context = context.active()): Headers | undefined {
-  return fitting(inject(propagation.deleteBaggage(from)), () => true);
-}
-
-/** The context in the headers of an outside request, without its baggage. */
-export function contextFromOthers(headers: Record<string, unknown>): Context {
-  return propagation.deleteBaggage(extract(fitting(headers, () => true)));
-}
-
-/** Names a server. The path and the query are left out, since they often hold secrets. */
-export function serverOf({ hostname, port, protocol }: URL): Attributes {
-  return { "server.address": hostname, "server.port": Number(port) || (protocol === "https:" ? 443 : 80) };
 }
 
 function attributesOf({ task, url, index, tries }: WebhookTry): Attributes {

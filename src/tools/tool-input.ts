@@ -2,6 +2,7 @@
 // list.
 import type { ActionDescription } from "../agent/description.js";
 import { hasCode, LyceumError, quote } from "../wire/errors.js";
+import { invalid } from "../wire/option-checks.js";
 import { type JsonSchema, nested, ownKeywords } from "./schema-nesting.js";
 import { MAX_NAME_LENGTH, plainName } from "./tool-names.js";
 
@@ -27,8 +28,6 @@ interface InputForm {
 
 /** Leaves room for the number that tells two equal names apart. */
 const MAX_ARGUMENT_NAME = MAX_NAME_LENGTH - 4;
-
-const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
 /** The input of `tool`, which calls an action of an agent of `type`. With `keyed` it also takes that agent's key. */
 export function toolInput(tool: string, type: string, action: ActionDescription, keyed = false): ToolInput {

@@ -2,7 +2,7 @@
 import { toJson } from "../wire/json.js";
 
 /** In characters of JSON. That is some 25,000 tokens. */
-export const MAX_RESULT_LENGTH = 100_000;
+const MAX_RESULT_LENGTH = 100_000;
 
 /** A value as JSON has it, or the beginning of its text if it is too long. */
 export function plainResult(value: unknown, maxLength = MAX_RESULT_LENGTH): unknown {

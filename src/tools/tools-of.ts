@@ -2,8 +2,8 @@
 import type { HandleControls } from "../agent/handle.js";
 import { isHandle, optionsOf } from "../handle/handle-proxy.js";
 import { toolReport } from "../telemetry/on-demand/tool-trace.js";
-import { LyceumError, quote } from "../wire/errors.js";
-import { checkKeys, checkName, checkNumber } from "../wire/option-checks.js";
+import { quote } from "../wire/errors.js";
+import { checkKeys, checkName, checkNumber, invalid } from "../wire/option-checks.js";
 import { callTool, type HandleToolSource } from "./tool-call.js";
 import { defineTools, type ToolDefinition, type ToolSource } from "./tool-definitions.js";
 import type { ObjectSchema } from "./tool-input.js";
@@ -11,8 +11,6 @@ import type { Tool, ToolCallOptions, ToolHandles, ToolSchema, ToolsOptions } fro
 
 /** The keywords of a JSON Schema that say nothing of a value's form. */
 const ANNOTATIONS = ["$schema", "title", "description", "default"];
-
-const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
 /** A tool for each action of these agents that has `input` schemas. The agents must be online, or keyed. */
 export async function toolsOf(handles: ToolHandles, options: ToolsOptions = {}): Promise<Tool[]> {

@@ -2,6 +2,7 @@
 // docs/internals/protocol.md specifies them.
 import { encodePlain } from "./cbor-writer.js";
 import { LyceumError } from "./errors.js";
+import { isName } from "./option-checks.js";
 import type { Outcome } from "./outcome.js";
 import { MAX_CHAIN, MAX_NAME_BYTES } from "./size-bounds.js";
 import { malformed, Reader } from "./value-reader.js";
@@ -104,8 +105,6 @@ export function outcomeIn({ kind, body }: Frame): Outcome | undefined {
   return kind === Kind.failed ? { kind: "failed", body } : undefined;
 }
 
-const isName = (value: unknown): value is string =>
-  typeof value === "string" && value !== "" && value.isWellFormed() && Buffer.byteLength(value) <= MAX_NAME_BYTES;
 const isFlag = (value: unknown) => typeof value === "boolean";
 const isText = (value: unknown) => typeof value === "string" && value.length <= 4 * MAX_NAME_BYTES;
 const isChainLink = (value: unknown) => Array.isArray(value) && value.length === 3 && value.every(isText);

@@ -80,7 +80,7 @@ export function hasOwnName(error: Error): boolean {
 export const remoteClasses = new WeakMap<Error, string>();
 
 /** The name of an error's class. For one that has travelled, it is the original's. */
-export function classOf(error: Error): string {
+export function classNameOf(error: Error): string {
   const name: unknown = error instanceof RemoteError ? remoteClasses.get(error) : error.constructor?.name;
   return typeof name === "string" && name !== "" && name !== "Error" ? name : String(error.name);
 }

@@ -1,6 +1,14 @@
 // Encodes how a call ended, and turns that back into a value or an error for the caller.
 import { inspect, types } from "node:util";
-import { classOf, type ErrorCode, hasOwnName, LyceumError, messageOf, RemoteError, remoteClasses } from "./errors.js";
+import {
+  classNameOf,
+  type ErrorCode,
+  hasOwnName,
+  LyceumError,
+  messageOf,
+  RemoteError,
+  remoteClasses,
+} from "./errors.js";
 import type { Binder } from "./tags.js";
 import { decodeValue, fillError, malformed } from "./value-reader.js";
 import { encodeValue, errorParts } from "./value-writer.js";
@@ -42,7 +50,7 @@ function thrownParts(error: unknown, causesLeft: number): Record<string, unknown
   const parts = errorParts(error);
   const fields = Object.entries(parts.fields as object).map(([key, value]) => [key, portable(value, 0)]);
   parts.fields = Object.fromEntries(fields);
-  if (!hasOwnName(error) && classOf(error) !== parts.name) parts.class = classOf(error);
+  if (!hasOwnName(error) && classNameOf(error) !== parts.name) parts.class = classNameOf(error);
   if ("cause" in parts) parts.cause = portable(parts.cause, causesLeft);
   return parts;
 }

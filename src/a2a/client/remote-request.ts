@@ -3,7 +3,7 @@ import { A2AError, isJsonRpcError } from "@a2a-js/sdk/errors";
 import { scopes } from "../../agent/scope.js";
 import { after, onAbort } from "../../async/timers.js";
 import { ProtocolTrace } from "../../telemetry/a2a-trace.js";
-import { traceOnly } from "../../telemetry/webhook-trace.js";
+import { traceOnly } from "../../telemetry/outside-requests.js";
 import { hasCode, LyceumError, messageOf, quote, RemoteError } from "../../wire/errors.js";
 import { checkNumber } from "../../wire/option-checks.js";
 import type { RequestOptions } from "../types.js";

@@ -18,7 +18,7 @@ const MAX_AGENTS = 200;
 const MAIL_READ = 5;
 const MAX_RUNNING_READ = 100;
 
-const idIn = (key: string) => textOf(key.split(".")[1] as string);
+const agentIn = (key: string) => textOf(key.split(".")[1] as string);
 
 export class StoredFacts {
   /** The agents that have any, up to the bound. */
@@ -36,7 +36,7 @@ export class StoredFacts {
     ]);
     const parked = new Map<string, { count: number; key: string }>();
     for (const key of parkedKeys?.keys() ?? []) {
-      parked.set(idIn(key), { count: (parked.get(idIn(key))?.count ?? 0) + 1, key });
+      parked.set(agentIn(key), { count: (parked.get(agentIn(key))?.count ?? 0) + 1, key });
     }
     const facts = new StoredFacts(exchange, mailboxes ?? new Map(), crashed, parked);
     if (!mailboxes) facts.omissions.push("Too many agents have mail to list their mailboxes.");
@@ -50,7 +50,7 @@ export class StoredFacts {
     crashed: string[],
     private readonly parked: Map<string, { count: number; key: string }>,
   ) {
-    const fullestFirst = [...mailboxes].sort(([, a], [, b]) => b - a).map(([key]) => idIn(key));
+    const fullestFirst = [...mailboxes].sort(([, a], [, b]) => b - a).map(([key]) => agentIn(key));
     this.#mailed = new Set(this.#bounded(fullestFirst, "have mail"));
     this.#crashed = new Set(this.#bounded(crashed, "have crashed in the last hour"));
     this.ids = [...this.#mailed, ...this.#crashed, ...this.#bounded([...parked.keys()], "have parked calls")];

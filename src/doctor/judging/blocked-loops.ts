@@ -1,4 +1,4 @@
-// Findings about event loops that are blocked now or block now and then. They name the code at fault, not its victims.
+// Findings about event loops that are blocked now or block now and then. They name the code that blocks.
 import { quote } from "../../wire/errors.js";
 import { placeIn } from "../../wire/health/code-place.js";
 import type { HostSnapshot, LoopStall, SystemSnapshot } from "../../wire/health/snapshot.js";
@@ -33,11 +33,11 @@ export function judgeLoop(host: HostSnapshot, snapshot: SystemSnapshot, graph: W
     const code = stall.method ?? stall.agent ?? place ?? "";
     byCode.set(code, [...(byCode.get(code) ?? []), stall]);
   }
-  const guilty = [...byCode.values()].filter((stalls) => isHarmful(stalls, host));
-  if (guilty.length === 0 && (host.state !== "silent" || host.stalls.some(({ ongoing }) => ongoing))) return [];
+  const harmful = [...byCode.values()].filter((stalls) => isHarmful(stalls, host));
+  if (harmful.length === 0 && (host.state !== "silent" || host.stalls.some(({ ongoing }) => ongoing))) return [];
   const explains = agentsOn(host, snapshot);
   const held = host.state === "silent" ? holdsUp(graph.heldAt(explains)) : "";
-  if (guilty.length > 0) return guilty.map((stalls) => ({ ...blocked(stalls, host, held), explains }));
+  if (harmful.length > 0) return harmful.map((stalls) => ({ ...blocked(stalls, host, held), explains }));
   const called = explains.flatMap((id) => graph.requestsTo(id))[0];
   return [
     {
@@ -81,11 +81,11 @@ function blocked(stalls: LoopStall[], host: HostSnapshot, held: string): Candida
     : `blocked ${whose} for ${time(usual)}, ${times}`;
   const isNamed = action === undefined || place?.startsWith(`${action} `);
   const where = [place, isNamed ? undefined : method].filter(Boolean).join(", during ");
-  const victims = host.agents.filter((id) => id !== agent).map(quote);
-  const others = Math.max(host.agentCount - (agent === undefined ? 0 : 1), victims.length);
-  const delays = victims.length > 0 ? ` That delays ${listed(victims, others)}.` : "";
+  const delayed = host.agents.filter((id) => id !== agent).map(quote);
+  const others = Math.max(host.agentCount - (agent === undefined ? 0 : 1), delayed.length);
+  const delays = delayed.length > 0 ? ` That delays ${listed(delayed, others)}.` : "";
   const isCurrent = stalls.length > 1 || last.age <= FRESH;
-  const isSerious = (victims.length > 0 && isCurrent) || (last.ongoing && last.ms >= LONG_ALONE);
+  const isSerious = (delayed.length > 0 && isCurrent) || (last.ongoing && last.ms >= LONG_ALONE);
   return {
     kind: "blocked",
     severity: isSerious ? "error" : "warning",

@@ -7,9 +7,9 @@ import { judgeBacklog, judgeRefusals } from "./backlogs.js";
 import { judgeLoop } from "./blocked-loops.js";
 import { arrange, type Candidate } from "./candidate.js";
 import { failureRuns, judgeOrigins, judgeUnexplained } from "./failing-actions.js";
+import { judgeClock, judgeLink, judgeStore, judgeTelemetry } from "./infrastructure.js";
 import { judgeSpeed } from "./slow-actions.js";
 import { judgeDeadlocks, judgeStuck } from "./stuck-calls.js";
-import { judgeClock, judgeLink, judgeStore, judgeTelemetry } from "./surroundings.js";
 import { WaitGraph } from "./wait-graph.js";
 import { capitalised, count, hostName } from "./wording.js";
 

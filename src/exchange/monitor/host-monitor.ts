@@ -1,6 +1,7 @@
 // In the monitor thread: keeps one host alive for the rest of the namespace, through a connection of its own.
 import { writeSync } from "node:fs";
 import type { NatsConnection } from "@nats-io/transport-node";
+import { backoffDelay } from "../../async/backoff.js";
 import type { LoopObserver, LoopWatch } from "./loop-watch.js";
 import { type MonitoredHost, type Stall, sharedClock } from "./messages.js";
 import type { MonitorConnection } from "./monitor-connection.js";
@@ -113,7 +114,7 @@ export class HostMonitor implements LoopObserver {
   }
 
   #connectFailed(problem: string): void {
-    const delay = Math.min(CONNECT_AGAIN.first * 2 ** this.#failedConnects++, CONNECT_AGAIN.max);
+    const delay = backoffDelay(CONNECT_AGAIN, this.#failedConnects++);
     this.#state = { is: "unconnected", connectAt: sharedClock() + delay };
     this.renewing(problem);
   }

@@ -11,7 +11,7 @@ const MAX_FRAMES = 15;
 /** Below an action, the frames are the same for every call and tell nothing. */
 const DISPATCH = "/src/runtime/dispatch/execution.";
 
-/** Gives a `Sighting`. Its own frames have no file. For whose code is running, see telemetry/figures/blocker.ts. */
+/** Gives a `StackReading`. Its own frames have no file. For whose code is running, see telemetry/figures/blocker.ts. */
 const LOOK = `(() => {
   const { prepareStackTrace, stackTraceLimit } = Error;
   try {
@@ -30,7 +30,7 @@ const QUESTION = { expression: LOOK, returnByValue: true, silent: true };
 type Blocker = Pick<Stall, "agent" | "method" | "traceId">;
 type Answered = (answer?: Partial<Runtime.EvaluateReturnType>) => void;
 
-interface Sighting {
+interface StackReading {
   frames: [name: string | null, file: string, line: number, column: number][];
   blocker?: Blocker;
 }
@@ -60,8 +60,8 @@ export function readStack(threadId: number, found: (stack: string, blocker?: Blo
   };
   const answered: Answered = (answer) => {
     stop();
-    const sighting: Sighting | undefined = answer?.exceptionDetails ? undefined : answer?.result?.value;
-    if (sighting?.frames.length) found(describe(sighting), sighting.blocker);
+    const reading: StackReading | undefined = answer?.exceptionDetails ? undefined : answer?.result?.value;
+    if (reading?.frames.length) found(describe(reading), reading.blocker);
   };
   if (threadId === 0) session.post("Runtime.evaluate", QUESTION, (_error, answer) => answered(answer));
   else askWorker(session, threadId, answered);
@@ -80,7 +80,7 @@ function askWorker(session: Session, threadId: number, answered: Answered): void
   session.post("NodeWorker.enable", { waitForDebuggerOnStart: false });
 }
 
-function describe({ frames }: Sighting): string {
+function describe({ frames }: StackReading): string {
   const lines = frames.slice(0, MAX_FRAMES).map(([name, ...place]) => {
     return name ? `    at ${name} (${place.join(":")})` : `    at ${place.join(":")}`;
   });

@@ -3,7 +3,7 @@ import { AuthorizationError, UserAuthenticationExpiredError } from "@nats-io/tra
 import { LyceumError, messageOf } from "../../wire/errors.js";
 import type { NatsConnection, NatsOptions } from "./client-types.js";
 import { fileAuthenticator } from "./credential-files.js";
-import { dial, isWebSocketUrl } from "./socket.js";
+import { connectSocket, isWebSocketUrl } from "./socket.js";
 
 export type { NatsConnection, NatsOptions };
 
@@ -80,7 +80,7 @@ export async function openConnection({ servers, nats, credsFile, nkeyFile }: Ser
   if (credsFile) options.authenticator = fileAuthenticator("creds", credsFile);
   if (nkeyFile) options.authenticator = fileAuthenticator("nkey", nkeyFile);
   try {
-    return await dial(options);
+    return await connectSocket(options);
   } catch (cause) {
     const where = [options.servers ?? `port ${options.port}`].flat().join(", ");
     throw new LyceumError("UNAVAILABLE", explain(where, cause), { cause });

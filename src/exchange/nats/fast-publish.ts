@@ -1,6 +1,8 @@
-// The client's public way to publish, and to read headers, makes several strings and buffers for each message, and
-// takes a quarter of a call's time. This file goes one level below it, in the one version of the client that the
-// package pins. A borrowed connection of any other version takes the public way.
+// Publishes messages and reads their headers more quickly than the NATS client does.
+//
+// The client's public way makes several strings and buffers for each message, and takes a quarter of a call's time.
+// This file goes one level below it, in the one version of the client that the package pins. A borrowed connection of
+// any other version takes the public way.
 import { type Msg, MsgImpl, type NatsConnection, NatsConnectionImpl } from "@nats-io/transport-node";
 import type { Headers } from "../../wire/envelope.js";
 

@@ -26,6 +26,7 @@ export const ApiCode = {
   sizeRequired: 10113,
   noTier: 10120,
   sizeTooLarge: 10122,
+  consumerDiffers: 10148,
 } as const;
 
 /** Errors that pass: no leader yet, no peers yet, stream offline, a write still being agreed on, too busy. */
@@ -154,7 +155,8 @@ const LIMIT_ADVICE: Record<number, string> = {
   [ApiCode.serverFull]: `The NATS server is at its storage limit, max_file_store. ${MAKE_ROOM}`,
   [ApiCode.tooManyConsumers]:
     "Each process that hosts agents needs one consumer. Raise max_consumers, or use fewer processes.",
-  [ApiCode.tooManyStreams]: "A namespace needs two streams, and a third for tasks. Raise the account's max_streams.",
+  [ApiCode.tooManyStreams]:
+    "A namespace needs two streams, a third for tasks and a fourth for schedules. Raise the account's max_streams.",
   [ApiCode.noStorageToReserve]:
     "The account's max_file or the server's max_file_store has no room for the stream. Raise it, or lower streams.maxBytes.",
   [ApiCode.messageTooLarge]: "Take max_msg_size off the namespace's streams.",
@@ -183,3 +185,14 @@ export function refusal(cause: unknown): LyceumError {
   const message = `JetStream failed an operation: ${messageOf(cause)}. ${advice}`;
   return new LyceumError(full ? "OVERLOADED" : "UNAVAILABLE", message, { cause });
 }
+
+/** For `JetStream.run`: gives nothing for an error with one of these numbers, and fails the operation for any other. */
+export function nothingIf(...codes: number[]): (error: JetStreamApiError) => undefined {
+  return (error) => {
+    if (codes.includes(error.code)) return undefined;
+    throw refusal(error);
+  };
+}
+
+export const nothingIfNoStream = nothingIf(ApiCode.streamNotFound);
+export const nothingIfNoMessage = nothingIf(ApiCode.streamNotFound, ApiCode.noMessage);

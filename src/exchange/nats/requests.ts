@@ -28,7 +28,8 @@ interface Request {
   reject(error: unknown): void;
 }
 
-const NO_RESPONDERS = 503;
+/** The status of a bounce: the server's notice that a message had no subscriber. */
+export const NO_RESPONDERS = 503;
 
 export class Requests implements Ticker {
   /** By reply subject. */

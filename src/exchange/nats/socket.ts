@@ -75,7 +75,7 @@ const useOwnTransport = () =>
   setTransportFactory({ factory: () => new AnySocketTransport(), dnsResolveFn: nodeResolveHost });
 
 /** Opens a connection, and rejects with the client's error if it can't. */
-export async function dial(options: NodeConnectionOptions): Promise<NatsConnection> {
+export async function connectSocket(options: NodeConnectionOptions): Promise<NatsConnection> {
   useOwnTransport();
   // A WebSocket is opened by its URL, not by the addresses that its name resolves to.
   const byName = [options.servers ?? []].flat().some(isWebSocketUrl) && { resolve: false };

@@ -1,14 +1,13 @@
 // One manager's routers, one for each agent that it has called lately. Every packet that an agent sends to the manager
 // arrives here, and is handed to its channel.
 import { BYE, isBye } from "../channel/packet.js";
+import { NO_RESPONDERS } from "../nats/requests.js";
 import type { Message } from "../nats/transport.js";
 import { CallRouter, type RouterObserver, type RouterServices } from "./call-router.js";
 import type { CallerChannel } from "./caller-channel.js";
 
 /** What follows the manager's address in a subject: `router-generation.channel`, and on a bounce `.packet`. */
 const SUBJECT_TAIL = /^(\d+)-\d+\.(\w+-\d+)(?:\.(\d+))?$/;
-/** The status of a bounce: the server's notice that a message had no subscriber. */
-const NO_RESPONDERS = 503;
 
 export class RouterTable implements RouterObserver {
   /** These two maps always hold the same routers. */

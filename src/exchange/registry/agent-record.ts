@@ -1,4 +1,5 @@
 // What the registry stores about an agent. These shapes are part of the stored format.
+import { messageOf } from "../../wire/errors.js";
 
 /** What an agent's class says about it. */
 export interface Profile {
@@ -37,6 +38,11 @@ export interface Ended {
   /** For a keyed agent: how many runs in a row have failed, and when the next may start, in epoch milliseconds. */
   failures?: number;
   retryAt?: number;
+}
+
+/** An error as `Ended` keeps it. */
+export function errorText(error: unknown): string {
+  return messageOf(error).slice(0, 2000);
 }
 
 /** What `discover` and `find` look for. */

@@ -5,7 +5,7 @@ import { inCleanContext } from "../../async/clean-context.js";
 import { pause, realTimers } from "../../async/timers.js";
 import { LyceumError, quote } from "../../wire/errors.js";
 import { readJsonObject } from "../../wire/json.js";
-import { ApiCode, type JetStream, refusal } from "../nats/jetstream.js";
+import { type JetStream, nothingIfNoStream } from "../nats/jetstream.js";
 import type { Message, Transport } from "../nats/transport.js";
 
 const ANSWER_WAIT = 250;
@@ -85,10 +85,7 @@ export class DomainGuard {
   #ownStream(): Promise<StreamInfo | undefined> {
     return this.jetStream.run<StreamInfo | undefined>(
       ({ manager }) => manager.streams.info(this.stream.name),
-      (error) => {
-        if (error.code === ApiCode.streamNotFound) return undefined;
-        throw refusal(error);
-      },
+      nothingIfNoStream,
     );
   }
 

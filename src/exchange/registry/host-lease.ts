@@ -4,7 +4,7 @@ import { pause } from "../../async/timers.js";
 import { report } from "../../telemetry/reports.js";
 import { messageOf } from "../../wire/errors.js";
 import { LEASE_CONTENT, sharedClock } from "../monitor/messages.js";
-import { type MonitorListener, type MonitorRegistration, monitorHost } from "../monitor/monitor-link.js";
+import { type MonitorListener, type MonitorRegistration, monitorHost } from "../monitor/monitor-client.js";
 import type { ServerSettings } from "../nats/connection.js";
 import { peerIn, type Subjects } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";

@@ -6,7 +6,7 @@ import { REPORT_REQUEST } from "../../wire/health/host-report.js";
 import { readJsonObject } from "../../wire/json.js";
 import { MONITOR_TOKEN } from "../monitor/messages.js";
 import type { ServerSettings } from "../nats/connection.js";
-import { ApiCode, apiCode, type JetStream, refusal } from "../nats/jetstream.js";
+import { ApiCode, apiCode, type JetStream, nothingIf, refusal } from "../nats/jetstream.js";
 import { peerIn, type Subjects } from "../nats/subjects.js";
 import type { Subscription, Transport, TransportWatcher } from "../nats/transport.js";
 import type { StreamStore } from "../storage/stream-store.js";
@@ -19,8 +19,6 @@ const PING_TIMEOUT = 250;
 const CONSUMER_EXPIRY = 120e9;
 /** In a consumer's metadata, this says that its host keeps a lease. */
 const LEASED = "lyceum.leased";
-const TOO_MANY_CONSUMERS = 10026;
-const CONSUMER_DIFFERS = 10148;
 
 /**
  * - `present`: the run's process answers for it.
@@ -164,7 +162,7 @@ export class Presence implements TransportWatcher, LeaseHolder {
         manager.consumers
           .add(name, config)
           .catch((error) => {
-            if (apiCode(error) !== CONSUMER_DIFFERS) throw error;
+            if (apiCode(error) !== ApiCode.consumerDiffers) throw error;
             return manager.consumers.update(name, config.durable_name, { metadata: config.metadata });
           })
           .catch((error) => {
@@ -172,7 +170,7 @@ export class Presence implements TransportWatcher, LeaseHolder {
             throw apiCode(error) === ApiCode.consumerNotFound ? new Error(error.message) : error;
           }),
       (error) => {
-        if (error.code !== TOO_MANY_CONSUMERS) throw refusal(error);
+        if (error.code !== ApiCode.tooManyConsumers) throw refusal(error);
         if (!leased) throw tooManyConsumers(error);
       },
     );
@@ -226,10 +224,7 @@ export class Presence implements TransportWatcher, LeaseHolder {
   #consumer(peer: string): Promise<ConsumerInfo | undefined> {
     return this.jetStream.run<ConsumerInfo | undefined>(
       ({ manager }) => manager.consumers.info(this.registry.settings.name, consumerOf(peer)),
-      (error) => {
-        if (error.code === ApiCode.consumerNotFound) return undefined;
-        throw refusal(error);
-      },
+      nothingIf(ApiCode.consumerNotFound),
     );
   }
 }

@@ -59,7 +59,7 @@ export class Registry {
       if (!owner) return false;
       const state = busy.has(owner.peer) ? "busy" : await this.presence.of(owner);
       if (state === "busy") busy.add(owner.peer);
-      return state === "present" || state === "busy";
+      return isThere(state);
     });
     return records.filter((_, index) => online[index]);
   }

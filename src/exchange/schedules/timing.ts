@@ -1,8 +1,8 @@
 // When a schedule is due: the check of what the user gave, and the time of each firing.
 import { types } from "node:util";
 import { Cron } from "croner";
-import { LyceumError, messageOf, quote } from "../../wire/errors.js";
-import { checkKeys, checkName, checkNumber } from "../../wire/option-checks.js";
+import { messageOf, quote } from "../../wire/errors.js";
+import { checkKeys, checkName, checkNumber, invalid } from "../../wire/option-checks.js";
 import { randomName } from "../nats/subjects.js";
 
 /** When a call is to be made. Give one of `after`, `at`, `every` and `cron`. */
@@ -33,8 +33,6 @@ export interface Timing {
 const WAYS = ["after", "at", "every", "cron"] as const;
 /** The server counts nanoseconds in 64 bits, which ends in the year 2262. */
 const MAX_AHEAD = 100 * 365 * 86_400_000;
-
-const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
 /** Checks the options of `$schedule`. */
 export function planSchedule(options: ScheduleOptions, now: number): { id: string; timing: Timing } {

@@ -3,10 +3,9 @@
 // The leader gives one message for each request. A "batch read" gives many, but any copy of the stream may answer it: a
 // follower, which may be behind, or a mirror, which also keeps what has been deleted. So a batch counts only with proof
 // that the leader sent it. Without that, it serves to guess sequence numbers, which the leader is then asked for at once.
-import type { JetStreamApiError } from "@nats-io/jetstream";
 import { Deferred } from "../../async/deferred.js";
 import { LATE, within } from "../../async/timers.js";
-import { ApiCode, type JetStream, refusal } from "../nats/jetstream.js";
+import { type JetStream, nothingIfNoMessage } from "../nats/jetstream.js";
 import type { Transport } from "../nats/transport.js";
 import { type BatchMessage, fromBatch, fromLeader, type LeaderMessage, type StoredMessage } from "./stored-message.js";
 
@@ -32,7 +31,7 @@ export class LeaderReader {
   async get(query: MessageQuery): Promise<StoredMessage | undefined> {
     const answer = await this.jetStream.run(
       ({ requests }) => requests.api<{ message: LeaderMessage }>(`STREAM.MSG.GET.${this.stream}`, query),
-      nothingThere,
+      nothingIfNoMessage,
     );
     return answer && fromLeader(answer.message);
   }
@@ -102,9 +101,4 @@ async function inOrder(
     next = entry.sequence + 1;
   }
   return entries;
-}
-
-function nothingThere(error: JetStreamApiError): undefined {
-  if (error.code === ApiCode.streamNotFound || error.code === ApiCode.noMessage) return undefined;
-  throw refusal(error);
 }

@@ -4,8 +4,7 @@
 // The server offers two ways. A listing comes from its index, and costs as much as there are matches, all in one
 // request that holds up writes. A scan reads one match after another, and costs as much as the part of the stream that
 // it passes. So keys are listed when they are few, and scanned when they are many.
-import type { JetStreamApiError } from "@nats-io/jetstream";
-import { ApiCode, type JetStream, refusal } from "../nats/jetstream.js";
+import { type JetStream, nothingIfNoMessage } from "../nats/jetstream.js";
 
 /** A message as a scan gives it. `data` is empty if the message is stored in parts. */
 export interface ScannedMessage {
@@ -40,7 +39,7 @@ export class PageReader {
       // A try that got no answer may have asked for too much.
       if ((broad || again) && ((await ask({})).state.num_subjects ?? 0) > LARGE_STREAM) return "too many";
       return ask({ subjects_filter: `${root}.${filter}` });
-    }, nothingThere);
+    }, nothingIfNoMessage);
     if (info === "too many" || (info?.total ?? 0) > MAX_LISTED) return undefined;
     const counts = Object.entries(info?.state.subjects ?? {});
     return new Map(counts.map(([subject, count]) => [subject.slice(root.length + 1), count]));
@@ -60,7 +59,7 @@ export class PageReader {
 
   /** The sequence numbers between which the messages lie, and when the stream was made. */
   async extent(): Promise<{ first: number; last: number; created: string }> {
-    const info = await this.jetStream.run(({ requests }) => requests.streamInfo(this.stream.name), nothingThere);
+    const info = await this.jetStream.run(({ requests }) => requests.streamInfo(this.stream.name), nothingIfNoMessage);
     return { first: info?.state.first_seq ?? 0, last: info?.state.last_seq ?? 0, created: info?.created ?? "" };
   }
 
@@ -102,15 +101,10 @@ export class PageReader {
     type Answer = { message: { subject: string; seq: number; data?: string } };
     const answer = await this.jetStream.run(
       ({ requests }) => requests.api<Answer>(`STREAM.MSG.GET.${name}`, { seq, next_by_subj: `${root}.${filter}` }),
-      nothingThere,
+      nothingIfNoMessage,
     );
     if (!answer) return undefined;
     const { subject, seq: sequence, data = "" } = answer.message;
     return { key: subject.slice(root.length + 1), sequence, data: Buffer.from(data, "base64") };
   }
-}
-
-function nothingThere(error: JetStreamApiError): undefined {
-  if (error.code === ApiCode.streamNotFound || error.code === ApiCode.noMessage) return undefined;
-  throw refusal(error);
 }

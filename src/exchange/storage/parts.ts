@@ -1,4 +1,4 @@
-// A message that is too large for the server is stored in parts. The message itself then only points to them.
+// Stores a message that is too large for the server in parts. The message itself then only points to them.
 import { PubHeaders } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import { hasCode } from "../../wire/errors.js";

@@ -9,7 +9,7 @@ import type { Settings, StoreSettings } from "./upkeep/stream-settings.js";
 
 /** The streams of a namespace. They are apart because a stream has one rule for what it keeps. */
 export interface Stores {
-  /** The last message of each key: records, indexes, state, receipts and parked calls. */
+  /** The last message of each key: records, indexes, state, receipts, schedules, steps of tasks and the like. */
   registry: StreamStore;
   /** Every message until it is taken, refusing new ones past the bound. */
   mail: StreamStore;

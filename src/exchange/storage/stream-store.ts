@@ -1,8 +1,8 @@
 // Reads and writes one JetStream stream by key. Everything that Lyceum stores goes through this class.
-import { type JetStreamApiError, PubHeaders } from "@nats-io/jetstream";
+import { PubHeaders } from "@nats-io/jetstream";
 import type { Headers } from "../../wire/envelope.js";
 import type { LyceumError } from "../../wire/errors.js";
-import { ApiCode, apiCode, fullStorage, type JetStream, refusal } from "../nats/jetstream.js";
+import { ApiCode, apiCode, fullStorage, type JetStream, nothingIfNoStream, refusal } from "../nats/jetstream.js";
 import { NoResponder } from "../nats/jetstream-requests.js";
 import { randomName } from "../nats/subjects.js";
 import type { Transport } from "../nats/transport.js";
@@ -161,7 +161,8 @@ export class StreamStore {
       (error) => {
         if (error.code === ApiCode.noMessage) return false;
         const gone = error.code === ApiCode.deleteFailed && /not found|no message|deleted|EOF/i.test(error.message);
-        return gone || error.code === ApiCode.sequenceNotFound ? false : orNothing(error, false);
+        if (gone || error.code === ApiCode.sequenceNotFound || error.code === ApiCode.streamNotFound) return false;
+        throw refusal(error);
       },
       confirm,
     );
@@ -196,7 +197,7 @@ export class StreamStore {
     await this.jetStream.run(
       ({ manager }) =>
         manager.streams.purge(this.settings.name, { filter: this.#subject(filter), ...(before && { seq: before }) }),
-      (error) => orNothing(error, undefined),
+      nothingIfNoStream,
     );
   }
 
@@ -206,7 +207,7 @@ export class StreamStore {
     const subjects = await this.jetStream.run(
       async ({ manager }) =>
         (await manager.streams.info(name, { subjects_filter: this.#subject(filter) })).state.subjects,
-      (error) => orNothing(error, undefined),
+      nothingIfNoStream,
     );
     return new Map(Object.entries(subjects ?? {}).map(([subject, count]) => [subject.slice(root.length + 1), count]));
   }
@@ -282,9 +283,4 @@ export class StreamStore {
   #subject(key: string): string {
     return `${this.settings.root}.${key}`;
   }
-}
-
-function orNothing<T>(error: JetStreamApiError, nothing: T): T {
-  if (error.code === ApiCode.streamNotFound) return nothing;
-  throw refusal(error);
 }

@@ -3,7 +3,7 @@
 import { parentPort, Worker } from "node:worker_threads";
 import { Deferred } from "../../async/deferred.js";
 import { within } from "../../async/timers.js";
-import { adoptMonitor, reportStacks } from "../../exchange/monitor/monitor-link.js";
+import { adoptMonitor, reportStacks } from "../../exchange/monitor/monitor-client.js";
 import { locateProgram } from "../../packaging/programs.js";
 import type { AgentRun } from "../../runtime/agent-run.js";
 import type { StopRequest } from "../../runtime/run.js";

@@ -6,7 +6,7 @@ import { MessageChannel, type MessagePort, Worker } from "node:worker_threads";
 import { Deferred } from "../../async/deferred.js";
 import { after } from "../../async/timers.js";
 import type { StackOutlet } from "../../exchange/monitor/messages.js";
-import { shareMonitor } from "../../exchange/monitor/monitor-link.js";
+import { shareMonitor } from "../../exchange/monitor/monitor-client.js";
 import { inheritedFlags } from "../../modules/node-flags.js";
 import { locateProgram } from "../../packaging/programs.js";
 import type { Run, RunEnding, RunPlan, StopRequest } from "../../runtime/run.js";

@@ -1,5 +1,5 @@
-// A class can't be sent to a thread or a process. The parent therefore works out which module exports it, and the child
-// imports that module.
+// Gets an agent's class into a thread or a child process. A class can't be sent, so the parent works out which module
+// exports it, and the child imports that module.
 import { realpathSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { isMainThread } from "node:worker_threads";
@@ -10,7 +10,8 @@ import { importUserModule } from "../../modules/user-module.js";
 import { requireFrom } from "../../packaging/native-loading.js";
 import { ownDist } from "../../packaging/own-files.js";
 import { locateProgram } from "../../packaging/programs.js";
-import { LyceumError, messageOf } from "../../wire/errors.js";
+import { messageOf } from "../../wire/errors.js";
+import { invalid } from "../../wire/option-checks.js";
 
 /** Where another thread or process finds a class. */
 export interface ClassOrigin {
@@ -25,9 +26,6 @@ export interface ClassOrigin {
  */
 const LOADING = Symbol.for("lyceum.loading");
 const globals = globalThis as { [LOADING]?: string };
-
-const invalid = (message: string, cause?: unknown) =>
-  new LyceumError("INVALID_ARGUMENT", message, cause ? { cause } : undefined);
 
 /** A bundle has lost its modules' places, and a minified one its classes' names. */
 function adviceForBundle(): string {

@@ -68,7 +68,7 @@ export function startInline(
   args: unknown[],
   run: RunPlan,
   { membership, parent, childManager }: Omit<LaunchContext, "waiter">,
-  others: Pick<RunEnvironment, "waiter" | "keeper">,
+  others: Pick<RunEnvironment, "waiter" | "hostClaim">,
 ): AgentRun {
   const definition = ownedBy(run.run, () =>
     isAgentClass(agent) ? AgentDefinition.of(agent, args) : new AgentDefinition(agent),

@@ -14,6 +14,7 @@ import type { Owner } from "../../exchange/registry/agent-record.js";
 import { type ActiveList, activePages } from "../../exchange/registry/keyed/active-list.js";
 import { HostEntries } from "../../exchange/registry/keyed/host-entries.js";
 import { hostsSubject } from "../../exchange/registry/keyed/keyed-names.js";
+import { isThere } from "../../exchange/registry/presence.js";
 import { keyedReport } from "../../telemetry/on-demand/keyed-trace.js";
 import type { ServePlan } from "./serve-plan.js";
 
@@ -161,7 +162,7 @@ export class HostWatch implements TransportWatcher {
   /** A host whose lease has expired gets no time to reconnect. */
   async #answers(host: Owner): Promise<boolean> {
     const presence = await this.exchange.presence.of(host);
-    if (presence === "present" || presence === "busy") this.#absentSince.delete(host.run);
+    if (isThere(presence)) this.#absentSince.delete(host.run);
     else if (presence === "expired") this.#absentSince.set(host.run, Number.NEGATIVE_INFINITY);
     else if (!this.#absentSince.has(host.run)) this.#absentSince.set(host.run, performance.now());
     return presence === "present";

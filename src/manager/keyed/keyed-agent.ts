@@ -7,12 +7,12 @@ import { Deferred } from "../../async/deferred.js";
 import type { Welcome } from "../../exchange/channel/welcome.js";
 import type { Exchange } from "../../exchange/exchange.js";
 import { randomName } from "../../exchange/nats/subjects.js";
-import type { AgentRecord, Ended, Owner } from "../../exchange/registry/agent-record.js";
+import { type AgentRecord, type Ended, errorText, type Owner } from "../../exchange/registry/agent-record.js";
 import type { ActiveList } from "../../exchange/registry/keyed/active-list.js";
 import type { AgentRun } from "../../runtime/agent-run.js";
-import type { RunKeeper, RunPlan } from "../../runtime/run.js";
+import type { HostClaim, RunPlan } from "../../runtime/run.js";
 import { keyedReport, type StartCause, traceColdStart } from "../../telemetry/on-demand/keyed-trace.js";
-import { hasCode, messageOf } from "../../wire/errors.js";
+import { hasCode } from "../../wire/errors.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import type { ServePlan } from "./serve-plan.js";
 
@@ -31,7 +31,7 @@ export interface KeyedAgentServices {
   readonly activeList: Pick<ActiveList, "add" | "delete">;
   /** Claims an id for a run, and gives its record before and after. It throws `Declined` if it must not start now. */
   claim(id: string, owner: Owner): Promise<{ before: AgentRecord | undefined; record: AgentRecord }>;
-  startRun(args: unknown[], plan: RunPlan, keeper: RunKeeper): AgentRun;
+  startRun(args: unknown[], plan: RunPlan, hostClaim: HostClaim): AgentRun;
   workEnded(agent: KeyedAgent): void;
 }
 
@@ -150,7 +150,7 @@ export class KeyedAgent {
       if (error instanceof Declined) outcome = error;
       else if (!this.#record && hasCode(error, "ID_TAKEN")) outcome = "elsewhere";
       else if (this.#state !== "stopping") {
-        ending = { reason: "error", error: messageOf(error).slice(0, 2000) };
+        ending = { reason: "error", error: errorText(error) };
         keyedReport.notStarted(id, error);
       }
     }
@@ -166,7 +166,7 @@ export class KeyedAgent {
     const { id } = this;
     this.#state = "starting";
     const args = plan.argsFor(id);
-    const keeper: RunKeeper = {
+    const hostClaim: HostClaim = {
       record,
       release: (terminate, ending) => this.#giveUpId(terminate, ending),
       workEnded: () => {
@@ -175,7 +175,7 @@ export class KeyedAgent {
         workEnded(this);
       },
     };
-    this.#run = startRun(args, { ...plan.launch.run, id, run: this.#runName, unused }, keeper);
+    this.#run = startRun(args, { ...plan.launch.run, id, run: this.#runName, unused }, hostClaim);
     await this.#run.started;
     this.hadWork();
     this.#awaitsCallerUntil = Math.min(this.#awaitsCallerUntil, this.#lastWorkAt + AWAITS_CALLER);

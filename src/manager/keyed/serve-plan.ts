@@ -4,8 +4,7 @@ import { isAgentClass, profileOf, withCapabilities } from "../../agent/definitio
 import type { ServeOptions } from "../../agent/manager.js";
 import type { Profile } from "../../exchange/registry/agent-record.js";
 import { checkKeyedType, keyedId } from "../../exchange/registry/keyed/keyed-names.js";
-import { LyceumError } from "../../wire/errors.js";
-import { checkKeys, checkNumber } from "../../wire/option-checks.js";
+import { checkKeys, checkNumber, invalid } from "../../wire/option-checks.js";
 import { type LaunchPlan, planLaunch, RUN_OPTIONS } from "../launch-plan.js";
 
 /** How one host serves a type. */
@@ -19,8 +18,6 @@ export interface ServePlan {
   always: ReadonlySet<string>;
   maxAgents: number;
 }
-
-const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
 export function planServing(Class: AgentClass, options: ServeOptions = {}): ServePlan {
   checkKeys("serve()", options, ["args", "idle", "always", "maxAgents", ...RUN_OPTIONS]);

@@ -11,7 +11,7 @@ import { report } from "../../telemetry/reports.js";
 import { LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { failed } from "../../wire/outcome.js";
 import type { Lazy } from "../lazy.js";
-import type { RunKeeper } from "../run.js";
+import type { HostClaim } from "../run.js";
 import type { RunContext } from "../run-context.js";
 import type { EarlierAnswer } from "../state/call-deduplicator.js";
 import { Execution, type ExecutionPeers, type Scheduler } from "./execution.js";
@@ -23,7 +23,7 @@ export interface DispatcherPeers extends ExecutionPeers {
   /** It exists once the agent's id is claimed, which is before any call can come. */
   mailbox(): Pick<Mailbox, "handOver">;
   suspectDeadlock(): void;
-  keeper?: Pick<RunKeeper, "workEnded"> | undefined;
+  hostClaim?: Pick<HostClaim, "workEnded"> | undefined;
 }
 
 /** A place in the queue for the mail up to a sequence number. That mail is read only when its turn comes. */
@@ -140,7 +140,7 @@ export class Dispatcher implements Scheduler {
   /** A running call has given up its slot. */
   release(execution: Execution): void {
     this.#running.delete(execution);
-    this.peers.keeper?.workEnded();
+    this.peers.hostClaim?.workEnded();
     if (this.#running.size === 0) this.#idle?.resolve();
     if (this.#queue.length > 0 || this.#retries.length > 0) this.#advance();
   }

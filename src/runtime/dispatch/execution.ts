@@ -5,22 +5,21 @@ import { checkArguments } from "../../agent/schema.js";
 import { type Call, type InheritedContext, type Scope, scopes } from "../../agent/scope.js";
 import { after } from "../../async/timers.js";
 import type { CallListener, IncomingCall } from "../../exchange/inbound/incoming-call.js";
-import { AgentTrace, type CallFacts, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
+import { AgentTrace, isObserved, oneWayFailed } from "../../telemetry/call-trace.js";
 import type { TimedCall } from "../../telemetry/figures/action-series.js";
 import { CallTimer } from "../../telemetry/figures/call-timer.js";
 import type { HostFigures } from "../../telemetry/figures/host-figures.js";
 import { continuing } from "../../telemetry/propagation.js";
-import { type ChainLink, traceIdIn } from "../../wire/envelope.js";
+import { traceIdIn } from "../../wire/envelope.js";
 import { type CancelCode, cancellation, hasCode, LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.js";
-import { MAX_CHAIN } from "../../wire/size-bounds.js";
 import { decodeValue, malformed } from "../../wire/value-reader.js";
 import { encodeValue } from "../../wire/value-writer.js";
 import { isAbort, isNamedAsAbort } from "../errors.js";
 import type { Lazy } from "../lazy.js";
 import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js";
 import type { Persistence } from "../state/persistence.js";
-import type { StateUser } from "../state/state-holders.js";
+import { ArrivedCall } from "./arrived-call.js";
 import { CallView, type HandleSource } from "./call-view.js";
 import { NestedTaskIds } from "./nested-task-ids.js";
 import { isStream, StreamWriter } from "./stream-writer.js";
@@ -59,10 +58,9 @@ const TIMER_ROUNDING = 5;
 type Failure = { error: unknown };
 
 /** It is also the scope in which the action's code runs, and what the calls made there inherit from. */
-export class Execution implements Scope, InheritedContext, CallFacts, CallListener, StateUser, TimedCall {
+export class Execution extends ArrivedCall implements Scope, InheritedContext, CallListener, TimedCall {
   readonly timer = new CallTimer();
 
-  readonly #action: NamedAction | undefined;
   #phase: Phase = "queued";
   #trace: AgentTrace | undefined;
   #abort: AbortController | undefined;
@@ -74,12 +72,12 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   #taskIds: NestedTaskIds | undefined;
 
   constructor(
-    private readonly context: RunContext,
+    context: RunContext,
     private readonly peers: ExecutionPeers,
     private readonly scheduler: Scheduler,
-    readonly incoming: IncomingCall,
+    incoming: IncomingCall,
   ) {
-    this.#action = context.definition.actions.get(incoming.action);
+    super(context, incoming);
   }
 
   /** Opens the call's span, and from now on hears of a cancel and of the deadline. */
@@ -105,57 +103,8 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
     return this.headers?.traceparent?.endsWith("0") ? undefined : this.traceId;
   }
 
-  get mailedAt(): number | undefined {
-    return this.incoming.mailed?.time;
-  }
-
   get isStream(): boolean {
     return this.#stream !== undefined;
-  }
-
-  get id(): string {
-    return this.incoming.id;
-  }
-
-  get agent(): string {
-    return this.context.id;
-  }
-
-  get target(): string {
-    return this.context.id;
-  }
-
-  get action(): string {
-    return this.#action?.name ?? this.incoming.action;
-  }
-
-  get method(): string {
-    return `${this.context.type}/${this.action}`;
-  }
-
-  get source(): string {
-    return this.incoming.source;
-  }
-
-  get oneWay(): boolean {
-    return this.incoming.terms.oneWay === true;
-  }
-
-  get isKnown(): boolean {
-    return this.#action !== undefined;
-  }
-
-  /** Whether its answer is stored with the state, so that it runs once however often it is sent. */
-  get isRecorded(): boolean {
-    return this.incoming.terms.id !== undefined || this.incoming.terms.durable === true;
-  }
-
-  get deadline(): number | undefined {
-    return this.incoming.deadline;
-  }
-
-  get headers() {
-    return this.incoming.headers;
   }
 
   /** It is made on demand, since most actions never look at it. */
@@ -165,18 +114,6 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
       if (this.#cancelled) this.#abort.abort(this.#cancelled);
     }
     return this.#abort.signal;
-  }
-
-  /**
-   * The calls that wait for the calls made inside this one, which the search for deadlocks follows. A chain begins at
-   * the first call that holds something scarce: one of a bounded number of slots, or the state.
-   */
-  get chain(): ChainLink[] | undefined {
-    const { chain } = this.incoming.terms;
-    const { plan, definition } = this.context;
-    if (!chain && !Number.isFinite(plan.maxConcurrency) && !(this.isRecorded && definition.cells.length > 0))
-      return undefined;
-    return [...(chain ?? []).slice(1 - MAX_CHAIN), [this.agent, this.id, this.method]];
   }
 
   get inherited(): InheritedContext | undefined {
@@ -221,15 +158,6 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   /** Fails a call that has not started. */
   refuse(error: LyceumError): void {
     this.#answer(failed(error), { error });
-  }
-
-  /** Whether the call has the name of the call or task that waits for it here. As a repeat, it would wait for itself. */
-  get awaitsItself(): boolean {
-    const { id, source, parent, chain = [] } = this.incoming.terms;
-    if (id === undefined) return false;
-    return (
-      (source === this.agent && parent === id) || chain.some(([agent, call]) => agent === this.agent && call === id)
-    );
   }
 
   refuseOwnName(): void {
@@ -294,7 +222,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   }
 
   #invoke(): void {
-    const { member } = this.#action as NamedAction;
+    const { member } = this.namedAction as NamedAction;
     let args: unknown[] | Promise<unknown[]>;
     try {
       const given = decodeValue(this.incoming.body, this.context.bind);
@@ -313,7 +241,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   }
 
   #run(args: unknown[]): void {
-    const action = this.#action as NamedAction;
+    const action = this.namedAction as NamedAction;
     const returned = (value: unknown) => this.#returned(value);
     if (action.member.kind === "task") {
       const { taskId, globalId } = this.incoming.terms;
@@ -440,7 +368,7 @@ export class Execution implements Scope, InheritedContext, CallFacts, CallListen
   #end(failure: Failure | undefined): void {
     this.#phase = "over";
     this.#cancelDeadline?.();
-    if (this.#action && !this.incoming.terms.quiet) {
+    if (this.namedAction && !this.incoming.terms.quiet) {
       // An action that ignores its signal may return a result, and its caller has had a timeout all the same.
       const seen = this.#cancelled ? { error: this.#cancelled } : failure;
       this.peers.figures.add(this.context.type, this, this.scheduler.waiting, seen);

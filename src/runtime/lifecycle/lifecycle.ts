@@ -12,18 +12,18 @@ import type { Exchange } from "../../exchange/exchange.js";
 import { AgentListener, type CallReceiver } from "../../exchange/inbound/agent-listener.js";
 import { answerWhileStopping } from "../../exchange/inbound/stop-inspection.js";
 import { terminated } from "../../exchange/registry/agent-errors.js";
-import type { Ended } from "../../exchange/registry/agent-record.js";
+import { type Ended, errorText } from "../../exchange/registry/agent-record.js";
 import { addLiveAgent } from "../../telemetry/live-agents.js";
 import { continuing, inject } from "../../telemetry/propagation.js";
 import { report } from "../../telemetry/reports.js";
 import { currentSpanLink, spans } from "../../telemetry/spans.js";
-import { LyceumError, messageOf, quote } from "../../wire/errors.js";
+import { LyceumError, quote } from "../../wire/errors.js";
 import { placeOf } from "../../wire/health/code-place.js";
 import type { Dispatcher } from "../dispatch/dispatcher.js";
 import { mayInheritTasks, type TaskRunner } from "../dispatch/task-runner.js";
 import { combined } from "../errors.js";
 import type { Lazy } from "../lazy.js";
-import type { RunEnding, RunKeeper, StopRequest, Waiter } from "../run.js";
+import type { HostClaim, RunEnding, StopRequest, Waiter } from "../run.js";
 import { outsideAnyCall, type RunContext, runAgentCode } from "../run-context.js";
 import { type Persistence, saveState } from "../state/persistence.js";
 import type { BackgroundWork } from "./background-work.js";
@@ -40,7 +40,7 @@ interface LifecycleParts {
   persistence: Lazy<Persistence>;
   tasks: Lazy<TaskRunner>;
   children: Lazy<Manager>;
-  keeper: RunKeeper | undefined;
+  hostClaim: HostClaim | undefined;
   /** Says what the run is doing, with at most so many entries of each kind. */
   inspect(most: number): object;
 }
@@ -151,7 +151,7 @@ export class Lifecycle {
     const owner = { peer: exchange.peer, run: plan.run, host: hostname(), pid: process.pid };
     const claim = { ephemeral: plan.terminateOnError, unused: plan.unused };
     const tryClaim = () => exchange.registry.claim(id, definition.profile, owner, claim);
-    const record = this.parts.keeper?.record ?? (await claimOnceFree(exchange, id, context.signal, tryClaim));
+    const record = this.parts.hostClaim?.record ?? (await claimOnceFree(exchange, id, context.signal, tryClaim));
     // A stop has run out of patience while the claim was on its way.
     if (this.#state === "stopped") return void (await this.#releaseId(plan.terminateOnError));
     this.#listener = new AgentListener(exchange, record, plan.run, receiver);
@@ -272,7 +272,7 @@ export class Lifecycle {
     try {
       const ending = this.#ending && { ...this.#ending, place: placeOf(this.#request?.error) };
       const releasing =
-        this.parts.keeper?.release(terminate, ending) ??
+        this.parts.hostClaim?.release(terminate, ending) ??
         registry.end(id, terminate, ending, ({ owner }) => owner?.run === plan.run);
       const released = await within(transport.storeWait, releasing);
       if (released === LATE) report.notReleased(id, "the server did not answer in time");
@@ -293,7 +293,7 @@ export class Lifecycle {
   /** How the run is ending, as the registry and the callers are told. */
   get #ending(): Ended | undefined {
     const { reason, error = this.#faults[0] } = this.#request ?? {};
-    return reason && { reason, error: error === undefined ? undefined : messageOf(error).slice(0, 2000) };
+    return reason && { reason, error: error === undefined ? undefined : errorText(error) };
   }
 
   #keepFault(error: unknown): void {

@@ -4,7 +4,7 @@
 import { LyceumError, quote } from "../../wire/errors.js";
 
 /** How many steps, questions and sleeps one task may have. Every later run reads them all. */
-export const MAX_STEPS = 10_000;
+const MAX_STEPS = 10_000;
 
 export class StepKeys {
   readonly #counts = new Map<string, number>();

@@ -1,6 +1,6 @@
 // The figures of one action over the last few minutes. They are kept in periods of a second, and old periods are joined
 // so that their number stays small.
-import { classOf, hasCode, messageOf } from "../../wire/errors.js";
+import { classNameOf, hasCode, messageOf } from "../../wire/errors.js";
 import { placeOf } from "../../wire/health/code-place.js";
 import { bucketOf } from "../../wire/health/histogram.js";
 import type { FailureKind, Period } from "../../wire/health/host-report.js";
@@ -130,7 +130,7 @@ function failureKind(error: unknown, afterNestedFailure: boolean): FailureKind |
 function describe(error: unknown): string {
   const message = messageOf(error).slice(0, MAX_MESSAGE);
   try {
-    const name = error instanceof Error ? classOf(error) : "Error";
+    const name = error instanceof Error ? classNameOf(error) : "Error";
     return name === "Error" || name === "LyceumError" ? message : `${name.slice(0, 100)}: ${message}`;
   } catch {
     return message;

@@ -1,7 +1,7 @@
 // Turns any value into plain data of bounded size, for log attributes and captured arguments. It copes with circles,
 // getters that throw and huge values.
 import { types } from "node:util";
-import { classOf, hasOwnName } from "../../wire/errors.js";
+import { classNameOf, hasOwnName } from "../../wire/errors.js";
 
 /** What a log attribute can hold. */
 export type PlainValue = string | number | boolean | null | PlainValue[] | { [key: string]: PlainValue };
@@ -87,7 +87,7 @@ export function exceptionAttributes(error: unknown, hides?: ValueBounds["hides"]
     const share = { ...bounds, text: Math.floor(bounds.text / chain.length) - 64 };
     const stacks = chain.map(([lead, each]) => lead + cut(toText(stackOf(each), share), share.text + 32));
     return {
-      "exception.type": cut(classOf(error), 256),
+      "exception.type": cut(classNameOf(error), 256),
       "exception.message": message,
       "exception.stacktrace": stacks.join("\n"),
     };
@@ -115,8 +115,10 @@ function chainOf(error: Error): [lead: string, error: unknown][] {
 function stackOf(error: unknown): unknown {
   if (!isError(error)) return error;
   const stack = read(error, "stack");
-  if (typeof stack !== "string" || stack === "") return `${classOf(error)}: ${toText(error)}`;
-  return hasOwnName(error) || !stack.startsWith(error.name) ? stack : classOf(error) + stack.slice(error.name.length);
+  if (typeof stack !== "string" || stack === "") return `${classNameOf(error)}: ${toText(error)}`;
+  return hasOwnName(error) || !stack.startsWith(error.name)
+    ? stack
+    : classNameOf(error) + stack.slice(error.name.length);
 }
 
 /** Converts one value. */

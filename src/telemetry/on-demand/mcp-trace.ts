@@ -4,8 +4,8 @@ import { context, createContextKey, propagation, ROOT_CONTEXT, type Span, trace 
 import type { Headers } from "../../wire/envelope.js";
 import { messageOf } from "../../wire/errors.js";
 import { emitLog } from "../logs/log.js";
+import { contextFromOthers, traceOnly } from "../outside-requests.js";
 import { throttled } from "../reports.js";
-import { contextFromOthers, traceOnly } from "../webhook-trace.js";
 import { recordToolContent, type TracedTool, toolAttributes } from "./tool-trace.js";
 
 /** Under this key in the context, OpenTelemetry's SDK makes no span. Only the SDK exports a name for it. */

@@ -3,10 +3,10 @@ import { type Attributes, ROOT_CONTEXT, trace } from "@opentelemetry/api";
 import type { Headers } from "../../wire/envelope.js";
 import { messageOf } from "../../wire/errors.js";
 import { emitLog } from "../logs/log.js";
+import { traceOnly } from "../outside-requests.js";
 import { extract, inject } from "../propagation.js";
 import { throttled } from "../reports.js";
 import { attributesOf, inSpan, type TracedAgent, untraced } from "../spans.js";
-import { traceOnly } from "../webhook-trace.js";
 
 interface TracedSchedule {
   id: string;

@@ -4,7 +4,7 @@ import { agentSetup, type CaptureOptions, settings } from "./settings.js";
 
 const DEFAULT_LENGTH = 1024;
 /** The most that `maxLength` can be. */
-export const MAX_CAPTURE_LENGTH = 16_000;
+const MAX_CAPTURE_LENGTH = 16_000;
 const SECRET_KEYS = [
   "password",
   "passwd",

@@ -1,5 +1,5 @@
-// An agent that is launched on a pool host brings its launcher's telemetry set-up. This file decides which parts the
-// host accepts, since a set-up can name any URL, file or module.
+// Decides which parts of a launcher's telemetry set-up a pool host accepts. An agent brings that set-up along, and it
+// can name any URL, file or module.
 import { lstatSync, realpathSync } from "node:fs";
 import { basename, dirname, isAbsolute, join, relative, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";

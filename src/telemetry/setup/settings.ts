@@ -136,10 +136,6 @@ export function levelsFromEnvironment(): { level?: LogLevel; scopes?: LogLevels 
   return named;
 }
 
-function mergeLevels(earlier: LogLevels | undefined, later: LogLevels | undefined): LogLevels | undefined {
-  return earlier && later ? { ...earlier, ...later } : (later ?? earlier);
-}
-
 const KEY = Symbol.for("lyceum.telemetry.settings.1");
 const holder = globalThis as { [KEY]?: Settings };
 holder[KEY] ??= { ...settingsFrom(undefined), agents: new Map(), sdk: undefined, trackers: [] };
@@ -158,7 +154,7 @@ function settingsFrom(setup: PortableSetup | undefined) {
   const spanEvents = setup?.spanEvents ?? isSwitchedOn("LYCEUM_SPAN_EVENTS");
   const named = levelsFromEnvironment();
   const severity = SEVERITY[setup?.logLevel ?? named?.level ?? "info"];
-  return { setup, severity, logLevels: mergeLevels(named?.scopes, setup?.logLevels), capture, spanEvents };
+  return { setup, severity, logLevels: addUp(named?.scopes, setup?.logLevels), capture, spanEvents };
 }
 
 /** Whether an environment variable says `true`. */
@@ -200,7 +196,7 @@ export function mergeSetups(setups: PortableSetup[]): PortableSetup {
   const destinations = new Map<string, Destination>();
   const merged: PortableSetup = { version: 1, destinations: [] };
   for (const setup of setups) {
-    const logLevels = mergeLevels(merged.logLevels, setup.logLevels);
+    const logLevels = addUp(merged.logLevels, setup.logLevels);
     const resourceAttributes = addUp(merged.resourceAttributes, setup.resourceAttributes);
     const fields = Object.entries({ ...setup, logLevels, resourceAttributes });
     Object.assign(merged, Object.fromEntries(fields.filter(([, value]) => value !== undefined)));

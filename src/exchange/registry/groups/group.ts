@@ -104,7 +104,7 @@ export class Group implements TransportWatcher {
     return undefined;
   }
 
-  /** Notes that the group is in use. It gives a promise if a call should wait a moment for news of it. */
+  /** Notes that the group is in use. It gives a promise if a call should wait a moment for a new member. */
   use(): Promise<unknown> | undefined {
     const now = performance.now();
     const alert = !this.#watch.isListening || now - this.#missedAt < RETURN_EXPECTED;

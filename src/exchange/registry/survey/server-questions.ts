@@ -1,7 +1,7 @@
 // What the doctor asks of the NATS server: which hosts it knows, what time it is there, and how full the streams are.
-import type { ConsumerInfo, JetStreamApiError, StreamInfo } from "@nats-io/jetstream";
+import type { ConsumerInfo, StreamInfo } from "@nats-io/jetstream";
 import type { StoreSnapshot } from "../../../wire/health/snapshot.js";
-import { ApiCode, type JetStream, refusal } from "../../nats/jetstream.js";
+import { type JetStream, nothingIfNoStream } from "../../nats/jetstream.js";
 import type { JetStreamRequests } from "../../nats/jetstream-requests.js";
 import type { Subjects } from "../../nats/subjects.js";
 import type { Stores } from "../../storage/stores.js";
@@ -39,7 +39,7 @@ export async function listHosts({
   for (let offset = 0; ; ) {
     const page = await jetStream.run<Page | undefined>(
       ({ requests }) => requests.api<Page>(`CONSUMER.LIST.${stores.registry.settings.name}`, { offset }),
-      noStream,
+      nothingIfNoStream,
     );
     for (const { config, push_bound } of page?.consumers ?? []) {
       if (config.deliver_subject?.startsWith(prefix)) {
@@ -56,7 +56,7 @@ export async function listNamespaces({ jetStream }: Pick<ServerQuestionServices,
   type Page = { streams: string[] | null };
   const page = await jetStream.run<Page | undefined>(
     ({ requests }) => requests.api<Page>("STREAM.NAMES", {}),
-    noStream,
+    nothingIfNoStream,
   );
   return (page?.streams ?? []).flatMap((name) => /^LYCEUM_(.+)_REGISTRY$/.exec(name)?.[1] ?? []);
 }
@@ -76,7 +76,7 @@ export async function measureStores({ jetStream, stores }: ServerQuestionService
       const limit = await limitOf(requests, name, store, info).catch(() => undefined);
       usage.stores.push({ stream: info.config.name, bytes: info.state.bytes, messages: info.state.messages, limit });
     };
-    await jetStream.run(measure, noStream);
+    await jetStream.run(measure, nothingIfNoStream);
   }
   return usage;
 }
@@ -101,9 +101,4 @@ async function limitOf(
   const { limit } = storageOf(await readAccount(requests), config.num_replicas);
   const setting = Number.isFinite(limit) ? "the NATS account's max_file" : "the NATS server's max_file_store";
   return { bytes: (state.bytes + free) * shares.ofStore, setting };
-}
-
-function noStream(error: JetStreamApiError): undefined {
-  if (error.code === ApiCode.streamNotFound) return undefined;
-  throw refusal(error);
 }

@@ -107,7 +107,7 @@ export class StreamKeeper implements TransportWatcher {
       throw new LyceumError("UNAVAILABLE", message);
     }
     const weakness = weaknessOf(info.config);
-    if (weakness && this.#isNews(weakness)) storageReport.weakness(name, weakness);
+    if (weakness && this.#isFirstReport(weakness)) storageReport.weakness(name, weakness);
     info = await this.#mend(info);
     // Only the first time, or two hosts that were given different options would undo each other's for ever.
     if (!this.isKeeping) info = await this.#applyChoices(info);
@@ -127,7 +127,7 @@ export class StreamKeeper implements TransportWatcher {
       if (!isHarmless) storageReport.mended(name, listed);
       return mended;
     } catch (error) {
-      if (!isHarmless && this.#isNews(listed)) storageReport.notMended(name, listed, messageOf(error));
+      if (!isHarmless && this.#isFirstReport(listed)) storageReport.notMended(name, listed, messageOf(error));
       return info;
     }
   }
@@ -185,7 +185,7 @@ export class StreamKeeper implements TransportWatcher {
     if (!this.transport.signal.aborted) for (const watcher of this.#watchers) watcher.streamReplaced();
   }
 
-  #isNews(fault: string): boolean {
+  #isFirstReport(fault: string): boolean {
     return !this.#reported.has(fault) && Boolean(this.#reported.add(fault));
   }
 

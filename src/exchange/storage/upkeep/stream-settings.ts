@@ -23,7 +23,7 @@ export interface StoreSettings {
 }
 
 /** Required of every stream. With other values, the server drops, adds or fails to acknowledge messages by itself. */
-export const ALWAYS_REQUIRED: Settings = { retention: "limits", no_ack: false, subject_delete_marker_ttl: 0 };
+const ALWAYS_REQUIRED: Settings = { retention: "limits", no_ack: false, subject_delete_marker_ttl: 0 };
 
 /** Those of the wanted settings that a stream does not have. The server leaves out what is false, zero or empty. */
 export function differences(found: StreamConfig, wanted: Settings): Settings {

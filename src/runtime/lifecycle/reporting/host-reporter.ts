@@ -1,11 +1,11 @@
 // Answers the doctor for all the runs of one manager: their figures, and what each is doing now.
 import { hostname } from "node:os";
 import type { Exchange } from "../../../exchange/exchange.js";
+import { errorText } from "../../../exchange/registry/agent-record.js";
 import { encodeReport } from "../../../exchange/registry/survey/report-bytes.js";
 import { HostFigures } from "../../../telemetry/figures/host-figures.js";
 import { recentLosses } from "../../../telemetry/figures/recent-losses.js";
 import { FORMAT } from "../../../wire/envelope.js";
-import { messageOf } from "../../../wire/errors.js";
 import { placeOf } from "../../../wire/health/code-place.js";
 import type { AgentActivity, HostReport } from "../../../wire/health/host-report.js";
 
@@ -53,7 +53,7 @@ export class HostReporter {
 
   /** Notes that an error which belongs to no agent is about to end them all. It never rejects. */
   async noteCrash(error: unknown): Promise<void> {
-    const ending = { reason: "lost" as const, error: messageOf(error).slice(0, 2000), place: placeOf(error) };
+    const ending = { reason: "lost" as const, error: errorText(error), place: placeOf(error) };
     const runs = [...this.#runs].slice(0, MAX_CRASHES);
     await Promise.all(runs.map(({ id, run }) => this.exchange.registry.crashes.add(id, run, ending)));
   }

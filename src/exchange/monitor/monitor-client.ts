@@ -27,7 +27,7 @@ export interface MonitorRegistration {
 }
 
 /** This thread's port to the monitor, while there is one. */
-let link: MessagePort | undefined;
+let monitorPort: MessagePort | undefined;
 const listeners = new Map<number, MonitorListener>();
 let lastHost = 0;
 /** Set in a worker thread whose parent has a monitor. Such a thread keeps its port for life. */
@@ -37,7 +37,7 @@ let sharesMonitor = false;
 export function monitorHost(settings: MonitoredHost, listener: MonitorListener): MonitorRegistration {
   const host = ++lastHost;
   const copy = structuredClone(settings.server);
-  const port = openLink();
+  const port = openPort();
   const send = (message: ToMonitor) => port.postMessage(message);
   send({ type: "add-host", host, settings: { ...settings, server: copy } });
   listeners.set(host, listener);
@@ -67,16 +67,16 @@ export function reportStacks(outlet: StackOutlet, after: number): void {
 
 function sendIfPossible(message: ToMonitor, transfer: MessagePort[]): boolean {
   try {
-    openLink().postMessage(message, transfer);
+    openPort().postMessage(message, transfer);
     return true;
   } catch {
     return false;
   }
 }
 
-function openLink(): MessagePort {
+function openPort(): MessagePort {
   // The port outlives whatever first needed it, and must not keep that one's context.
-  return link ?? inCleanContext(startThread);
+  return monitorPort ?? inCleanContext(startThread);
 }
 
 function startThread(): MessagePort {
@@ -92,7 +92,7 @@ function startThread(): MessagePort {
 }
 
 function attach(port: MessagePort): void {
-  link = port;
+  monitorPort = port;
   port.on("message", (message: FromMonitor) => receive(port, message));
   port.on("close", () => detach(port, "its thread has ended"));
   port.unref();
@@ -100,8 +100,8 @@ function attach(port: MessagePort): void {
 }
 
 function detach(port: MessagePort, problem: string): void {
-  if (link !== port) return;
-  link = undefined;
+  if (monitorPort !== port) return;
+  monitorPort = undefined;
   port.close();
   for (const listener of listeners.values()) listener.renewing(problem);
   listeners.clear();

@@ -1,4 +1,4 @@
-// Findings about what lies around the agents: links, clocks, telemetry and storage.
+// Findings about what the agents rely on: the network, clocks, telemetry and storage.
 import { quote } from "../../wire/errors.js";
 import type { ActionHistory } from "../../wire/health/host-report.js";
 import type { HostSnapshot, StoreSnapshot, SystemSnapshot } from "../../wire/health/snapshot.js";
