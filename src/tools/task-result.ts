@@ -1,5 +1,5 @@
 // Starts the task of a tool, and follows it until it ends or asks a question that nobody here can answer.
-import { scopes } from "../agent/scope.js";
+import { type Scope, scopes } from "../agent/scope.js";
 import type { TaskUpdate } from "../agent/task.js";
 import { after, LATE, onAbort, realTimers, within } from "../async/timers.js";
 import type { TaskClient } from "../tasks/task-client.js";
@@ -30,18 +30,19 @@ export async function startTask(
   let cleanUp = onAbort(signal, () => {
     cleanUp = after(CANCEL_WAIT, () => delayed.abort(signal.reason), realTimers);
   });
-  // The outer call's own signal would cancel it at once.
   const scope = scopes.getStore();
-  const { id, deadline, chain, headers, timer } = scope?.inherited ?? {};
   try {
-    return await scopes.run(
-      scope && { ...scope, inherited: { id, deadline, chain, headers, timer } },
-      call,
-      delayed.signal,
-    );
+    return await scopes.run(scope && withoutSignal(scope), call, delayed.signal);
   } finally {
     cleanUp();
   }
+}
+
+/** The outer call's own signal would cancel at once. An action's scope has getters, so a spread would not copy it. */
+function withoutSignal({ agent, method, repeats, inherited }: Scope): Scope {
+  const { id, deadline, chain, headers, timer } = inherited ?? {};
+  const taskIdFor = inherited?.taskIdFor?.bind(inherited);
+  return { agent, method, repeats, inherited: { id, deadline, chain, headers, timer, taskIdFor } };
 }
 
 /** The task's result, its artifacts if it has no result, or its open question. If the wait fails, it is cancelled. */

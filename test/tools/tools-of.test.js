@@ -5,6 +5,7 @@ import { toolsOf } from "lyceum/tools";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
 import { z as zod3 } from "zod/v3";
+import { withSettings } from "../../dist/src/handle/handle-proxy.js";
 import { failure, useWorld } from "../support/world.js";
 
 const world = useWorld();
@@ -187,6 +188,21 @@ describe("the tool of a task", () => {
     const onQuestion = (_, { taskId }) => Promise.reject(new Error(taskId));
     const { message: id } = await failure((await byName(lab, { onQuestion })).survey.execute());
     await expect(manager.task(id).result()).rejects.toThrow("canceled");
+  });
+
+  test("is started in the name of the action that calls it, and once for a request that is sent again", async () => {
+    class Desk extends Agent {
+      file = task({ input: [z.string().transform(() => currentCall().source)] }, (job, source) => [source, job.id]);
+    }
+    class Clerk extends Agent {
+      work = action(async (desk) => (await toolsOf(desk))[0].execute({ source: "" }));
+    }
+    const manager = await world.connect();
+    const [desk, clerk] = await Promise.all([manager.launch(Desk), manager.launch(Clerk)]);
+    const request = () => withSettings(clerk, { taskId: "request-1" }).work(desk);
+    const first = await request();
+    expect(first[0]).toBe(clerk.$id);
+    expect(await request()).toEqual(first);
   });
 
   test("ends with the handle's timeout", async () => {
