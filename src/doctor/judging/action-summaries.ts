@@ -6,7 +6,6 @@ import { sumOf } from "../../wire/health/periods.js";
 import type { SystemSnapshot } from "../../wire/health/snapshot.js";
 
 const RECENT = 60_000;
-const MAX_EXAMPLES = 200;
 
 type HostPeriod = Period & { transit: number };
 
@@ -33,9 +32,6 @@ function summarise(type: string, action: string, periods: HostPeriod[]): ActionS
   const mean = (sum: number) => sum / Math.max(countFrom(total), 1);
   const [last] = Object.values(recent.findLast((period) => Object.keys(period.failures).length > 0)?.failures ?? {});
   const seconds = Math.max(1000, ...recent.map(({ firstAge }) => firstAge)) / 1000;
-  const examples = periods.flatMap(({ slowest, lastAge }) =>
-    slowest ? { age: lastAge, ms: slowest.total, agent: slowest.agent, traceId: slowest.traceId } : [],
-  );
   return [
     {
       type,
@@ -54,7 +50,6 @@ function summarise(type: string, action: string, periods: HostPeriod[]): ActionS
         nested: mean(times.nested),
         commit: mean(times.commit),
       },
-      examples: examples.slice(-MAX_EXAMPLES),
     },
   ];
 }

@@ -60,8 +60,6 @@ export interface ActionSummary {
   p99: number;
   /** The mean of each part. `transit` is the round trip to the action's hosts. */
   split: TimeSplit & { transit: number };
-  /** The slowest call of each period of the last few minutes, oldest first. `ms` is its time at the agent. */
-  examples: { age: number; ms: number; agent: string; traceId?: string | undefined }[];
 }
 
 /** A diagnosis with what it was made from. */
