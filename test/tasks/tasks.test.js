@@ -61,8 +61,16 @@ describe.each([
     const task = await (await start()).login();
     await reaches(task, "auth-required");
     expect((await task.status()).question).toBe("Sign in");
-    const [one, two] = await Promise.allSettled([task.reply("a"), task.reply("b")]);
-    expect([one.status, two.reason?.code, await task.result()]).toEqual(["fulfilled", "INVALID_ARGUMENT", "a"]);
+    // Each reply first reads the history, and the server may answer two reads in either order.
+    const outcomes = await Promise.all(
+      ["a", "b"].map((text) =>
+        task.reply(text).then(
+          () => text,
+          ({ code }) => code,
+        ),
+      ),
+    );
+    expect(outcomes.sort()).toEqual(["INVALID_ARGUMENT", await task.result()]);
   });
 
   test("is aborted by a cancel, and never changes again", async () => {
