@@ -1,6 +1,7 @@
 // The work of `lyceum run` and `lyceum demo`: runs a program with telemetry switched on, and prints its traces.
 
 import type { Collector } from "../../collector/index.js";
+import { harmless } from "../../collector/report/text.js";
 import { stopRequested } from "../signals.js";
 import type { RunFlags } from "./flags.js";
 import { startLocalServers } from "./local-servers.js";
@@ -73,9 +74,9 @@ export async function runTraced(program: Program, options: RunFlags): Promise<nu
 /** One JSON document, written a trace to a line, since the whole may be longer than a string can be. */
 function printJson(collector: Collector, exit: ProgramExit): void {
   const head = JSON.stringify({ version: 1, ...exit, looseLogs: collector.looseLogs(Number.POSITIVE_INFINITY) });
-  console.log(`${head.slice(0, -1)},"traces":[`);
+  console.log(`${harmless(head.slice(0, -1))},"traces":[`);
   for (const [place, { id }] of collector.traces({ order: "oldest" }).entries()) {
-    console.log((place > 0 ? "," : "") + JSON.stringify(collector.trace(id)));
+    console.log((place > 0 ? "," : "") + harmless(JSON.stringify(collector.trace(id))));
   }
   console.log("]}");
 }
