@@ -4,6 +4,7 @@ import type { parseArgs } from "node:util";
 import type { HttpOptions } from "../src/http/options.js";
 import { messageOf, quote } from "../src/wire/errors.js";
 import { UsageError } from "./command.js";
+import { timeoutIn } from "./live/flags.js";
 
 export const HTTP_FLAGS = {
   host: { type: "string" },
@@ -34,7 +35,7 @@ export const HTTP_USAGE = `  --host HOST           The address to listen on (127
   --max-per-caller N    How many of them one caller may have (three quarters,
                         if there are several callers)
   --max-per-minute N    How many requests one caller may make in a minute
-  --grace MS            How long a stop waits for the open requests (5000)`;
+  --grace TIME          How long a stop waits for the open requests (5s)`;
 
 type HttpFlags = ReturnType<typeof parseArgs<{ options: typeof HTTP_FLAGS }>>["values"];
 
@@ -56,7 +57,7 @@ export async function httpOptionsIn(flags: HttpFlags, tokenVariable = "LYCEUM_GA
     maxRequests: count("max-requests"),
     maxRequestsPerCaller: count("max-per-caller"),
     maxRequestsPerMinute: count("max-per-minute"),
-    shutdownGrace: count("grace"),
+    shutdownGrace: flags.grace === undefined ? undefined : timeoutIn(flags.grace, "--grace"),
   };
 }
 

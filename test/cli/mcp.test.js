@@ -106,7 +106,7 @@ test("an agent that starts after the server gets its tools, and every client is 
 
 test("a quiet call over HTTP gets heartbeats, and SIGTERM waits for it", async () => {
   const shop = await launchShop();
-  const { url, child, ended } = await startWithPort("--grace", String(100 * HEARTBEAT));
+  const { url, child, ended } = await startWithPort("--grace", `${100 * HEARTBEAT}ms`);
   expect((await post(url, "tools/list")).status).toBe(401);
   const headers = { authorization: `Bearer ${token}` };
   const held = await post(url, "tools/call", { name: "Shop_hold" }, { headers });

@@ -75,7 +75,7 @@ async function startCommand(...flags) {
 }
 
 test("the command answers an open request after SIGTERM, and then exits", async () => {
-  const { desk, command, url } = await startCommand("--grace", "600000");
+  const { desk, command, url } = await startCommand("--grace", "10m");
   const answer = (await connectA2A(url)).send("x", { skill: "wait" });
   await expect.poll(desk.seen).toEqual(["waiting"]);
   command.kill("SIGTERM");
