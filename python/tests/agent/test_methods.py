@@ -6,6 +6,7 @@ import pickle
 from collections.abc import Iterator
 from contextlib import aclosing
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any, Protocol, assert_type
 
@@ -14,7 +15,7 @@ import pytest
 from agents import Counter, Worker
 from world import NODE_PROGRAMS, World, fails, until
 
-from lyceum import Agent, Handle, action
+from lyceum import Agent, Handle, action, timer
 
 
 @dataclass
@@ -113,6 +114,36 @@ async def test_keywords_reach_typescript_as_a_last_object_or_where_a_protocol_pu
     assert await manager.handle("ts").echo(a=shared, b=shared) == {"a": [1], "b": [1]}
     item = Item("tea", Decimal("1.50"))
     assert assert_type(await manager.handle("ts", Echo).echo(value=item), Item) == item
+    assert await manager.handle("ts", Echo).call(Echo.echo, item) == item
+    with fails("INVALID_ARGUMENT", "a method of the handle's Protocol"):
+        await manager.handle("ts").send(Echo.echo, item)
+    # TypeScript has only milliseconds, and the end of a day stays within it.
+    last = datetime(2030, 1, 1, 23, 59, 59, 999_999, UTC)
+    assert await manager.handle("ts").echo(last) == last.replace(microsecond=999_000)
+
+
+async def test_static_and_class_methods_can_be_actions_and_timers(world: World) -> None:
+    fired = asyncio.Event()
+
+    class Prices(Agent):
+        @staticmethod
+        @action
+        def double(price: Decimal) -> Decimal:
+            return price * 2
+
+        @classmethod
+        @action
+        def half(cls, price: Decimal) -> Decimal:
+            return price / 2
+
+        @staticmethod
+        @timer(60)
+        def fire() -> None:
+            fired.set()
+
+    prices: Handle = await (await world.connect()).launch(Prices())
+    assert [await prices.double(price=Decimal(4)), await prices.half(price=Decimal(4))] == [8, 2]
+    await fired.wait()
 
 
 async def test_the_handles_own_members_and_calls_by_name_mean_what_they_did(world: World) -> None:

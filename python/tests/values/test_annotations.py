@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import subprocess
 import sys
 from array import array
@@ -36,6 +37,7 @@ from numpy.typing import ArrayLike, NDArray
 from typing_extensions import TypeAliasType
 from world import fails
 
+from lyceum import Agent
 from lyceum._annotations.action_signature import ActionSignature
 from lyceum._annotations.docstrings import read_docstring
 from lyceum._wire.arguments import Arguments, decode_arguments, encode_arguments
@@ -291,6 +293,37 @@ def test_the_forms_of_other_callers_are_taken(annotation: object, sent: object, 
 def test_a_value_that_does_not_fit_is_refused_with_its_path(annotation: object, value: object, message: str) -> None:
     with fails("INVALID_ARGUMENT", message):
         arriving(annotation, value)
+
+
+def test_an_instant_keeps_its_microseconds() -> None:
+    dice, epoch, end = random.Random(1), datetime(1970, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC)
+    tick = timedelta.resolution
+    instants = [epoch + tick, end - tick, *(epoch + dice.randrange((end - epoch) // tick) * tick for _ in range(2000))]
+    assert arriving(list[datetime], instants) == instants
+    assert arriving(datetime, datetime.max.replace(tzinfo=UTC)).microsecond == 999_000
+
+
+def test_the_types_that_a_function_defines_before_its_agent_are_followed() -> None:
+    def define() -> tuple[Any, object]:
+        @dataclass
+        class Line:
+            price: Decimal
+
+        Lines = list[Line]
+
+        @dataclass
+        class Basket:
+            lines: Lines
+
+        class Till(Agent):
+            def take(self, basket: Basket) -> None: ...
+
+        return Till, Basket([Line(Decimal(1))])
+
+    # Each run of the function has classes of its own, and those of one run never equal another's.
+    for cls, basket in (define(), define()):
+        given = Arguments([{"lines": [{"price": "1"}]}], {})
+        assert ActionSignature(cls.take, cls, True).convert_arguments("Till/take", given).args == (basket,)
 
 
 def test_a_model_keeps_its_secrets_and_aliases() -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, overload
 
+from .._annotations.hints import keep_local_types
 from .._errors import LyceumError
 from .._wire.option_checks import check_name
 
@@ -77,6 +78,10 @@ class Agent:
 
     # Set once, at the launch.
     _lyceum_services: AgentServices | None = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        keep_local_types(cls)
 
     def on_start(self) -> Any:
         """Runs before any action, and may call other agents. Override it with `def` or `async def`."""

@@ -1,7 +1,7 @@
 """Reads what an agent's class declares: its type, its capabilities, its actions, and its loops and timers."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -38,11 +38,19 @@ async def run_method(method: Callable[..., Any], /, *args: object, **keywords: o
 def action_keys(cls: type) -> dict[str, str]:
     """For each action's name, that of its method. A method that overrides an action is that action, marked or not."""
     keys: dict[str, str] = {}
+    for key, member in _members(cls):
+        if name := action_name(member):
+            _check_key(name, key, keys.setdefault(name, key))
+    return keys
+
+
+def _members(cls: type) -> Iterator[tuple[str, object]]:
+    """Those of the base classes come first. `@staticmethod` and `@classmethod` hide the marks of what they wrap."""
     for base in reversed(cls.__mro__):
         for key, member in vars(base).items():
-            if name := action_name(member):
-                _check_key(name, key, keys.setdefault(name, key))
-    return keys
+            yield key, member
+            if isinstance(member, staticmethod | classmethod):
+                yield key, member.__func__
 
 
 def type_of(cls: type) -> str:
@@ -61,8 +69,7 @@ class AgentDefinition:
             capabilities=list(dict.fromkeys(capabilities)),
         )
         self.actions = {name: _action(agent, key) for name, key in action_keys(type(agent)).items()}
-        members = [each for cls in reversed(type(agent).__mro__) for each in vars(cls).items()]
-        marks = {key: mark for key, member in members if (mark := background_mark(member))}
+        marks = {key: mark for key, member in _members(type(agent)) if (mark := background_mark(member))}
         self.background = [_background(agent, key, mark) for key, mark in marks.items()]
 
     def unknown_action(self, id: str, name: str) -> LyceumError:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from .._agent.agent import Agent, action_name
 from .._agent.definition import action_keys
 from .._annotations.action_signature import ActionSignature, signature_of
+from .._errors import LyceumError
 from .._wire.option_checks import check_name
 
 
@@ -42,6 +43,17 @@ def action_given(cls: type | None, action: Any) -> CalledAction:
         known = method_named(cls, name)
         has_self = not inspect.ismethod(action)
         return known if known.signature else CalledAction(name, signature_of(action, None, has_self), True)
+    if callable(action):
+        key = getattr(action, "__name__", "")
+        # The methods of a `Protocol` have no mark, and an override of an action needs none.
+        if (
+            cls
+            and getattr(cls, key, None) is action
+            and (not issubclass(cls, Agent) or key in action_keys(cls).values())
+        ):
+            return method_named(cls, key)
+        fix = 'Give an @action method such as Counter.add, a method of the handle\'s Protocol, or a name such as "add"'
+        raise LyceumError("INVALID_ARGUMENT", f"This function is not an @action method. {fix}.")
     name = check_name("An action that is not an @action method", action)
     known = method_named(cls, name)
     return CalledAction(name, known.signature if known.name == name else None, False)

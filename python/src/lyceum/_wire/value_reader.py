@@ -29,9 +29,9 @@ class _Decoders(dict[int, Any]):
         raise KeyError(tag) if tag in _LIBRARY_TAGS else ValueError(f"it has the unknown CBOR tag {tag}")
 
 
-def _date(milliseconds: float) -> datetime:
+def _date(milliseconds: float, digits: int = 0) -> datetime:
     try:
-        return EPOCH + timedelta(milliseconds=round(milliseconds))
+        return EPOCH + timedelta(milliseconds=round(milliseconds, digits))
     except (OverflowError, ValueError):
         message = "A date is invalid or outside the years 1 to 9999, and Python can't hold it. Send a number instead."
         raise LyceumError("UNSERIALIZABLE", message) from None
@@ -90,7 +90,7 @@ def _named(bind: Binder | None) -> Any:
             case "Error":
                 return fill_error(error, content)
             case "Date":
-                return _date(content)
+                return _date(content, digits=3)
             case "Utf16":
                 return _bytes(content).decode("utf-16-le", "surrogatepass")
             case "ArrayBuffer" | "DataView":

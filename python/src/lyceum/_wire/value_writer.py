@@ -212,7 +212,11 @@ def _fields_of(value: Any) -> Mapping[Any, Any]:
 
 
 def _date(value: datetime) -> CBORTag:
-    milliseconds = (value - EPOCH) // timedelta(milliseconds=1)
+    milliseconds, rest = divmod(value - EPOCH, timedelta(milliseconds=1))
+    # JavaScript cuts the fraction off this form, whereas it would round that of tag 1, perhaps into the next day.
+    # Within these years a float holds every microsecond, and cutting goes back in time.
+    if rest and EPOCH <= value < datetime(2200, 1, 1, tzinfo=UTC):
+        return CBORTag(27, ["Date", (value - EPOCH) / timedelta(milliseconds=1)])
     if not datetime(1000, 1, 1, tzinfo=UTC) <= value < datetime(5000, 1, 1, tzinfo=UTC):
         return CBORTag(27, ["Date", milliseconds])
     return CBORTag(1, milliseconds / 1000 if milliseconds % 1000 else milliseconds // 1000)
