@@ -11,7 +11,15 @@ import { TaskClient } from "../tasks/task-client.js";
 import { CallerTrace, type CallFacts, isObserved } from "../telemetry/call-trace.js";
 import type { NestedCallObserver } from "../telemetry/figures/call-timer.js";
 import { inject, passOn } from "../telemetry/propagation.js";
-import { type CallTerms, type Frame, type Headers, Kind, NO_BODY, NO_TERMS } from "../wire/envelope.js";
+import {
+  type CallTerms,
+  type Frame,
+  type Headers,
+  isTaskKnownOnlyByAnswer,
+  Kind,
+  NO_BODY,
+  NO_TERMS,
+} from "../wire/envelope.js";
 import { hasCode, isReaderLeft, LyceumError, quote } from "../wire/errors.js";
 import { DONE, type Outcome, unwrap } from "../wire/outcome.js";
 import type { Binder } from "../wire/tags.js";
@@ -215,7 +223,8 @@ export class PendingCall implements OutgoingCall, CallFacts {
   }
 
   #abort(error: LyceumError): void {
-    this.#router?.cancel(this, isReaderLeft(error) ? "LEFT" : error.code);
+    const onLateAnswer = isTaskKnownOnlyByAnswer(this.terms) ? taskCanceller(this.id, this.services.bind) : undefined;
+    this.#router?.cancel(this, isReaderLeft(error) ? "LEFT" : error.code, onLateAnswer);
     this.#stream?.discard();
     this.fail(error);
   }
@@ -243,6 +252,21 @@ export class PendingCall implements OutgoingCall, CallFacts {
   #description(): string {
     return `The call to ${quote(this.action)} of agent ${quote(this.target)}`;
   }
+}
+
+/** The answer that names a task is no longer than this. */
+const MAX_TASK_ANSWER_BYTES = 256;
+
+/** An answer may pass a cancel on its way. If it gives the task that the call has started, nobody else knows of that. */
+function taskCanceller(callId: string, bind: Binder): (outcome: Outcome) => void {
+  const cancel = async (outcome: Outcome) => {
+    const value = unwrap(outcome, bind);
+    if (value instanceof TaskClient && value.id === callId) await value.cancel();
+  };
+  return (outcome) => {
+    if (outcome.kind !== "result" || outcome.body.length > MAX_TASK_ANSWER_BYTES) return;
+    scopes.run(undefined, () => cancel(outcome).catch(() => {}));
+  };
 }
 
 /** How a timeout's message says where the call was. */

@@ -172,3 +172,8 @@ export function checkFormat(version: unknown, what: string): void {
 export function traceIdIn(headers: Headers | undefined): string | undefined {
   return headers?.traceparent?.split("-")[1];
 }
+
+/** Whether the caller waits for the id of a task that this call starts, and no repeat of the call can find that task. */
+export function isTaskKnownOnlyByAnswer({ id, taskId, durable, oneWay }: CallTerms): boolean {
+  return id === undefined && taskId === undefined && !durable && !oneWay;
+}

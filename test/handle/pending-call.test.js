@@ -33,7 +33,7 @@ test.each([
   vi.advanceTimersByTime(99);
   expect(router.cancel).not.toHaveBeenCalled();
   vi.advanceTimersByTime(1);
-  expect(router.cancel).toHaveBeenCalledWith(call, "TIMEOUT");
+  expect(router.cancel).toHaveBeenCalledWith(call, "TIMEOUT", expect.any(Function));
   expect((await failure(result)).code).toBe("TIMEOUT");
 });
 

@@ -4,6 +4,7 @@
 import { BoundedSet } from "../../async/bounded-set.js";
 import { type Frame, frameHead, Kind, NO_TERMS, outcomeIn, writeTerms } from "../../wire/envelope.js";
 import { type CancelCode, LyceumError, quote } from "../../wire/errors.js";
+import type { Outcome } from "../../wire/outcome.js";
 import { BYE, isBye, opensChannel } from "../channel/packet.js";
 import type { Subjects } from "../nats/subjects.js";
 import type { Message, Ticker, Transport, TransportWatcher } from "../nats/transport.js";
@@ -24,6 +25,7 @@ const IDLE = 10_000;
 /** An agent that was heard this recently still has its mailbox, so the registry need not be asked. */
 const RECENTLY_HEARD = 1000;
 const CLOSED_CHANNELS_REMEMBERED = 100;
+const CANCELLED_CALLS_REMEMBERED = 1000;
 
 /** What a router and its parts use. All the routers of a manager share one such object. */
 export interface RouterServices {
@@ -60,6 +62,8 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
   readonly #channels = new Map<string, CallerChannel>();
   /** A late packet or welcome must not open one of these again. */
   readonly #closedChannels = new BoundedSet<string>(CLOSED_CHANNELS_REMEMBERED);
+  /** Who wants the answer of a cancelled call, by the call's number. Most routers never need it. */
+  #lateListeners: Map<number, (outcome: Outcome) => void> | undefined;
   #current: DirectRoute | undefined;
   #type: string | undefined;
   /** Goes up when a channel closes. It is part of our address, so that the agent opens a new channel for the next. */
@@ -132,10 +136,11 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
     }
   }
 
-  /** Forgets a call whose caller gave up, and stops it wherever it is. */
-  cancel(call: OutgoingCall, code: CancelCode): void {
+  /** Forgets a call whose caller gave up, and stops it wherever it is. Its answer may be on its way already. */
+  cancel(call: OutgoingCall, code: CancelCode, onLateAnswer?: (outcome: Outcome) => void): void {
     const { stage } = call;
     if (!this.#calls.withdraw(call)) return;
+    if (onLateAnswer) this.#awaitLateAnswer(call.number, onLateAnswer);
     if (stage.at === "direct") stage.channel.withdraw(stage.packet);
     if (stage.at === "direct" || stage.at === "taken") stage.channel.sendCancel(call.number, code);
     else if (stage.at === "mailbox") this.#sender.withdraw(call.number, stage.message.position);
@@ -169,6 +174,8 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
       // The agent took a message just as its call was cancelled.
       if (frame.kind === Kind.taken && this.#sender.wasWithdrawn(frame.call))
         channel.sendCancel(frame.call, "CANCELLED");
+      if (outcome && whole) this.#lateListeners?.get(frame.call)?.(outcome);
+      if (outcome) this.#lateListeners?.delete(frame.call);
     } else if (!whole) {
       this.cancel(call, "TOO_LARGE");
       const message = `The answer of agent ${quote(this.id)} is over this manager's limits.maxValueBytes. Raise that.`;
@@ -327,6 +334,13 @@ export class CallRouter implements Ticker, TransportWatcher, CallerChannelUser, 
       stage.at === "direct" && stage.channel === channel && stage.packet > lastTaken;
     this.resend([...this.#calls.values()].filter(refused));
     channel.cleared();
+  }
+
+  /** A call that never reached its agent gets no answer, so the oldest are forgotten. */
+  #awaitLateAnswer(number: number, listener: (outcome: Outcome) => void): void {
+    this.#lateListeners ??= new Map();
+    const [oldest = number] = this.#lateListeners.set(number, listener).keys();
+    if (this.#lateListeners.size > CANCELLED_CALLS_REMEMBERED) this.#lateListeners.delete(oldest);
   }
 
   /** The channel of this name, which is opened if it is new. */

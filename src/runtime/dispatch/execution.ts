@@ -10,7 +10,7 @@ import type { TimedCall } from "../../telemetry/figures/action-series.js";
 import { CallTimer } from "../../telemetry/figures/call-timer.js";
 import type { HostFigures } from "../../telemetry/figures/host-figures.js";
 import { continuing } from "../../telemetry/propagation.js";
-import { traceIdIn } from "../../wire/envelope.js";
+import { isTaskKnownOnlyByAnswer, traceIdIn } from "../../wire/envelope.js";
 import { type CancelCode, cancellation, hasCode, LyceumError, messageOf, quote } from "../../wire/errors.js";
 import { DONE, errorOf, failed, type Outcome, thrown } from "../../wire/outcome.js";
 import { decodeValue, malformed } from "../../wire/value-reader.js";
@@ -242,15 +242,8 @@ export class Execution extends ArrivedCall implements Scope, InheritedContext, C
 
   #run(args: unknown[]): void {
     const action = this.namedAction as NamedAction;
+    if (action.member.kind === "task") return this.#startTask(action, args);
     const returned = (value: unknown) => this.#returned(value);
-    if (action.member.kind === "task") {
-      const { taskId, globalId } = this.incoming.terms;
-      this.peers.tasks
-        .get()
-        .start(taskId ?? this.id, action, args, globalId || taskId !== undefined)
-        .then(returned, (error) => this.#aborted(failed(error), error));
-      return;
-    }
     let value: unknown;
     try {
       value = action.member.run.apply(this.context.definition.agent, args);
@@ -262,6 +255,20 @@ export class Execution extends ArrivedCall implements Scope, InheritedContext, C
       return this.#threw(error);
     }
     this.#returned(value);
+  }
+
+  /** If the call has failed meanwhile and can't be repeated, nobody would learn of its task. So that is cancelled. */
+  #startTask(action: NamedAction, args: unknown[]): void {
+    const { taskId, globalId } = this.incoming.terms;
+    const tasks = this.peers.tasks.get();
+    tasks.start(taskId ?? this.id, action, args, globalId || taskId !== undefined).then(
+      (task) => {
+        const isUnseen = this.#cancelled && !this.incoming.replier && isTaskKnownOnlyByAnswer(this.incoming.terms);
+        if (isUnseen) tasks.tell(task.id, (run) => run.cancel()).catch(() => {});
+        this.#returned(task);
+      },
+      (error) => this.#aborted(failed(error), error),
+    );
   }
 
   #returned(value: unknown): void {
