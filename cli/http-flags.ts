@@ -31,9 +31,10 @@ export const HTTP_USAGE = `  --host HOST           The address to listen on (127
   --tls-cert FILE       Serve HTTPS with this certificate chain, in PEM
   --tls-key FILE        The certificate's private key, in PEM
   --max-body BYTES      The largest request (4194304)
-  --max-requests N      How many requests may be open at once (1024)
-  --max-per-caller N    How many of them one caller may have (three quarters,
-                        if there are several callers)
+  --max-requests N      How many requests may be open at once (1024, or 2048
+                        with several callers)
+  --max-per-caller N    How many of them one caller may have (1024, or all if
+                        --max-requests is given)
   --max-per-minute N    How many requests one caller may make in a minute
   --grace TIME          How long a stop waits for the open requests (5s)`;
 

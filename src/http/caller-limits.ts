@@ -4,6 +4,7 @@ import type { HttpOptions } from "./options.js";
 import { HttpRefusal } from "./refusal.js";
 
 const MINUTE = 60_000;
+const OPEN_PER_CALLER = 1024;
 
 /** What one caller is using. */
 interface Usage {
@@ -22,12 +23,12 @@ export class CallerLimits {
   #sweptAt = 0;
 
   constructor(options: HttpOptions, hasSeveralCallers: boolean) {
-    const { maxRequests = 1024, maxRequestsPerCaller, maxRequestsPerMinute = Number.POSITIVE_INFINITY } = options;
+    const { maxRequests, maxRequestsPerCaller, maxRequestsPerMinute = Number.POSITIVE_INFINITY } = options;
     checkNumber("maxRequests", maxRequests, 1);
     checkNumber("maxRequestsPerCaller", maxRequestsPerCaller, 1);
     checkNumber("maxRequestsPerMinute", maxRequestsPerMinute, 1);
-    this.#maxOpen = maxRequests;
-    this.#maxOpenPerCaller = maxRequestsPerCaller ?? Math.ceil(maxRequests * (hasSeveralCallers ? 3 / 4 : 1));
+    this.#maxOpen = maxRequests ?? OPEN_PER_CALLER * (hasSeveralCallers ? 2 : 1);
+    this.#maxOpenPerCaller = maxRequestsPerCaller ?? maxRequests ?? OPEN_PER_CALLER;
     this.#maxPerMinute = maxRequestsPerMinute;
   }
 

@@ -11,7 +11,7 @@ import { checkNumber } from "../wire/option-checks.js";
 import { CallerAuth } from "./caller-auth.js";
 import { CallerLimits } from "./caller-limits.js";
 import type { HttpOptions } from "./options.js";
-import { answerPreflight, isLoopback, OriginPolicy } from "./origins.js";
+import { answerPreflight, isLoopback, OriginPolicy, type OriginRules } from "./origins.js";
 import { HttpRefusal, sendRefusal } from "./refusal.js";
 import { readBody } from "./request-body.js";
 
@@ -38,11 +38,9 @@ export interface ServedRequest {
 }
 
 /** The protocol that a server speaks. */
-export interface HttpService {
+export interface HttpService extends OriginRules {
   /** What messages call the server, such as "gateway". */
   noun: string;
-  /** The protocol's own headers of an answer, which a web page must be able to read. */
-  exposedHeaders?: string[];
   /** Answers a request, or throws an `HttpRefusal`. */
   serve(served: ServedRequest): Promise<void>;
   /** Reports any other error. The caller gets a 503 that does not tell it. */
@@ -92,7 +90,7 @@ export class HttpServer {
       const message = `The ${service.noun} at ${quote(reachable)} can be reached from other machines, so it must authenticate its callers. Give it tokens.`;
       throw new LyceumError("INVALID_ARGUMENT", message);
     }
-    this.#origins = new OriginPolicy(options, this.isSecured, service.exposedHeaders ?? []);
+    this.#origins = new OriginPolicy(options, this.isSecured, service);
     this.#limits = new CallerLimits(options, this.#auth.hasSeveralCallers);
     this.#server = nodeServer(tls);
   }

@@ -20,9 +20,9 @@ export interface HttpOptions {
   tls?: TlsOptions;
   /** The default is 4 MiB. */
   maxBodyBytes?: number;
-  /** How many requests may be open at once. The default is 1,024. */
+  /** How many requests may be open at once. The default is 1,024, or 2,048 if there can be several callers. */
   maxRequests?: number;
-  /** How many of those one caller may have. The default is three quarters, or all if there can be only one caller. */
+  /** How many of those one caller may have. The default is 1,024, or all if `maxRequests` is given. */
   maxRequestsPerCaller?: number;
   /** How many requests one caller may make in a minute. The default is no bound. */
   maxRequestsPerMinute?: number;

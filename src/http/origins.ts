@@ -15,22 +15,33 @@ export function isLoopback(host: string): boolean {
   return ["localhost", "::1", "[::1]"].includes(host) || (isIPv4(host) && host.startsWith("127."));
 }
 
+/** What the rule for web pages needs to know of the protocol that a server speaks. */
+export interface OriginRules {
+  /** The protocol's own headers of an answer, which a web page must be able to read. */
+  exposedHeaders?: string[];
+  /**
+   * With no `origins`, any page's request passes, without CORS headers, so a proxy in front may serve the page or answer
+   * for CORS. Only for a service that does nothing on a request which a browser sends without asking first.
+   */
+  leavesOriginsToProxy?: boolean;
+}
+
 export class OriginPolicy {
   /** Undefined if the operator has chosen none. */
   readonly #chosen: Set<string> | undefined;
-  /** Whether a proxy in front may be answering for CORS. Then any page's request can rightly arrive. */
-  readonly #isLeftToProxy: boolean;
+  /** The origin of `url`. A proxy often replaces the `Host` header, which then does not tell the server's own. */
+  readonly #publicOrigin: string | undefined;
 
   constructor(
     { origins, url }: HttpOptions,
     isSecured: boolean,
-    private readonly exposedHeaders: string[],
+    private readonly rules: OriginRules,
   ) {
     if (origins !== undefined && !Array.isArray(origins)) {
       throw new LyceumError("INVALID_ARGUMENT", 'origins must be an array, such as ["https://app.example"].');
     }
     this.#chosen = origins && new Set(origins.map(checkedOrigin));
-    this.#isLeftToProxy = origins === undefined && url !== undefined && isSecured;
+    this.#publicOrigin = url && new URL(url).origin;
     if (this.#chosen?.has(ANY) && !isSecured) {
       const message = 'With the origin "*" every web page could call, so callers must authenticate. Give tokens.';
       throw new LyceumError("INVALID_ARGUMENT", message);
@@ -39,21 +50,22 @@ export class OriginPolicy {
 
   /** Refuses a page that may not call, and sets the headers that let a chosen one read the answer. */
   apply({ headers: { origin, host } }: IncomingMessage, response: ServerResponse): void {
+    const { exposedHeaders = [], leavesOriginsToProxy } = this.rules;
     if (this.#chosen) response.appendHeader("vary", "Origin");
     if (origin === undefined) return;
     if (this.#chosen?.has(origin) || this.#chosen?.has(ANY)) {
       const isNamed = this.#chosen.has(origin);
       response.setHeader("access-control-allow-origin", isNamed ? origin : ANY);
-      response.setHeader("access-control-expose-headers", [...EXPOSED, ...this.exposedHeaders].join(", "));
+      response.setHeader("access-control-expose-headers", [...EXPOSED, ...exposedHeaders].join(", "));
       // Only a page that the operator has named may send the user's cookies.
       if (isNamed) response.setHeader("access-control-allow-credentials", "true");
       return;
     }
     const page = URL.canParse(origin) ? new URL(origin) : undefined;
-    const isOwn = page !== undefined && page.host === host;
+    const isOwn = page?.host === host || origin === this.#publicOrigin;
     // A development server on this machine may pass on the requests of its pages.
     const isLocal = page !== undefined && !this.#chosen && isLoopback(page.hostname);
-    if (isOwn || isLocal || this.#isLeftToProxy) return;
+    if (isOwn || isLocal || (leavesOriginsToProxy && !this.#chosen)) return;
     throw new HttpRefusal(403, `Web pages of ${quote(origin)} may not call this server. Add that to its origins.`);
   }
 }

@@ -364,6 +364,18 @@ describe("admitting requests", () => {
     expect((await fetch(gateway.url)).status).toBe(405);
   });
 
+  test("with no origins, answers a page that a proxy serves, but gives no page leave to call by itself", async () => {
+    const { gateway } = await setUp();
+    const listed = await open({ origins: ["https://app.example"] });
+    const list = { method: "ListTasks", params: {} };
+    const origin = "https://shop.example";
+    expect(await (await post(gateway.url, list, { origin })).json()).toHaveProperty("result");
+    const asking = { origin, "access-control-request-method": "POST" };
+    const preflight = await fetch(gateway.url, { method: "OPTIONS", headers: asking });
+    expect([preflight.status, preflight.headers.has("access-control-allow-origin")]).toEqual([405, false]);
+    expect((await post(listed.gateway.url, list, { origin })).status).toBe(403);
+  });
+
   test("starts no task for a push address that the gateway does not allow", async () => {
     const receiver = await startReceiver(world);
     const { client, desk } = await setUp();

@@ -58,7 +58,8 @@ describe("origins", () => {
     [{ origins: ["https://app.example"] }, "http://localhost:5173", 403],
     [{ origins: ["https://app.example"] }, "http://app.example", 403],
     [{ tokens }, "https://other.example", 403],
-    [{ tokens, url: "https://agents.example/" }, "https://other.example", 200],
+    [{ tokens, url: "https://agents.example/" }, "https://other.example", 403],
+    [{ tokens, url: "https://agents.example/a/", origins: ["https://app.example"] }, "https://agents.example", 200],
   ])("with %j a page of %s gets %i, and no leave to read it", async (options, origin, status) => {
     const answer = await fetch((await start(options)).url, from(origin, as("ada").headers));
     expect([answer.status, answer.headers.get("access-control-allow-origin")]).toEqual([status, null]);
@@ -72,8 +73,22 @@ describe("origins", () => {
 });
 
 describe("limits for each caller", () => {
-  test("by default one caller can't take every place", async () => {
-    const { url, hold } = await start({ tokens, maxRequests: 4 });
+  test("by default a caller has 1,024 places, and leaves as many to the others", () => {
+    const limits = new CallerLimits({}, true);
+    for (let count = 0; count < 1024; count++) limits.take("ada");
+    expect(() => limits.take("ada")).toThrow("1024 requests open at once");
+    for (let count = 0; count < 1024; count++) limits.take("bob");
+    expect(() => limits.take("eve")).toThrow("no more requests");
+  });
+
+  test("with only maxRequests, one caller such as a proxy can use all of them", () => {
+    const limits = new CallerLimits({ maxRequests: 2000 }, true);
+    for (let count = 0; count < 2000; count++) limits.take("proxy");
+    expect(() => limits.take("proxy")).toThrow("no more requests");
+  });
+
+  test("a caller at its limit does not keep out another", async () => {
+    const { url, hold } = await start({ tokens, maxRequests: 4, maxRequestsPerCaller: 3 });
     const first = await hold(as("ada"));
     await hold(as("ada"));
     await hold(as("ada"));

@@ -65,7 +65,9 @@ class HttpGateway implements Gateway {
     options: GatewayOptions,
   ) {
     const serve = (served: ServedRequest) => this.#serve(served);
-    this.#server = new HttpServer(options, { noun: "gateway", serve, failed: gatewayReport.failed });
+    // It runs only requests in JSON, which a browser sends to another origin only after a preflight has passed.
+    const service = { noun: "gateway", leavesOriginsToProxy: true, serve, failed: gatewayReport.failed };
+    this.#server = new HttpServer(options, service);
     this.#takesLegacy = options.legacyClients ?? true;
     this.#Manager = manager.constructor as typeof AgentManager;
     this.#caller = this.#Manager.membershipOf(manager).caller;
