@@ -1,4 +1,7 @@
-import { expect, test } from "vitest";
+import { once } from "node:events";
+import { createServer } from "node:net";
+import { connect } from "lyceum";
+import { expect, onTestFinished, test } from "vitest";
 import { onEachServer } from "../support/servers.js";
 import { failure } from "../support/world.js";
 import { Tally } from "./fixtures/tally.js";
@@ -66,4 +69,13 @@ onEachServer(({ start }) => {
     const tiny = await start(`${JETSTREAM}\nmax_subscriptions: 1`);
     expect(await failure(tiny.connect())).toMatchObject(AT_LIMIT);
   });
+});
+
+test("a server whose hanging up overtakes its reason is not said to be absent", async () => {
+  const greeting = `INFO ${JSON.stringify({ version: "2.14.0", proto: 1, headers: true, max_payload: 1024 })}\r\n`;
+  const server = createServer((socket) => socket.once("data", () => socket.resetAndDestroy()).write(greeting));
+  onTestFinished(() => server.close());
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const { message } = await failure(connect({ servers: `127.0.0.1:${server.address().port}` }));
+  expect(message).toMatch(/hung up, .*max_connections/);
 });

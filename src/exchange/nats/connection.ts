@@ -3,7 +3,7 @@ import { AuthorizationError, UserAuthenticationExpiredError } from "@nats-io/tra
 import { LyceumError, messageOf } from "../../wire/errors.js";
 import type { NatsConnection, NatsOptions } from "./client-types.js";
 import { fileAuthenticator } from "./credential-files.js";
-import { connectSocket, isWebSocketUrl } from "./socket.js";
+import { connectSocket, HungUp, isWebSocketUrl } from "./socket.js";
 
 export type { NatsConnection, NatsOptions };
 
@@ -92,8 +92,9 @@ function explain(where: string, cause: unknown): string {
   if (cause instanceof AuthorizationError || cause instanceof UserAuthenticationExpiredError) {
     return `The NATS server at ${where} refused the credentials. Pass them to connect(), or set NATS_TOKEN, NATS_USER and NATS_PASSWORD, NATS_NKEY or NATS_CREDS.`;
   }
-  if (/maximum.*connections/i.test(reason)) {
-    return `The NATS server at ${where} has reached its limit of connections (max_connections). Raise it. Each process that hosts agents takes two, or one with monitor: false.`;
+  if (cause instanceof HungUp || /maximum.*connections/i.test(reason)) {
+    const has = cause instanceof HungUp ? "hung up, as it does when it has" : "has";
+    return `The NATS server at ${where} ${has} reached its limit of connections (max_connections). Raise it. Each process that hosts agents takes two, or one with monitor: false.`;
   }
   if (/tls|ssl|certificate/i.test(reason)) {
     return `TLS with the NATS server at ${where} failed (${reason}). Check the files in nats.tls, or NATS_CA, NATS_CERT and NATS_KEY.`;

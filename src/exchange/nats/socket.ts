@@ -19,6 +19,9 @@ import type { WebSocket } from "ws";
 /** `src` is the address as it was given, or as a server announced it. */
 type Address = Parameters<NodeTransport["connect"]>[0] & { src: string };
 
+/** A server has greeted the client, and then closed the connection. Its reason is lost if the close overtakes it. */
+export class HungUp extends Error {}
+
 export const isWebSocketUrl = (url: string): boolean => /^wss?:\/\//i.test(url);
 
 /** A server announces its peers without a scheme, so they get that of the addresses given. */
@@ -87,7 +90,7 @@ export async function connectSocket(options: NodeConnectionOptions): Promise<Nat
     useOwnTransport();
     const accepted = prepare.call(protocol);
     // A server that is at its limit of connections says so and hangs up. The client would wait for its timeout.
-    void protocol.transport.closed().then(() => accepted.reject(protocol.lastError ?? new Error("it hung up")));
+    void protocol.transport.closed().then(() => accepted.reject(protocol.lastError ?? new HungUp("it hung up")));
     return accepted;
   });
   await protocol.dialLoop();
