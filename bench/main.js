@@ -24,7 +24,7 @@ const USAGE = `Usage: npm run bench -- [options]
 
   --only a,b      Run these groups: ${Object.keys(GROUPS).join(", ")}
   --frameworks    Add the slow peers, Naylence and Academy
-  --million       Add a run through a million keys, which takes about half an hour
+  --million       Add a run through a million keys, which takes most of an hour
   --soak          Run the soak in place of the usual groups
   --rounds N      Rounds after the warm-up (default ${ROUNDS})
   --quick         One round at a tenth of the sizes: it tries the harness, and its figures mean little

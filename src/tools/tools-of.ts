@@ -29,8 +29,11 @@ export async function toolsOf(handles: ToolHandles, options: ToolsOptions = {}):
     name: tool.name,
     description: tool.description,
     inputSchema: asStandardSchema(tool.inputSchema),
-    execute: (input?: unknown, call?: ToolCallOptions) =>
-      callTool(tool, input, { ...call, onQuestion, maxResultLength }),
+    async execute(input?: unknown, call?: ToolCallOptions) {
+      if (call instanceof AbortSignal)
+        throw invalid("execute() takes the signal in an object: execute(input, { signal }).");
+      return callTool(tool, input, { ...call, onQuestion, maxResultLength });
+    },
   }));
 }
 

@@ -291,3 +291,11 @@ describe("telemetry", () => {
     expect(telemetry.logs().at(-1).attributes).toMatchObject({ "gen_ai.tool.name": "Diary_note" });
   });
 });
+
+test("a signal that is given in place of the options is refused, since it would cancel nothing", async () => {
+  class Clock extends Agent {
+    now = action({ input: [] }, () => 1);
+  }
+  const [tool] = await toolsOf(localHandle(new Clock()));
+  await expect(tool.execute({}, AbortSignal.abort())).rejects.toThrow("execute(input, { signal })");
+});
