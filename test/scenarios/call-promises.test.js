@@ -122,3 +122,21 @@ test.each([{ durable: true }, { named: true }])("overlapping calls are answered 
   await Promise.all(sent);
   expect((await tokens.all())[0].toSorted((a, b) => a - b)).toEqual([...sent.keys()]);
 });
+
+test("a durable call that is given up during a stop does not cost other calls their changes", async () => {
+  const manager = await world.connect();
+  const agent = new Tokens();
+  const tokens = await manager.launch(agent, { id: "stopping", shutdownGrace: 60_000 });
+  const giveUp = new AbortController();
+  const slow = outcomeOf(tokens.$with({ durable: true, signal: giveUp.signal }).addThenWait("slow", 60_000));
+  await expect.poll(() => agent.count.value).toBe(1);
+  const quick = outcomeOf(tokens.atOnce("quick"));
+  await expect.poll(() => agent.count.value).toBe(2);
+  agent.shutdown();
+  await expect.poll(() => agent.signal.aborted).toBe(true);
+  giveUp.abort();
+  expect(await Promise.all([slow, quick])).toMatchObject([{ code: "CANCELLED" }, { place: 1 }]);
+  await manager.wait([tokens]);
+  await manager.launch(Tokens, { id: "stopping" });
+  expect(await tokens.all()).toEqual([["slow", "quick"], 2]);
+});

@@ -304,7 +304,9 @@ export class Execution extends ArrivedCall implements Scope, InheritedContext, C
   #threw(error: unknown): void {
     const { signal: stopping } = this.context;
     const isStop = isAbort(error, stopping) || (this.isRecorded && stopping.aborted && isNamedAsAbort(error));
-    if (this.incoming.terms.durable && isStop) this.#leaveToNextRun();
+    // A call that its caller has given up is over, even if that came during a stop.
+    const isGivenUp = this.#cancelled !== undefined && this.#cancelled !== stopping.reason;
+    if (this.incoming.terms.durable && isStop && !isGivenUp) this.#leaveToNextRun();
     else if (this.#cancelled && isAbort(error, this.signal)) this.#aborted(failed(this.#cancelled), this.#cancelled);
     else if (isStop) this.#aborted(failed(stopping.reason), stopping.reason);
     // Many libraries turn an abort into an error of their own, and a nested call fails at the deadline that it inherited.
