@@ -33,6 +33,12 @@ export class JetStreamRequests {
     return this.#ask(`${this.transport.apiPrefix}.${path}`, JSON.stringify(query));
   }
 
+  /** The answer to a read of one message, or nothing if there is none. That is common, so it makes no error. */
+  message<T>(stream: string, query: object): Promise<T | undefined> {
+    const subject = `${this.transport.apiPrefix}.STREAM.MSG.GET.${stream}`;
+    return this.#ask(subject, JSON.stringify(query), undefined, JetStreamApiCodes.NoMessageFound);
+  }
+
   /** A stream's settings and state. While it has no leader a follower answers, and that counts as passing trouble. */
   async streamInfo(stream: string, query: object = {}): Promise<StreamInfo> {
     const info = await this.api<StreamInfo>(`STREAM.INFO.${stream}`, query);
@@ -47,12 +53,19 @@ export class JetStreamRequests {
     });
   }
 
-  async #ask<T>(subject: string, data: Uint8Array | string | undefined, headers?: MsgHdrs): Promise<T> {
+  /** An error with the code `nothing` gives `undefined`. */
+  async #ask<T>(
+    subject: string,
+    data: Uint8Array | string | undefined,
+    headers?: MsgHdrs,
+    nothing?: number,
+  ): Promise<T> {
     const message = await this.transport.requests.ask(subject, data, REQUEST_TIMEOUT, headers);
     if (message === "silent") throw new Error("timeout");
     if (message === "absent" || message.data.length === 0) throw new NoResponder(`no stream answers on ${subject}`);
     const answer = message.json<{ error?: ConstructorParameters<typeof JetStreamApiError>[0] }>();
-    if (answer.error) throw new JetStreamApiError(answer.error);
-    return answer as T;
+    if (!answer.error) return answer as T;
+    if (nothing !== undefined && answer.error.err_code === nothing) return undefined as T;
+    throw new JetStreamApiError(answer.error);
   }
 }

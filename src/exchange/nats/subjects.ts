@@ -4,7 +4,13 @@ import { LyceumError, quote } from "../../wire/errors.js";
 
 /** Any text as one token of a subject: bytes other than letters, digits and `_-@:` become `%XX`. */
 export function token(text: string): string {
-  return text.replace(/[^\w@:-]+/g, (run) => Buffer.from(run).toString("hex").toUpperCase().replace(/../g, "%$&"));
+  return text.replace(/[^\w@:-]+/g, percentEncoded);
+}
+
+function percentEncoded(run: string): string {
+  // Every keyed agent's id has this one, and the general way costs far more.
+  if (run === "/") return "%2F";
+  return Buffer.from(run).toString("hex").toUpperCase().replace(/../g, "%$&");
 }
 
 /** The text that a token stands for. */

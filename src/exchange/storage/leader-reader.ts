@@ -30,7 +30,7 @@ export class LeaderReader {
 
   async get(query: MessageQuery): Promise<StoredMessage | undefined> {
     const answer = await this.jetStream.run(
-      ({ requests }) => requests.api<{ message: LeaderMessage }>(`STREAM.MSG.GET.${this.stream}`, query),
+      ({ requests }) => requests.message<{ message: LeaderMessage }>(this.stream, query),
       nothingIfNoMessage,
     );
     return answer && fromLeader(answer.message);
