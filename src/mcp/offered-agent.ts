@@ -6,7 +6,7 @@ import { isHandle, optionsOf } from "../handle/handle-proxy.js";
 import type { AgentManager } from "../manager/agent-manager.js";
 import { keyedTypeOf } from "../manager/keyed/serve-plan.js";
 import { LyceumError, messageOf, quote } from "../wire/errors.js";
-import { checkKeys, checkName } from "../wire/option-checks.js";
+import { checkKeys, checkName, invalid } from "../wire/option-checks.js";
 import type { KeyedMcpAgent, McpAgent, McpOptions } from "./types.js";
 
 const DESCRIBE_TIMEOUT = 5000;
@@ -23,8 +23,6 @@ export interface OfferedAgent {
   /** `key` is the tool's argument, which only a keyed type has. */
   handleFor(key: string | undefined, caller: string | undefined): HandleControls;
 }
-
-const invalid = (message: string) => new LyceumError("INVALID_ARGUMENT", message);
 
 /** Checks the `agents` option, and gives its entries. */
 export function offeredAgents(manager: Manager, agents: McpOptions["agents"]): OfferedAgent[] {
